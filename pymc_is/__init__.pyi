@@ -1,5 +1,5 @@
-from .core._estimate import Estimate as Estimate
-from .core._estimate import ReliabilityWarning as ReliabilityWarning
+from .core.errors._estimate import Estimate as Estimate
+from .core.errors._estimate import ReliabilityWarning as ReliabilityWarning
 from .model._density import Density as Density
 from .plots._compare import plot_compare as plot_compare
 from .plots._proposal import plot_proposal as plot_proposal
@@ -29,11 +29,7 @@ from .results._selection_predict import predict_selection as predict_selection
 from .results._tuning import Tuning as Tuning
 from .samplers._automatic import sample as sample
 from .samplers._bridge import sample_bridge as sample_bridge
-from .samplers._comparing import compare_proposals as compare_proposals
 from .samplers._importance import sample_importance as sample_importance
-from .samplers._integrate import integrate as integrate
-from .samplers._integrate import volume as volume
-from .samplers._predictive import average_predictions as average_predictions
 from .samplers._rejection import sample_rejection as sample_rejection
 from .samplers._reweight import reweight as reweight
 from .samplers._selection import sample_selection as sample_selection
@@ -41,7 +37,6 @@ from .samplers._selection import select_variables as select_variables
 from .samplers._sequential import sample_sequential as sample_sequential
 from .samplers._sir import sample_sir as sample_sir
 from .samplers._smc import sample_smc as sample_smc
-from .samplers._tuning import tune_proposal as tune_proposal
 from .selection._priors import BIC as BIC
 from .selection._priors import BetaBinomialPrior as BetaBinomialPrior
 from .selection._priors import ConjugatePrior as ConjugatePrior
@@ -51,7 +46,12 @@ from .selection._priors import PenalizedRSS as PenalizedRSS
 from .selection._priors import ZellnerSiowPrior as ZellnerSiowPrior
 from .selection._term import SubsetRegression as SubsetRegression
 from .sequential._protocol import SequentialTarget as SequentialTarget
-from .sequential._step_model import StepModel as StepModel
-from .sequential._walk import SelfAvoidingWalk as SelfAvoidingWalk
+from .sequential.step_model._model import StepModel as StepModel
+from .sequential.walks._walk import SelfAvoidingWalk as SelfAvoidingWalk
+from .tools._average_predictions import average_predictions as average_predictions
+from .tools._compare_proposals import compare_proposals as compare_proposals
+from .tools._integrate import integrate as integrate
+from .tools._integrate import volume as volume
+from .tools._tune_proposal import tune_proposal as tune_proposal
 
 __version__: str

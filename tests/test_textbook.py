@@ -9,7 +9,7 @@ from pymc.math import log
 from scipy import stats
 
 import pymc_is as pmis
-from tests.toolbox.helpers import (
+from tests.targets import (
     HALF_LOG_Z,
     HALF_MEAN,
     QUIET,
@@ -92,7 +92,7 @@ def test_normalising_constants(variable, log_density, exact):
     assert_matches(pmis.log_normalizer(idata), math.log(exact), 0.005)
 
 
-@pytest.mark.filterwarnings("ignore::pymc_is.core._estimate.ReliabilityWarning")
+@pytest.mark.filterwarnings("ignore::pymc_is.core.errors._estimate.ReliabilityWarning")
 def test_three_proposals_side_by_side():
     def h(draws):
         return draws["x"] ** 2 * np.cos(draws["x"] / 3) ** 2

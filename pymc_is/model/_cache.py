@@ -13,8 +13,8 @@ import pymc as pm
 from pymc_is._compat._pymc import building_graphs
 from pymc_is.model._fingerprint import digest
 from pymc_is.model._graph import Graph
+from pymc_is.model._graph_utils import Symbol
 from pymc_is.model._read import read_model, read_sites
-from pymc_is.model._rewire import Symbol
 
 _MODELS_KEPT_BY_A_WORKER = 16
 

@@ -9,27 +9,23 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.backends.arviz import (
-    coords_and_dims_for_inferencedata,
-    find_constants,
-    find_observations,
-)
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 from pytensor.graph.traversal import ancestors
 
 from pymc_is._compat._pymc import building_graphs
-from pymc_is.core._estimate import warn
+from pymc_is.compiler import BatchedFunction, check_backend
 from pymc_is.core._labels import Labels
 from pymc_is.core._types import Array
+from pymc_is.core.errors._estimate import warn
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._cache import Parcel, graph_of, pack, unpack
-from pymc_is.model._fields import field_parameters
 from pymc_is.model._fingerprint import digest, digest_graph
-from pymc_is.model._forward import Source, blank_outside, fill
 from pymc_is.model._graph import Graph, Variable
+from pymc_is.model._graph_utils import is_rng
 from pymc_is.model._read import initial_arrays
 from pymc_is.model._resolve import resolve_model
-from pymc_is.model._rewire import is_rng
-from pymc_is.model.batch import BatchedFunction, check_backend
+from pymc_is.model.prior._car import field_parameters
+from pymc_is.model.prior._draw import Source, blank_outside, fill
 
 __all__ = ["CompiledModel", "Variable", "compile_model", "suggest"]
 

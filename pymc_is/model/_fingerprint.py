@@ -11,7 +11,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from scipy import sparse
 
-from pymc_is.model._rewire import Symbol, is_rng, substitute
+from pymc_is.model._graph_utils import Symbol, is_rng, substitute
 
 
 def digest(parts: Iterable[Any]) -> str:

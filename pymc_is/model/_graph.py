@@ -8,9 +8,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_is._compat._pymc import building_graphs
+from pymc_is.compiler import BatchedFunction, gradient
 from pymc_is.model import _transforms as transforms
-from pymc_is.model._families import siblings
-from pymc_is.model._rewire import (
+from pymc_is.model._distributions import siblings
+from pymc_is.model._graph_utils import (
     Symbol,
     flatten,
     like,
@@ -20,7 +21,6 @@ from pymc_is.model._rewire import (
     substitute,
     to_double,
 )
-from pymc_is.model.batch import BatchedFunction, gradient
 
 T = TypeVar("T")
 

@@ -7,10 +7,10 @@ import pytensor.tensor as pt
 from pymc_is._compat._pymc import building_graphs, initial_values
 from pymc_is.core._types import Array
 from pymc_is.model import _transforms as transforms
-from pymc_is.model._families import refuse_unusable
+from pymc_is.model._distributions import refuse_unusable
 from pymc_is.model._graph import Graph, Site, own_values, parents_first
-from pymc_is.model._rewire import Symbol, draws_at_random, evaluate, like, plain, substitute
-from pymc_is.model._spiky import may_be_spiky, stable_term
+from pymc_is.model._graph_utils import Symbol, draws_at_random, evaluate, like, plain, substitute
+from pymc_is.model.prior._gamma import may_be_spiky, stable_term
 
 
 def _observed(model: pm.Model) -> dict[Symbol, Symbol]:

@@ -11,7 +11,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_is._compat._pymc import is_a, is_builtin
-from pymc_is.model._rewire import Symbol, like, plain
+from pymc_is.model._graph_utils import Symbol, like, plain
 
 _ELEMENTWISE = (
     "LogTransform",

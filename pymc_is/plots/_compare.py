@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_is._compat._arviz import Result
-from pymc_is.core._estimate import Estimate
+from pymc_is.core.errors._estimate import Estimate
 from pymc_is.plots._axes import axes_for
 from pymc_is.results._compare import compare
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pymc_is._compat._arviz import Result, to_groups
-from pymc_is.core._averages import Weighted
+from pymc_is.core.errors._averages import Weighted
 from pymc_is.plots._axes import axes_for
 from pymc_is.plots._proposed import bar_edges, density, horizontal, require_proposed
 from pymc_is.results._evidence import read_evidence

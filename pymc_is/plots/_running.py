@@ -7,10 +7,10 @@ import numpy as np
 
 from pymc_is._checks import check_number
 from pymc_is._compat._arviz import Result
-from pymc_is.core._averages import Weighted, mean_weight, weighted_mean
-from pymc_is.core._estimate import Estimate
-from pymc_is.core._quadrature import checkpoints
 from pymc_is.core._types import Array
+from pymc_is.core.errors._averages import Weighted, mean_weight, weighted_mean
+from pymc_is.core.errors._estimate import Estimate
+from pymc_is.core.methods._integration import checkpoints
 from pymc_is.plots._axes import axes_for
 from pymc_is.plots._proposed import has_proposed, label_of, read_proposed
 from pymc_is.results._constants import log_normalizer_ratio

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pymc_is._compat._arviz import Result
-from pymc_is.core._verdict import MAX_PARETO_K
+from pymc_is.core.errors._checks import MAX_PARETO_K
 from pymc_is.plots._axes import axes_for
 from pymc_is.plots._proposed import has_proposed, read_proposed
 from pymc_is.results._evidence import read_evidence

@@ -11,8 +11,8 @@ from pymc_is._compat._pymc import is_a
 from pymc_is.core._types import Array
 from pymc_is.model._compiled import CompiledModel, compile_model
 from pymc_is.model._graph import Site
-from pymc_is.model._laws import laws_of
 from pymc_is.model._transforms import is_ordering
+from pymc_is.model.prior._variable_mass import laws_of
 from pymc_is.proposals._custom import CustomHead
 from pymc_is.proposals._distribution import as_distribution
 from pymc_is.proposals._matching import (

@@ -3,13 +3,13 @@
 import numpy as np
 
 from pymc_is._compat._arviz import Result, to_groups
-from pymc_is.core._adapt import adapt, explore, fit_to_draws
 from pymc_is.core._chain import Runner
-from pymc_is.core._modes import laplace
 from pymc_is.core._protocols import Proposal
 from pymc_is.core._types import Array
+from pymc_is.core.methods._adaptive_proposal import adapt, explore, fit_to_draws
+from pymc_is.core.mixtures._laplace import laplace
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.model._recover import completed
+from pymc_is.model._posterior_draws import completed
 from pymc_is.proposals._prior import prior_proposal
 
 _FEWEST_DRAWS = 20

@@ -3,7 +3,7 @@
 from math import prod
 
 from pymc_is._compat._pymc import is_a
-from pymc_is.model import _families as families
+from pymc_is.model import _distributions as families
 from pymc_is.model._compiled import CompiledModel, suggest
 from pymc_is.model._graph import Site
 

@@ -8,9 +8,9 @@ import numpy as np
 from pymc_is.core._protocols import Draws, Proposal
 from pymc_is.core._types import Array
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.model._forward import Source, blank_outside, fill
-from pymc_is.model._laws import laws_of
-from pymc_is.model._survey import pilot_size, survey
+from pymc_is.model.prior._draw import Source, blank_outside, fill
+from pymc_is.model.prior._draw_plan import pilot_size, survey
+from pymc_is.model.prior._variable_mass import laws_of
 
 
 class Head(Protocol):

@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from pymc_is.core._types import Array
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.model._survey import pilot_size
+from pymc_is.model.prior._draw_plan import pilot_size
 from pymc_is.proposals._prior import ForwardProposal, Head
 
 _JUMPS_FOR_EACH_DRAW = 4

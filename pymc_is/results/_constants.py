@@ -1,7 +1,7 @@
 """The constants of a result."""
 
 from pymc_is._compat._arviz import Result
-from pymc_is.core._estimate import Estimate, difference, with_problems
+from pymc_is.core.errors._estimate import Estimate, difference, with_problems
 from pymc_is.results._evidence import Evidence, read_evidence
 
 

@@ -10,9 +10,9 @@ import xarray as xr
 
 from pymc_is._checks import check_number
 from pymc_is._compat._arviz import Result
-from pymc_is.core._averages import Weighted, weighted_mean
-from pymc_is.core._estimate import Estimate, plain, with_problems
-from pymc_is.core._weights import normalize, weighted_quantiles
+from pymc_is.core.errors._averages import Weighted, weighted_mean
+from pymc_is.core.errors._estimate import Estimate, plain, with_problems
+from pymc_is.core.weights._log_weights import normalize, weighted_quantiles
 from pymc_is.results._evidence import Evidence, read_evidence
 from pymc_is.results._particles import Quantity, evaluate, read_particles
 

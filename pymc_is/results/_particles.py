@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_is._compat._arviz import Result, to_groups
-from pymc_is.core._averages import Weighted
 from pymc_is.core._types import Array
+from pymc_is.core.errors._averages import Weighted
 from pymc_is.results._evidence import read_evidence
 
 #: A variable's name, or a function of the dataset of particles.

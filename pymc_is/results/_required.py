@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_is._checks import check_number
-from pymc_is.core._estimate import Estimate, warn_unreliable
+from pymc_is.core.errors._estimate import Estimate, warn_unreliable
 
 
 def required_draws(estimate: Estimate, se: float) -> int:

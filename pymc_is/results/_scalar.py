@@ -2,8 +2,8 @@
 
 import xarray as xr
 
-from pymc_is.core._averages import Weighted
 from pymc_is.core._types import Array
+from pymc_is.core.errors._averages import Weighted
 from pymc_is.results._particles import Quantity, evaluate
 
 

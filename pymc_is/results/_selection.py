@@ -9,14 +9,14 @@ import xarray as xr
 
 from pymc_is._checks import check_count
 from pymc_is._compat._arviz import Result, to_groups
-from pymc_is.core._estimate import Estimate
 from pymc_is.core._labels import Labels
 from pymc_is.core._types import Array
+from pymc_is.core.errors._estimate import Estimate
 from pymc_is.results._build import dataset
 from pymc_is.results._evidence import read_evidence
 from pymc_is.results._expectation import elements
 from pymc_is.results._particles import evaluate, read_particles
-from pymc_is.selection._outcome import Ranking, rank_by_weight, shares
+from pymc_is.selection._summaries import Ranking, rank_by_weight, shares
 
 
 class Findings(NamedTuple):

@@ -11,7 +11,7 @@ from scipy import special
 from pymc_is._checks import check_number
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is.results._evidence import read_evidence
-from pymc_is.selection._table import Encoding, new_rows
+from pymc_is.selection._design_matrix import Encoding, new_rows
 
 _BLOCK = 2_000_000  # predictions times draws at a time
 _FEWEST_DRAWS = 32_000  # of the noise; posterior draws are reused to reach it

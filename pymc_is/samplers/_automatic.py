@@ -8,13 +8,13 @@ import numpy as np
 
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
-from pymc_is.core._automatic import Budget, automatic
-from pymc_is.core._averages import Weighted
-from pymc_is.core._estimate import warn, with_problems
+from pymc_is.core.errors._averages import Weighted
+from pymc_is.core.errors._estimate import warn, with_problems
+from pymc_is.core.methods._automatic import Budget, automatic
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence
+from pymc_is.runtime._run import RandomSeed, start_run
 from pymc_is.samplers._job import start_job
-from pymc_is.samplers._run import RandomSeed, start_run
 
 
 def sample(

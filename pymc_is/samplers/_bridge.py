@@ -10,16 +10,16 @@ import xarray as xr
 from pymc_is._checks import check_count, check_memory
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is._compat._groups import with_groups
-from pymc_is.core._bridge import MOST_MISSED, bridge, lay_plank, missed_mass
-from pymc_is.core._estimate import warn_unreliable
-from pymc_is.core._markov import batches
+from pymc_is.core._same_data import arrays_of
+from pymc_is.core.errors._autocorrelation import batches
+from pymc_is.core.errors._estimate import warn_unreliable
+from pymc_is.core.methods._bridge import MOST_MISSED, bridge, lay_plank, missed_mass
+from pymc_is.model._mcmc_trace import Trace, read_trace
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._build import check_names, dataset
 from pymc_is.results._evidence import Evidence, evidence_group
-from pymc_is.results._same_data import arrays_of
+from pymc_is.runtime._run import RandomSeed, start_run
 from pymc_is.samplers._job import Job, start_job
-from pymc_is.samplers._run import RandomSeed, start_run
-from pymc_is.samplers._trace import Trace, read_trace
 
 #: The independent streams of proposal draws, whatever the number of chains in the trace.
 _STREAMS = 4

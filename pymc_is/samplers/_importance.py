@@ -8,15 +8,15 @@ import numpy as np
 
 from pymc_is._checks import check_count
 from pymc_is._compat._arviz import Result
-from pymc_is.core._averages import Weighted, mean_weight
-from pymc_is.core._blend import join_draws
-from pymc_is.core._importance import blocks_per_chain, importance_chain
 from pymc_is.core._protocols import Draws
-from pymc_is.core._weights import log_mean_exp
+from pymc_is.core.errors._averages import Weighted, mean_weight
+from pymc_is.core.methods._importance import blocks_per_chain, importance_chain
+from pymc_is.core.mixtures._defensive import join_draws
+from pymc_is.core.weights._log_weights import log_mean_exp
 from pymc_is.proposals._resolve import is_fitted, resolve_proposal
 from pymc_is.results._evidence import Evidence
+from pymc_is.runtime._run import RandomSeed, start_run
 from pymc_is.samplers._job import start_job
-from pymc_is.samplers._run import RandomSeed, start_run
 
 
 def sample_importance(

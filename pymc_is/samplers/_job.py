@@ -9,20 +9,20 @@ import numpy as np
 
 from pymc_is._checks import check_memory
 from pymc_is._compat._arviz import Result
-from pymc_is.core._automatic import Budget, automatic
-from pymc_is.core._averages import Weighted
-from pymc_is.core._divergence import diverging
-from pymc_is.core._estimate import Estimate
 from pymc_is.core._labels import Labels
-from pymc_is.core._resampling import resample
 from pymc_is.core._types import Array
-from pymc_is.core._weights import normalize
+from pymc_is.core.errors._averages import Weighted
+from pymc_is.core.errors._estimate import Estimate
+from pymc_is.core.methods._automatic import Budget, automatic
+from pymc_is.core.methods._integrability import diverging
+from pymc_is.core.weights._log_weights import normalize
+from pymc_is.core.weights._resampling import resample
 from pymc_is.model._compiled import CompiledModel, compile_model
-from pymc_is.model._mass import PriorMass, prior_mass
+from pymc_is.model.prior._mass import PriorMass, prior_mass
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._build import Stages, build_result, check_names
 from pymc_is.results._evidence import Evidence, Mass
-from pymc_is.samplers._run import Run
+from pymc_is.runtime._run import Run
 
 #: The error to which a prior mass with no closed form is estimated, unless less is asked for.
 _MASS_TOLERANCE = 0.003

@@ -11,19 +11,19 @@ import numpy as np
 
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
-from pymc_is.core._averages import Weighted
-from pymc_is.core._blend import Blend
-from pymc_is.core._envelope import tightest
-from pymc_is.core._rejection import acceptance, reject
-from pymc_is.core._tempering import Cloud
 from pymc_is.core._types import Array
+from pymc_is.core.errors._averages import Weighted
+from pymc_is.core.methods._rejection import acceptance, reject
+from pymc_is.core.methods._rejection_bound import tightest
+from pymc_is.core.mixtures._defensive import Blend
+from pymc_is.core.smc._tempering import Cloud
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.proposals._resolve import resolve_proposal
 from pymc_is.results._evidence import Evidence
+from pymc_is.runtime._run import RandomSeed, start_run
 from pymc_is.samplers._job import start_job
-from pymc_is.samplers._run import RandomSeed, start_run
-from pymc_is.samplers._streamed import with_pool
+from pymc_is.samplers._pool import with_pool
 
 # Below PyMC's logger, so that the notice shows, and is silenced, as those of pm.sample are.
 _log = logging.getLogger("pymc.pymc_is")

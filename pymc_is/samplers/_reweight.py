@@ -11,22 +11,22 @@ import xarray as xr
 
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result, to_groups
-from pymc_is.core._averages import Weighted
-from pymc_is.core._estimate import Estimate
-from pymc_is.core._evaluate import finite_or_zero
+from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Proposal
-from pymc_is.core._reweight import objection, one_step, tempering_start
-from pymc_is.core._tempered_runs import temper
 from pymc_is.core._types import Array
-from pymc_is.core._verdict import MAX_PARETO_K
-from pymc_is.core._weights import effective_size, log_mean_exp
+from pymc_is.core.errors._averages import Weighted
+from pymc_is.core.errors._checks import MAX_PARETO_K
+from pymc_is.core.errors._estimate import Estimate
+from pymc_is.core.methods._reweight import objection, one_step, tempering_start
+from pymc_is.core.smc._runs import temper
+from pymc_is.core.weights._log_weights import effective_size, log_mean_exp
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.model._recover import completed
+from pymc_is.model._posterior_draws import completed
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence, read_evidence
 from pymc_is.results._particles import read_particles
+from pymc_is.runtime._run import RandomSeed, Run, start_run
 from pymc_is.samplers._job import Job, start_job
-from pymc_is.samplers._run import RandomSeed, Run, start_run
 from pymc_is.samplers._smc import tempered_result
 
 _INHERITED = "In the fit that was reweighted: "

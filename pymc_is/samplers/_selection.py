@@ -12,8 +12,8 @@ import pytensor.tensor as pt
 from pymc_is._checks import check_choice, check_count
 from pymc_is._compat._arviz import Result
 from pymc_is.model._compiled import compile_model
-from pymc_is.model._mass import potential_names
-from pymc_is.samplers._run import RandomSeed, start_run
+from pymc_is.model.prior._mass import potential_names
+from pymc_is.runtime._run import RandomSeed, start_run
 from pymc_is.selection._priors import BetaBinomialPrior, CoefficientPrior, GPrior, PenalizedRSS
 
 METHODS = ("auto", "enumerate", "smc", "sequential", "sis")
@@ -78,7 +78,7 @@ def sample_selection(
     from pymc_is.samplers._selection_general import sample_general
     from pymc_is.samplers._selection_linear import Request, sample_linear
     from pymc_is.selection._collapsed import find_terms
-    from pymc_is.selection._recognize import recognize
+    from pymc_is.selection.linear._recognize import recognize
 
     compiled = compile_model(model, backend)
     request = Request(
@@ -157,7 +157,7 @@ def select_variables(
     >>> pmis.inclusion_probabilities(idata)  # doctest: +SKIP
     """
     from pymc_is.selection._collapsed import add_term
-    from pymc_is.selection._regression import make_regression
+    from pymc_is.selection.linear._regression import make_regression
 
     check_choice("method", method, METHODS)
     regression = make_regression(X, y, prior, always, groups)

@@ -13,25 +13,25 @@ import xarray as xr
 
 from pymc_is._compat._arviz import Result, from_groups, to_groups
 from pymc_is._compat._pymc import is_a
-from pymc_is.core._averages import Weighted
-from pymc_is.core._estimate import Estimate, ReliabilityWarning, difference, warn
+from pymc_is.compiler import BatchedFunction
 from pymc_is.core._types import Array
+from pymc_is.core.errors._averages import Weighted
+from pymc_is.core.errors._estimate import Estimate, ReliabilityWarning, difference, warn
 from pymc_is.model._compiled import CompiledModel, suggest
-from pymc_is.model._families import family
-from pymc_is.model._rewire import Symbol, like, plain, substitute
-from pymc_is.model.batch import BatchedFunction
+from pymc_is.model._distributions import family
+from pymc_is.model._graph_utils import Symbol, like, plain, substitute
 from pymc_is.results._build import dataset
 from pymc_is.results._constants import evidence_of
 from pymc_is.results._evidence import Evidence, Mass, read_evidence
 from pymc_is.results._particles import read_particles
 from pymc_is.results._selection import Findings, as_subsets, indicator_names
+from pymc_is.runtime._run import RandomSeed, seed_sequence, start_run
 from pymc_is.samplers._job import start_job
-from pymc_is.samplers._run import RandomSeed, seed_sequence, start_run
 from pymc_is.samplers._selection_linear import DEFAULT_DRAWS, Coefficients, Request, null_factor
 from pymc_is.samplers._smc import sample_smc
 from pymc_is.selection._collapsed import Term
 from pymc_is.selection._enumerate import enumerate_subsets, subsets_at
-from pymc_is.selection._outcome import Ranking, rank_by_weight, shares
+from pymc_is.selection._summaries import Ranking, rank_by_weight, shares
 
 _CHEAP, _MOST = 16, 20  # indicators to enumerate by default, and on request
 

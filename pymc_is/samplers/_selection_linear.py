@@ -8,22 +8,22 @@ import numpy as np
 
 from pymc_is._checks import check_memory
 from pymc_is._compat._arviz import Result
-from pymc_is.core._estimate import Estimate, warn
 from pymc_is.core._labels import Labels
 from pymc_is.core._types import Array
-from pymc_is.core._weights import log_mean_exp
+from pymc_is.core.errors._estimate import Estimate, warn
+from pymc_is.core.weights._log_weights import log_mean_exp
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.results._build import build_result, check_names
 from pymc_is.results._evidence import Evidence, Mass
 from pymc_is.results._selection import Findings
 from pymc_is.results._selection_predict import regression_attrs
-from pymc_is.samplers._run import Run
+from pymc_is.runtime._run import Run
 from pymc_is.selection._enumerate import enumerate_subsets
-from pymc_is.selection._factor import fit_subsets
-from pymc_is.selection._outcome import Outcome
-from pymc_is.selection._recognize import Linear
-from pymc_is.selection._regression import Regression
-from pymc_is.selection._runs import run_stepwise, run_tempered
+from pymc_is.selection._summaries import Outcome
+from pymc_is.selection.linear._factor import fit_subsets
+from pymc_is.selection.linear._recognize import Linear
+from pymc_is.selection.linear._regression import Regression
+from pymc_is.selection.linear._runs import run_stepwise, run_tempered
 
 DEFAULT_DRAWS = 2000
 

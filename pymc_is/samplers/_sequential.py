@@ -8,23 +8,23 @@ import numpy as np
 
 from pymc_is._checks import check_choice, check_count, check_number
 from pymc_is._compat._arviz import Result
-from pymc_is.core._ancestry import pool_lineages
 from pymc_is.core._chain import Chain
 from pymc_is.core._labels import Labels
-from pymc_is.core._resampling import SCHEMES
-from pymc_is.core._smc import RESAMPLE_MODES, Resampling
 from pymc_is.core._types import Array
-from pymc_is.core._weights import ZeroWeightsError, log_mean_exp
+from pymc_is.core.errors._genealogy import pool_lineages
+from pymc_is.core.smc._engine import RESAMPLE_MODES, Resampling
+from pymc_is.core.weights._log_weights import ZeroWeightsError, log_mean_exp
+from pymc_is.core.weights._resampling import SCHEMES
 from pymc_is.results._build import build_result
 from pymc_is.results._evidence import Evidence, Mass
 from pymc_is.results._filtered import filtered_group
-from pymc_is.samplers._run import RandomSeed, start_run
+from pymc_is.runtime._run import RandomSeed, start_run
 from pymc_is.sequential._arrays import ArrayGrowth
 from pymc_is.sequential._growth import Grown, Growth, Plan
 from pymc_is.sequential._protocol import SequentialTarget, check_target
 from pymc_is.sequential._record import pool_records
-from pymc_is.sequential._step_model import StepModel
-from pymc_is.sequential._walk import SelfAvoidingWalk, WalkGrowth, walk_labels
+from pymc_is.sequential.step_model._model import StepModel
+from pymc_is.sequential.walks._walk import SelfAvoidingWalk, WalkGrowth, walk_labels
 
 
 def sample_sequential(

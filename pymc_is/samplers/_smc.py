@@ -9,18 +9,18 @@ import numpy as np
 
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
-from pymc_is.core._averages import Weighted
 from pymc_is.core._chain import Chain
-from pymc_is.core._evaluate import weigh
-from pymc_is.core._kernel import Care
+from pymc_is.core._particles import weigh
 from pymc_is.core._protocols import Proposal
-from pymc_is.core._tempered_runs import TemperedRun, is_light, pool_runs, temper
+from pymc_is.core.errors._averages import Weighted
+from pymc_is.core.smc._kernel import Care
+from pymc_is.core.smc._runs import TemperedRun, is_light, pool_runs, temper
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.proposals._resolve import resolve_proposal
 from pymc_is.results._evidence import Evidence
-from pymc_is.samplers._checkpoint import Checkpoint
+from pymc_is.runtime._checkpoint import Checkpoint
+from pymc_is.runtime._run import RandomSeed, Run, seed_sequence, start_run
 from pymc_is.samplers._job import Job, start_job
-from pymc_is.samplers._run import RandomSeed, Run, seed_sequence, start_run
 
 
 def sample_smc(

@@ -14,8 +14,8 @@ from pytensor.raise_op import Assert
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_is.core._types import Array
-from pymc_is.model._rewire import Symbol, evaluate, plain
-from pymc_is.selection._regression import Regression
+from pymc_is.model._graph_utils import Symbol, evaluate, plain
+from pymc_is.selection.linear._regression import Regression
 
 
 class SubsetScore(Op):

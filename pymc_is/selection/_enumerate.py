@@ -6,11 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from pymc_is.core._averages import Weighted
-from pymc_is.core._estimate import Estimate
 from pymc_is.core._types import Array
-from pymc_is.core._weights import ZeroWeightsError, scaled
-from pymc_is.selection._outcome import Outcome, Ranking, largest
+from pymc_is.core.errors._averages import Weighted
+from pymc_is.core.errors._estimate import Estimate
+from pymc_is.core.weights._log_weights import ZeroWeightsError, scaled
+from pymc_is.selection._summaries import Outcome, Ranking, largest
 
 _BLOCK_UNITS = 15
 _BLOCKS_AT_A_TIME = 32

@@ -10,7 +10,7 @@ from scipy import special
 
 from pymc_is._checks import check_number
 from pymc_is.core._types import Array
-from pymc_is.selection._problem import CELLS_PER_UNIT, MIN_RSS, Mixture, Score
+from pymc_is.selection.linear._problem import CELLS_PER_UNIT, MIN_RSS, Mixture, Score
 
 
 class Totals(NamedTuple):
@@ -108,7 +108,7 @@ class _MixedG(CoefficientPrior):
     def _draw(
         self, rng: np.random.Generator, totals: Totals, size: Array, rss: Array
     ) -> tuple[Array | float, Array]:
-        from pymc_is.selection._score import draw_g
+        from pymc_is.selection.linear._score import draw_g
 
         uniform, g = rng.random((len(rss), 2)), np.empty(len(rss))
         draw_g(self._mixture(totals.rows), size.astype(np.int64), rss.copy(), uniform, g)

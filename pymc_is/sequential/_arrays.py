@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from pymc_is.core._chain import Chain
-from pymc_is.core._smc import Step
 from pymc_is.core._types import Array
-from pymc_is.core._weights import scaled
+from pymc_is.core.smc._engine import Step
+from pymc_is.core.weights._log_weights import scaled
 from pymc_is.sequential._growth import Growth, Plan
 from pymc_is.sequential._protocol import SequentialTarget, read_state, read_step
 from pymc_is.sequential._record import CLUSTERS, summarise

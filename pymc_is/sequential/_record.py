@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._averages import larger_error
 from pymc_is.core._types import Array
+from pymc_is.core.errors._averages import larger_error
 
 #: The most clusters of particles that an error is taken from, in one chain.
 CLUSTERS = 64

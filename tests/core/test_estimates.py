@@ -5,12 +5,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_is import Estimate
-from pymc_is.core._averages import Weighted, mean_weight, pool_chains, weighted_mean
-from pymc_is.core._estimate import difference
-from pymc_is.core._pareto import pareto_k, smooth
-from pymc_is.core._stream import Reservoir, Tally
-from pymc_is.core._tempering import Cloud, next_temperature
-from pymc_is.core._weights import effective_size
+from pymc_is.core.errors._averages import Weighted, mean_weight, pool_chains, weighted_mean
+from pymc_is.core.errors._estimate import difference
+from pymc_is.core.errors._streaming import Reservoir, Tally
+from pymc_is.core.smc._tempering import Cloud, next_temperature
+from pymc_is.core.weights._log_weights import effective_size
+from pymc_is.core.weights._pareto import pareto_k, smooth
 
 quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32)

@@ -2,10 +2,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_is.core._mixture import Component, Mixture
-from pymc_is.core._shapes import LowRank, diagonal, shape_from_points, shape_from_scores
-from pymc_is.core._tables import fit_table
-from pymc_is.core._warp import NO_WARP, Shear, Warp, fit_warp
+from pymc_is.core.mixtures._categorical import fit_table
+from pymc_is.core.mixtures._covariance import (
+    LowRank,
+    diagonal,
+    shape_from_points,
+    shape_from_scores,
+)
+from pymc_is.core.mixtures._noncentring import NO_WARP, Shear, Warp, fit_warp
+from pymc_is.core.mixtures._student_t import Component, Mixture
 
 SHEAR = Shear(np.array([1]), np.array([[0, 0, 0.4]]))
 WARP = Warp(

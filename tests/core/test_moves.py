@@ -5,11 +5,11 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_is.core._mixture import Component, Mixture
-from pymc_is.core._moves import Path, Walkers
-from pymc_is.core._shapes import diagonal
-from pymc_is.core._tables import fit_table
-from pymc_is.core._warp import Warp
+from pymc_is.core.mixtures._categorical import fit_table
+from pymc_is.core.mixtures._covariance import diagonal
+from pymc_is.core.mixtures._noncentring import Warp
+from pymc_is.core.mixtures._student_t import Component, Mixture
+from pymc_is.core.smc._moves import Path, Walkers
 from pymc_is.model._compiled import compile_model
 from pymc_is.proposals._prior import prior_proposal
 

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from pymc_is.core._averages import Weighted, mean_weight, weighted_mean
-from pymc_is.core._pool import resample_batches
-from pymc_is.core._resampling import SCHEMES, invert, resample
+from pymc_is.core.errors._averages import Weighted, mean_weight, weighted_mean
+from pymc_is.core.methods._sir import resample_batches
+from pymc_is.core.weights._resampling import SCHEMES, invert, resample
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32)

@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_is.core._ancestry import Genealogy, pool_lineages
-from pymc_is.core._resampling import SCHEMES
-from pymc_is.core._smc import Resampling, Roulette, Step, run_smc
-from pymc_is.core._weights import ZeroWeightsError, log_mean_exp
+from pymc_is.core.errors._genealogy import Genealogy, pool_lineages
+from pymc_is.core.smc._engine import Resampling, Roulette, Step, run_smc
+from pymc_is.core.weights._log_weights import ZeroWeightsError, log_mean_exp
+from pymc_is.core.weights._resampling import SCHEMES
 
 
 class Switching:

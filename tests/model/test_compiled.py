@@ -22,7 +22,7 @@ from scipy import special, stats
 from pymc_is._compat import _pymc
 from pymc_is.model._compiled import compile_model
 from pymc_is.model._density import Density
-from pymc_is.model._mass import prior_mass
+from pymc_is.model.prior._mass import prior_mass
 from pymc_is.proposals._prior import prior_proposal
 from tests.model.helpers import model_of
 

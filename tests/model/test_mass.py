@@ -13,7 +13,7 @@ from scipy import stats
 
 from pymc_is.core._protocols import Draws
 from pymc_is.model._compiled import compile_model
-from pymc_is.model._mass import prior_mass
+from pymc_is.model.prior._mass import prior_mass
 from pymc_is.proposals._prior import prior_proposal
 from tests.model.helpers import assert_log_normalizer, model_of
 

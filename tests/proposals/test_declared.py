@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from pymc_is.model._compiled import compile_model
-from pymc_is.model._mass import prior_mass
+from pymc_is.model.prior._mass import prior_mass
 from pymc_is.proposals._custom import CustomProposal
 from pymc_is.proposals._declared import declared_proposal
 from pymc_is.proposals._distribution import as_distribution

@@ -9,7 +9,7 @@ import pymc_is as pmis
 from pymc_is._compat._arviz import from_groups, to_groups
 from tests.exact import ONE_DATUM, QUIET, holds
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "released" / "530d725"
 READERS = [pmis.log_evidence, pmis.log_normalizer, pmis.summary, lambda r: pmis.expectation(r, "x")]
 
 

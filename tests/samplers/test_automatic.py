@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_is as pmis
 from examples.benchmarks import applied_models, classic_models
-from pymc_is.core import _automatic
+from pymc_is.core.methods import _automatic
 from tests.exact import ONE_DATUM, QUIET, holds
 
 PROBLEMS = applied_models.MODELS | classic_models.REGULAR | classic_models.HARD

@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_is as pmis
 from examples.benchmarks import classic_models
-from pymc_is.samplers._checkpoint import Checkpoint
+from pymc_is.runtime._checkpoint import Checkpoint
 from tests.exact import ONE_DATUM, QUIET, holds
 
 
@@ -55,7 +55,7 @@ with pm.Model() as model:
 """
 KILLED = """
 import os, sys, pymc_is as pmis
-from pymc_is.samplers._checkpoint import Checkpoint
+from pymc_is.runtime._checkpoint import Checkpoint
 record = Checkpoint.record
 def record_then_die(self, index, rng, population):
     self._next_save = 0

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_is as pmis
-from pymc_is.sequential import _lattice, _walk
+from pymc_is.sequential.walks import _lattice, _walk
 from tests.sequential.exact import assert_agrees, enumerate_walks, run, run_small
 
 PROPOSALS = ["guided", "look-ahead", "non-reversing", "free"]

@@ -1,0 +1,58 @@
+"""Call a scalar function of the C library or of SciPy, one lane after another."""
+
+import ctypes
+import functools
+
+from pymc_is.compiler.llvm._ir import Unsupported, Vector
+from pymc_is.compiler.tape._scalars import SPECIAL
+
+_C_NAMES = {
+    **{name: name for name in ("pow", "fmod", "exp2", "log2", "log10")},
+    **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh")},
+    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
+}
+_SCIPY_PREFIX = "pymc_is_scipy_"
+
+
+def by_lane(name: str, *args: Vector) -> Vector:
+    """Apply the function that the tape calls `name`."""
+    if name not in _C_NAMES and not (name in SPECIAL and _scipy_address(name)):
+        raise Unsupported(name)
+    symbol = _C_NAMES.get(name, _SCIPY_PREFIX + name)
+
+    def body(*params: Vector) -> Vector:
+        code = params[0].code
+        result = Vector(code, "f", "poison")
+        for lane in range(code.lanes):
+            scalars = ["double " + code.pure(f"extractelement {x}, i32 {lane}") for x in params]
+            scalars += ["i32 0"] * (name not in _C_NAMES)  # Cython's hidden argument
+            code.declare(symbol, "double", scalars)
+            value = code.effect(f"call double @{symbol}({', '.join(scalars)})")
+            result = code.value("f", f"insertelement {result}, double {value}, i32 {lane}")
+        code.cost += 100 * code.lanes
+        code.module.symbols.add(symbol)
+        return result
+
+    return args[0].code.call(f"lanes.{name}", body, args)
+
+
+def own_address(symbol: str) -> int | None:
+    """Return the address of a symbol that the linker cannot find by itself."""
+    is_scipy = symbol.startswith(_SCIPY_PREFIX)
+    return _scipy_address(symbol.removeprefix(_SCIPY_PREFIX)) if is_scipy else None
+
+
+@functools.cache
+def _scipy_address(name: str) -> int | None:
+    """Find the version for doubles in SciPy's Cython interface, by its C signature."""
+    from scipy.special import cython_special
+
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    wanted = f"double ({'double, ' * SPECIAL[name].nin}int __pyx_skip_dispatch)".encode()
+    for key, capsule in getattr(cython_special, "__pyx_capi__", {}).items():
+        if key.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name:
+            signature = get_name(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+            if signature == wanted:
+                return get_pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
+    return None

@@ -1,0 +1,108 @@
+"""The tape's elementwise operations on vectors.
+
+Integers are held as doubles, which is exact up to 2**53 and makes every array the same type.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_is.compiler.llvm import _math
+from pymc_is.compiler.llvm._ir import Vector
+from pymc_is.compiler.llvm._library import by_lane
+
+# Worth writing out inside a busy loop, where they also share their common parts.
+_SHORT = {"exp", "expm1", "log", "log1p", "softplus", "sigmoid", "tanh"}
+_LONG = {"log1mexp", "sin", "cos", "gammaln", "psi", "erf", "erfc", "erfcx"}
+_FUNCTIONS = {name: getattr(_math, name) for name in _SHORT | _LONG} | {"pow": _math.power}
+_BUSY, _MOST_LINES_WITH_INLINING = 64, 3000
+
+
+def _extreme(beats: Callable[..., Vector]) -> Callable[..., Vector]:
+    return lambda a, b: (beats(b, a) | b.differs(b)).where(b, a)  # NaN wins
+
+
+def _bitwise(operation: Callable[..., Vector]) -> Callable[..., Vector]:
+    def apply(*args: Vector) -> Vector:
+        if args[0].kind == "b":
+            return operation(*args)
+        return operation(*(x.convert("fptosi", "i") for x in args)).convert("sitofp", "f")
+
+    return apply
+
+
+def _modulo(a: Vector, b: Vector) -> Vector:
+    rest = by_lane("fmod", a, b)
+    return (rest.differs(0) & ((rest < 0) ^ (b < 0))).where(rest + b, rest)
+
+
+def _to_integer(x: Vector) -> Vector:
+    x = x.as_float()
+    return (abs(x) < 2.0**63).where(x.intrinsic("trunc"), -(2.0**63))
+
+
+def _to_single(x: Vector) -> Vector:
+    singles = f"<{x.code.lanes} x float>"
+    rounded = x.code.pure(f"fptrunc {x} to {singles}")
+    return x.code.value("f", f"fpext {singles} {rounded} to {x.code.types['f']}")
+
+
+def _intrinsic(name: str) -> Callable[..., Vector]:
+    return lambda x: x.intrinsic(name)
+
+
+_OPERATIONS: dict[str, Callable[..., Vector]] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs")},
+    **{name: getattr(operator, name) for name in ("lt", "le", "gt", "ge")},
+    **{name: _intrinsic(name) for name in ("sqrt", "floor", "ceil", "trunc", "rint")},
+    "div": operator.truediv,
+    "eq": Vector.equals,
+    "ne": Vector.differs,
+    "switch": Vector.where,
+    "and": _bitwise(operator.and_),
+    "or": _bitwise(operator.or_),
+    "xor": _bitwise(operator.xor),
+    "invert": _bitwise(operator.invert),
+    "maximum": _extreme(operator.gt),
+    "minimum": _extreme(operator.lt),
+    "round_away": _intrinsic("round"),
+    "sign": lambda x: (x > 0).where(1.0, (x < 0).where(-1.0, x)),
+    "isnan": lambda x: x.as_float().differs(x.as_float()),
+    "isinf": lambda x: abs(x.as_float()).equals(np.inf),
+    "mod": _modulo,
+    "floor_divide": lambda a, b: ((a - _modulo(a, b)) / b).intrinsic("rint"),
+    "deg2rad": lambda x: x * (math.pi / 180),
+    "rad2deg": lambda x: x * (180 / math.pi),
+    "copy": lambda x: x,
+    "shift": lambda x: abs(x).equals(np.inf).where(0.0, x),
+    "to_f": Vector.as_float,
+    "to_i": _to_integer,
+    "to_b": lambda x: x.differs(0),
+    "to_single": _to_single,
+}
+
+_ON_INTEGERS: dict[str, Callable[..., Vector]] = {
+    "floor_divide": lambda a, b: b.equals(0).where(0.0, (a / b).intrinsic("floor")),
+    "mod": lambda a, b: b.equals(0).where(0.0, a - b * (a / b).intrinsic("floor")),
+}
+
+
+def apply(op: str, kind: str, *args: Vector) -> Vector:
+    """Apply an operation whose result has the given kind on the tape."""
+    code = args[0].code
+    if kind == "i" and op in _ON_INTEGERS:
+        return _ON_INTEGERS[op](*args)
+    if op in _OPERATIONS:
+        return _OPERATIONS[op](*args)
+    if op not in _FUNCTIONS:
+        return by_lane(op, *args)
+    if op in _SHORT and code.repeats >= _BUSY and len(code.lines) < _MOST_LINES_WITH_INLINING:
+        return _FUNCTIONS[op](*args)
+    return out_of_line(op, *args)
+
+
+def out_of_line(op: str, *args: Vector) -> Vector:
+    """Call a function of `_math`, which is then written out only once."""
+    return args[0].code.call(f"vector.{op}", _FUNCTIONS[op], args)

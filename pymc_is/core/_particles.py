@@ -1,0 +1,73 @@
+"""From a target's terms to log weights, with the rules for NaN and infinity."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is.core._protocols import Proposal, Target
+from pymc_is.core._types import Array
+from pymc_is.core.smc._tempering import Cloud
+
+#: Beyond this a transformed coordinate is within rounding of its bound, and a density may overflow.
+_SATURATED = 15.0
+#: So may a density at a draw this many log units, plus the dimension, below the proposal's median.
+_REMOTE = 10.0
+
+
+class Weighed(NamedTuple):
+    """Draws with both log densities, and the number at which the target was NaN."""
+
+    cloud: Cloud
+    nans: int
+
+    @property
+    def log_weight(self) -> Array:
+        """The ``(n,)`` log of target over proposal."""
+        alive = self.cloud.log_target > -np.inf
+        return self.cloud.log_target - np.where(alive, self.cloud.log_start, 0.0)
+
+
+def batch_size(size: int) -> int:
+    """Return a power of 2: how many points of `size` coordinates to work on at a time."""
+    return 2 ** int(np.clip(np.log2(2**20 / max(size, 1)), 8, 15))
+
+
+def finite_or_zero(log_density: Array) -> Array:
+    """Return a log density with NaN and +inf turned into a density of zero."""
+    return np.where(log_density < np.inf, log_density, -np.inf)
+
+
+def cloud_at(proposal: Proposal, points: Array, terms: Array) -> Cloud:
+    """Return both log densities at finite points that a move has reached."""
+    log_start = finite_or_zero(proposal.log_density(points, terms))
+    return Cloud(points, log_start, finite_or_zero(terms.sum(axis=1)))
+
+
+def weigh(target: Target, proposal: Proposal, points: Array, threads: int = 1) -> Weighed:
+    """Evaluate draws from `proposal`. NaN counts as zero density, and +inf is an error."""
+    valid = np.isfinite(points).all(axis=1)
+    inside = points if valid.all() else points[valid]
+    log_start, log_target = np.full((2, len(points)), -np.inf)
+    if not len(inside):
+        return Weighed(Cloud(points, log_start, log_target), 0)
+    with np.errstate(all="ignore"):
+        terms = target.terms(inside, threads)
+        cloud = cloud_at(proposal, inside, terms)
+    dead = np.flatnonzero(cloud.log_target == -np.inf)
+    faulty = dead[~(terms[dead] == -np.inf).any(axis=1)]
+    faulty = faulty[~(np.abs(inside[faulty][:, target.transformed]) > _SATURATED).any(axis=1)]
+    suspect = faulty[~np.isnan(terms[faulty]).any(axis=1)]
+    if len(suspect):
+        lowest = np.median(cloud.log_start) - _REMOTE - target.size
+        suspect = suspect[cloud.log_start[suspect] >= lowest]
+    infinite = terms[suspect] == np.inf
+    if infinite.any():
+        name = target.term_names[int(infinite.any(axis=0).argmax())]
+        raise ValueError(
+            f"The log density of {name!r} is +inf at {infinite.any(axis=1).sum()} of "
+            f"{len(points)} draws, so the target has no finite integral."
+        )
+    log_start[valid] = cloud.log_start
+    # A proposal's density can round to zero at its own draw, where no weight can be formed.
+    log_target[valid] = np.where(cloud.log_start > -np.inf, cloud.log_target, -np.inf)
+    return Weighed(Cloud(points, log_start, log_target), len(faulty))

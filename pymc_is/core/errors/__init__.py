@@ -1,0 +1,1 @@
+"""Estimates, their standard errors, and the checks behind a verdict."""

@@ -1,0 +1,127 @@
+"""What the draws of Markov chains are worth, and whether they follow a target.
+
+Draws are ``(chain, draw, ...)`` arrays, with at least four draws in a chain.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from pymc_is.core._particles import batch_size
+from pymc_is.core._protocols import Target
+from pymc_is.core._types import Array
+from pymc_is.core.mixtures._student_t import Mixture
+from pymc_is.core.smc._moves import Path, Walkers
+
+_COLUMNS = 64
+_MOST_WALKERS = 8192
+_SWEEPS = 3
+_STEP = 0.7
+
+
+class Mixing(NamedTuple):
+    """The split R-hat and the effective sample size of each column."""
+
+    r_hat: Array
+    ess: Array
+
+
+def mixing(values: Array) -> Mixing:
+    """Judge ``(chain, draw, columns)`` values. A constant column counts as perfectly mixed.
+
+    Values are squashed first, so that heavy tails do no harm. R-hat is the larger of those of the
+    values and of their distance from the median, which shows chains that differ only in spread.
+    """
+    flat = values.reshape(-1, values.shape[2])
+    low, middle, high = np.quantile(flat[:: max(len(flat) // 500, 1)], [0.1, 0.5, 0.9], axis=0)
+    width = np.where(high > low, high - low, 1.0)
+    r_hat, ess = np.empty((2, values.shape[2]))
+    for start in range(0, values.shape[2], _COLUMNS):
+        part = slice(start, start + _COLUMNS)
+        halves = _split(np.tanh((values[..., part] - middle[part]) / width[part]))
+        r_hat[part] = np.maximum(_r_hat(halves), _r_hat(np.abs(halves)))
+        ess[part] = _effective_size(halves)
+    return Mixing(r_hat, ess)
+
+
+def mean_error(values: Array) -> tuple[float, float]:
+    """Return the standard error of the mean of ``(chain, draw)`` values, and their ESS."""
+    ess = float(_effective_size(values[..., None])[0])
+    return math.sqrt(values.var(ddof=1) / ess), ess
+
+
+def batches(chains: int, draws: int, ess: float) -> Array:
+    """Label ``(chain, draw)`` by runs of draws that are long enough to be nearly independent."""
+    count = int(np.clip(ess / 20 / chains, math.ceil(4 / chains), math.ceil(128 / chains)))
+    return np.tile(np.arange(draws) * min(count, draws) // draws, (chains, 1))
+
+
+def _split(values: Array) -> Array:
+    half = values.shape[1] // 2
+    return np.concatenate([values[:, :half], values[:, -half:]])
+
+
+def _variances(values: Array) -> tuple[Array, Array]:
+    """Return the variance within chains, and the estimate of the whole variance."""
+    chains, n = values.shape[:2]
+    within = values.var(axis=1, ddof=1).mean(axis=0)
+    between = values.mean(axis=1).var(axis=0, ddof=1) if chains > 1 else within / n
+    return within, within * (n - 1) / n + between
+
+
+def _r_hat(values: Array) -> Array:
+    within, whole = _variances(values)
+    return np.sqrt((whole + 1e-20) / (within + 1e-20))
+
+
+def _effective_size(values: Array) -> Array:
+    """Sum the autocorrelations by Geyer's initial monotone sequence. No draw counts for over 1."""
+    chains, n = values.shape[:2]
+    within, whole = _variances(values)
+    length = fft.next_fast_len(2 * n, real=True)
+    spectrum = fft.rfft(values - values.mean(axis=1, keepdims=True), length, axis=1)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=0)
+    covariance = fft.irfft(power, length, axis=0)[: n - n % 2] / n
+    correlation = 1 - (within - covariance) / np.where(whole > 0, whole, 1.0)
+    correlation[0] = 1
+    pairs = np.minimum.accumulate(correlation[::2] + correlation[1::2], axis=0).clip(0)
+    varies = np.ptp(values, axis=(0, 1)) > 0
+    return chains * n / np.where(varies, np.maximum(2 * pairs.sum(axis=0) - 1, 1), 1)
+
+
+class Drift(NamedTuple):
+    """The mean of a statistic that lies between -1 and 1, and the mean over its error."""
+
+    size: float
+    z: float
+
+
+def drift(
+    rng: np.random.Generator, target: Target, mixture: Mixture, points: Array, threads: int = 1
+) -> Drift:
+    """Test whether ``(chain, draw, size)`` points follow `target`, given a fit to other points.
+
+    A few reversible Metropolis steps are as likely to lower any function as to raise it, if they
+    start from the target. From elsewhere they raise the ratio of the target to the mixture. Unlike
+    a test of the mean gradient, this holds for bounded, rough and discrete targets too.
+    """
+    chains, n, size = points.shape
+    room = min(_MOST_WALKERS, 2 * batch_size(size))
+    points = points[:, :: max(min(chains * n // room, n // 4), 1)]
+    copies = int(np.clip(room // (chains * n), 1, 4))  # these average out the steps' own noise
+    points = np.repeat(points.reshape(-1, size), copies, axis=0)
+    path = Path(target, mixture, threads)
+    with np.errstate(all="ignore"):
+        walkers = Walkers(path, 1.0, mixture, path.cloud(points))
+        before = walkers.cloud.log_target - walkers.cloud.log_start
+        for _ in range(_SWEEPS):
+            walkers.autoregressive(rng, _STEP)
+        if target.discrete.any():  # the same steps in reverse order keep the whole reversible
+            walkers.independent(rng)
+            for _ in range(_SWEEPS):
+                walkers.autoregressive(rng, _STEP)
+        rise = np.nan_to_num(np.tanh(walkers.cloud.log_target - walkers.cloud.log_start - before))
+    se = mean_error(rise.reshape(chains, -1, copies).mean(axis=2))[0]
+    return Drift(float(rise.mean()), float(rise.mean() / se) if se > 0 else 0.0)

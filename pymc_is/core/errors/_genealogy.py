@@ -1,0 +1,252 @@
+"""The error of log Z after resampling, from the particles' genealogy.
+
+Call the descendants of one particle a *family*. Families are nearly independent, so the variance of
+log Z is the sum of the squares of the shares of the weight that they gain or lose. Only changes
+made by *weighting* are counted. Those made by resampling leave Z as it is, and dropping them makes
+the formula the same for every scheme and every schedule. Without resampling it is the usual
+variance of a mean weight.
+
+On a long run few of the first families survive, and their squares say little. So the run is cut
+into *blocks*, each as long as it takes the families founded at its start to dwindle to `_FAMILIES`.
+A block's part of the variance is the sum of squares of its families over this block and the next,
+less that of the next block's families over the next block. That drops only dependence which
+outlasts a whole block. A run that keeps enough families is one block, and nothing is dropped.
+
+The estimate is a sum of nearly independent terms u, one for each family of each block, so it has
+Satterthwaite's ``2 sum(u)**2 / sum(u**2)`` degrees of freedom: of the order of the number of
+families that matter, over all blocks and chains.
+
+To use it, wrap the selection rule of each chain::
+
+    genealogy = Genealogy(Resampling("adaptive"), n)
+    lineage = genealogy.finish(run_smc(variant, rng, genealogy).log_weight)
+
+and give all chains' lineages to `pool_lineages`.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_is.core._types import Array
+from pymc_is.core.errors._averages import Weighted, mean_weight, pool_chains
+from pymc_is.core.errors._checks import MAX_PARETO_K, MIN_ESS, heavy_tailed
+from pymc_is.core.errors._estimate import Estimate
+from pymc_is.core.smc._engine import Population, Select, Selection
+from pymc_is.core.weights._log_weights import log_mean_exp, normalize
+from pymc_is.core.weights._pareto import pareto_k
+
+#: The effective number of first ancestors that a run needs over all chains, and in a mean chain.
+MIN_ANCESTORS, MIN_CHAIN_ANCESTORS = 8, 1.5
+
+_FAMILIES = 16
+_TAIL = 500
+
+
+class _Families:
+    """The families founded at one time, and the share of the weight that each has gained since."""
+
+    def __init__(self, n: int) -> None:
+        self.label = np.arange(n)
+        self.share = np.full(n, 1 / n)
+        self.gain = np.zeros(n)
+
+    def weigh(self, weight: Array) -> None:
+        change = np.bincount(self.label, weight, len(self.gain)) - self.share
+        # A large family pulls the total along with it, which hides part of its own change.
+        self.gain += change / math.sqrt(max(1 - self.share @ self.share, 0.25))
+
+    def resample(self, ancestors: Array) -> None:
+        self.label = self.label[ancestors]
+        self.share = np.bincount(self.label, minlength=len(self.gain)) / len(ancestors)
+
+
+class _Extremes:
+    """The worst of the weights that were resampled or ended the run, in units of their mean."""
+
+    def __init__(self) -> None:
+        self.least_ess = math.inf
+        self.tail = np.empty(0)
+        self.count = 0
+        self.squares = self.quartics = 0.0
+
+    def add(self, weight: Array) -> None:
+        self.least_ess = min(self.least_ess, 1 / float(weight @ weight))
+        size = weight * (count := int(np.count_nonzero(weight)))
+        squares = np.square(weight * len(weight) - 1)
+        self.count += count
+        self.squares += float(squares.sum())
+        self.quartics += float(squares @ squares)
+        floor = self.tail[0] if len(self.tail) == _TAIL else 0
+        self.tail = _largest(np.concatenate([self.tail, size[size > floor]]))
+
+
+def _largest(values: Array) -> Array:
+    """Return at most `_TAIL` of the largest values; if that many, the least comes first."""
+    return values if len(values) < _TAIL else np.partition(values, -_TAIL)[-_TAIL:].copy()
+
+
+@dataclass(frozen=True)
+class Lineage:
+    """One finished chain.
+
+    Attributes
+    ----------
+    log_weight : (n,) ndarray
+        Not normalised: the mean of its exponential estimates Z.
+    root : (n,) ndarray
+        Each particle's ancestor in the first stage.
+    resampled : bool
+        Whether the chain ever resampled.
+    variance, noise : float
+        The estimated variance of its log Z, and the variance of that estimate.
+    ancestors : float
+        The effective number of first ancestors: one over the sum of their squared shares.
+    """
+
+    log_weight: Array
+    root: Array
+    resampled: bool
+    variance: float
+    noise: float
+    ancestors: float
+    extremes: _Extremes
+
+
+class Genealogy:
+    """A selection rule that also follows the families of one chain of `n` particles.
+
+    The number of particles must stay the same. Memory does not grow with the number of stages.
+    """
+
+    def __init__(self, select: Select, n: int) -> None:
+        self._select = select
+        self._root = np.arange(n)
+        self._resampled = False
+        self._extremes = _Extremes()
+        self._young = _Families(n)
+        self._old: _Families | None = None
+        self._founders = self._root  # the old family of each young family
+        self._variance = self._noise = 0.0
+
+    def __call__(self, rng: np.random.Generator, population: Population) -> Selection:
+        selection = self._select(rng, population)
+        if (ancestors := selection.ancestors) is not None:
+            self._weigh(normalize(population.log_weight))
+            self._root, self._resampled = self._root[ancestors], True
+            self._young.resample(ancestors)
+            if self._old is not None:
+                self._old.resample(ancestors)
+            if self._young.share @ self._young.share > 1 / _FAMILIES:
+                self._close_block()
+                self._old, self._young = self._young, _Families(len(ancestors))
+                self._founders = self._old.label
+        return selection
+
+    def clusters(self, most: int) -> Array:
+        """Split the present particles into about `most` runs, or fewer, of whole families.
+
+        Returns the index at which each run starts. The families are at least one block old, so
+        the runs are nearly independent in all that the target forgets within a block.
+        """
+        label = (self._old or self._young).label
+        return np.unique(np.searchsorted(label, label[:: -(-len(label) // most)]))
+
+    def finish(self, log_weight: Array) -> Lineage:
+        """Sum up the chain from its last weights, which are all ``-inf`` if it died out."""
+        ancestors = 0.0
+        if log_weight.max() > -np.inf:
+            self._weigh(weight := normalize(log_weight))
+            self._close_block()
+            self._add(np.square(self._young.gain))
+            ancestors = 1 / float(np.square(np.bincount(self._root, weight)).sum())
+        # Blocks can cancel by chance, but a variance is no smaller than its own uncertainty.
+        variance = max(self._variance, math.sqrt(self._noise)) if len(log_weight) > 1 else math.inf
+        return Lineage(
+            log_weight,
+            self._root,
+            self._resampled,
+            variance,
+            self._noise,
+            ancestors,
+            self._extremes,
+        )
+
+    def _weigh(self, weight: Array) -> None:
+        self._extremes.add(weight)
+        self._young.weigh(weight)
+        if self._old is not None:
+            self._old.weigh(weight)
+
+    def _close_block(self) -> None:
+        if self._old is not None:
+            later = np.bincount(self._founders, np.square(self._young.gain), len(self._root))
+            self._add(np.square(self._old.gain) - later)
+
+    def _add(self, terms: Array) -> None:
+        self._variance += float(terms.sum())
+        self._noise += float(terms @ terms)
+
+
+def pool_lineages(lineages: Sequence[Lineage]) -> tuple[Estimate, Weighted]:
+    """Return log Z with its verdict, and the weights clustered by first ancestor.
+
+    If no chain resampled, the particles are independent and are judged as importance weights.
+    Otherwise ``ess`` is that of independent weights that would give the same error.
+    """
+    log_weight = np.stack([lineage.log_weight for lineage in lineages])
+    if not any(lineage.resampled for lineage in lineages):
+        weighted = Weighted(log_weight)
+        return mean_weight(weighted), weighted
+    variance = np.array([lineage.variance for lineage in lineages])
+    noise = sum(lineage.noise for lineage in lineages)
+    dof = max(2 * float(variance.sum()) ** 2 / noise, 1.0) if noise > 0 else math.inf
+    log_z = np.array([log_mean_exp(row) for row in log_weight])
+    pooled = pool_chains(log_z, np.sqrt(variance), min(dof, log_weight.size))
+    k, problems = _weight_verdict([lineage.extremes for lineage in lineages])
+    estimate = replace(
+        pooled,
+        ess=1 / (pooled.se**2 + 1 / log_weight.size),
+        problems=_ancestor_problems(lineages) + problems + pooled.problems,
+        pareto_k=k,
+        draws=log_weight.size,
+    )
+    roots = np.stack([lineage.root for lineage in lineages])
+    return estimate, Weighted(log_weight, roots, interacting=True)
+
+
+def _ancestor_problems(lineages: Sequence[Lineage]) -> tuple[str, ...]:
+    total = sum(lineage.ancestors for lineage in lineages)
+    if total >= max(MIN_ANCESTORS, MIN_CHAIN_ANCESTORS * len(lineages)):
+        return ()
+    return (
+        f"Few ancestors survive: the particles of a chain descend from only "
+        f"{total / len(lineages):.1f} of its first ones, in effect. The early steps are barely "
+        "sampled, and the errors hold only if the target forgets them. Use more draws, a better "
+        "proposal, or adaptive systematic resampling.",
+    )
+
+
+def _weight_verdict(chains: Sequence[_Extremes]) -> tuple[float, tuple[str, ...]]:
+    """Return the Pareto k of all weights that were resampled, and their problems."""
+    problems = []
+    tail = _largest(np.concatenate([chain.tail for chain in chains]))
+    count = sum(chain.count for chain in chains)
+    quartics = sum(chain.quartics for chain in chains)
+    dof = 2 * sum(chain.squares for chain in chains) ** 2 / quartics if quartics else math.inf
+    k = pareto_k(tail, count)
+    if heavy_tailed(k, tail.max(), dof, count):
+        problems.append(
+            f"The weights between resamplings are heavy-tailed (Pareto k = {k:.2f}, above "
+            f"{MAX_PARETO_K}), so the error is understated. Use a wider proposal."
+        )
+    least = sum(chain.least_ess for chain in chains if chain.count)
+    if least < MIN_ESS:
+        problems.append(
+            f"The effective sample size fell to {least:.1f} over all chains, below {MIN_ESS}, so "
+            "the later particles have few ancestors. Use more draws, or a proposal closer to the "
+            "target at the step where the ESS is least (see the stages group)."
+        )
+    return k, tuple(problems)

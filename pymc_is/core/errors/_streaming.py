@@ -1,0 +1,117 @@
+"""Summaries of a stream of weighted draws, in memory that does not grow with its length."""
+
+import math
+
+import numpy as np
+
+from pymc_is.core._types import Array
+from pymc_is.core.errors._checks import heavy_tailed, weight_problems
+from pymc_is.core.errors._estimate import Estimate
+from pymc_is.core.smc._tempering import Cloud
+from pymc_is.core.weights._log_weights import log_mean_exp, normalize, scaled
+from pymc_is.core.weights._pareto import pareto_k
+from pymc_is.core.weights._resampling import resample
+
+_LONGEST_TAIL = 20_000
+
+
+class Tally:
+    """The first four power sums of a stream of weights, and its largest log weights."""
+
+    def __init__(self, log_weight: Array | None = None) -> None:
+        log_weight = np.empty(0) if log_weight is None else log_weight
+        weight, top = scaled(log_weight)
+        self.count, self.alive = len(log_weight), int(np.count_nonzero(log_weight > -np.inf))
+        square = weight * weight
+        sums = [weight.sum(), square.sum(), square @ weight, square @ square]
+        with np.errstate(divide="ignore"):
+            self._log_sums = np.log(sums) + top * np.arange(1, 5)
+        self._largest = log_weight
+
+    def absorb(self, other: "Tally") -> None:
+        """Add the weights of `other`."""
+        self.count, self.alive = self.count + other.count, self.alive + other.alive
+        self._log_sums = np.logaddexp(self._log_sums, other._log_sums)
+        largest = np.concatenate([self._largest, other._largest])
+        if len(largest) > 2 * _LONGEST_TAIL:
+            largest = np.partition(largest, -_LONGEST_TAIL)[-_LONGEST_TAIL:].copy()
+        self._largest = largest
+
+    @property
+    def log_mean(self) -> float:
+        """The log of the mean weight."""
+        return float(self._log_sums[0]) - math.log(self.count)
+
+    @property
+    def log_largest(self) -> float:
+        """The log of the largest weight."""
+        return float(self._largest.max())
+
+    def estimate(self) -> Estimate:
+        """Return log Z and the verdict on the weights, with the error of independent draws."""
+        normalize(self._largest)  # raises if every weight is zero
+        n = self.count
+        _, m2, m3, m4 = np.exp(self._log_sums - self.log_mean * np.arange(1, 5)) / n
+        variance, fourth = max(m2 - 1, 0.0), m4 - 4 * m3 + 6 * m2 - 3
+        dof = max(n - 1.0, 1.0)
+        if variance > 1e-5 and fourth > variance**2:
+            dof = min(dof, 2 * n * variance**2 / (fourth - variance**2))
+        tail = np.sort(self._largest)[-_LONGEST_TAIL:]
+        k = pareto_k(scaled(tail)[0], self.alive)
+        peak = math.exp(self.log_largest - self.log_mean) * self.alive / n
+        ess, se = float(n / m2), math.sqrt(variance / (n - 1)) if n > 1 else math.inf
+        problems = weight_problems(ess, k, heavy_tailed(k, peak, dof, self.alive))
+        return Estimate(self.log_mean, se, ess, problems, dof=float(dof), pareto_k=k, draws=n)
+
+
+class Reservoir:
+    """`size` draws from all the weighted blocks seen so far, each in proportion to its weight.
+
+    Attributes
+    ----------
+    cloud : Cloud
+        The draws, in no order. None until a block with some weight arrives.
+    cluster : (size,) ndarray
+        Equal for draws that depend on each other, such as copies of one particle.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.size, self.log_total = size, -math.inf
+        self.cloud: Cloud | None = None
+        self.cluster = np.zeros(size, dtype=np.int64)
+
+    def add(
+        self,
+        rng: np.random.Generator,
+        cloud: Cloud,
+        log_weight: Array,
+        cluster: Array | None = None,
+    ) -> None:
+        """Offer a block. One with `cluster` labels is thinned evenly, and others at random."""
+        log_block = log_mean_exp(log_weight) + math.log(len(log_weight))
+        if log_block == -math.inf:
+            return
+        self.log_total = float(np.logaddexp(self.log_total, log_block))
+        count = int(rng.binomial(self.size, min(math.exp(log_block - self.log_total), 1.0)))
+        if not count:
+            return
+        scheme = "multinomial" if cluster is None else "systematic"
+        rows = resample(rng, scaled(log_weight)[0], count, scheme)
+        slots = rng.choice(self.size, count, replace=False)
+        if self.cloud is None:
+            self.cloud = cloud.take(rows)
+        for kept, new in zip(self.cloud, cloud, strict=True):
+            kept[slots] = new[rows]
+        self.cluster[slots] = self.cluster.max() + 1 + (rows if cluster is None else cluster[rows])
+
+    def absorb(self, rng: np.random.Generator, other: "Reservoir") -> None:
+        """Offer everything that `other`, of the same size, has seen."""
+        if other.cloud is not None:
+            log_weight = np.full(other.size, other.log_total - math.log(other.size))
+            self.add(rng, other.cloud, log_weight, other.cluster)
+
+    def ordered(self) -> tuple[Cloud, Array]:
+        """Return the draws, with each cluster in one piece, and their labels from 0."""
+        assert self.cloud is not None
+        order = np.lexsort([self.cloud.log_target, self.cluster])
+        return self.cloud.take(order), np.unique(self.cluster[order], return_inverse=True)[1]

@@ -1,0 +1,1 @@
+"""Whole algorithms, from a target and a proposal to weighted particles."""

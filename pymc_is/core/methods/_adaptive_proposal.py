@@ -1,0 +1,214 @@
+"""The adaptive proposal: explore by tempering, fit a mixture, and refit it by iterated weighting.
+
+No draw made here enters an estimate, so the adaptation cannot bias one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is.core._chain import Runner
+from pymc_is.core._particles import batch_size, weigh
+from pymc_is.core._protocols import Proposal, Target
+from pymc_is.core._types import Array
+from pymc_is.core.mixtures._defensive import Blend
+from pymc_is.core.mixtures._fit import Sample, fit_mixture, halves
+from pymc_is.core.mixtures._laplace import with_missed_modes
+from pymc_is.core.mixtures._student_t import Mixture
+from pymc_is.core.mixtures._tails import reinforced
+from pymc_is.core.smc._kernel import Care
+from pymc_is.core.smc._runs import TemperedRun, is_light, temper
+from pymc_is.core.smc._tempering import Cloud
+from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, scaled
+from pymc_is.core.weights._resampling import resample
+
+#: Draws from the prior for each from the mixture. Each keeps a block of Sobol points whole.
+_PRIOR_RATIOS = np.array([1 / 64, 1 / 16, 1 / 4, 1, 4])
+_MOST_REFITS = 3
+_MOST_REINFORCEMENTS = 3
+_MOST_FITTED = 8000
+
+
+class Adapted(NamedTuple):
+    """A proposal, and what its adaptation saw.
+
+    `prior_ratio` is the number of draws from the prior for each from the mixture, `efficiency` that
+    of a pilot, and `climbed_mass` the relative mass of modes that only climbing found.
+    """
+
+    proposal: Proposal
+    components: int
+    prior_ratio: float
+    efficiency: float
+    climbed_mass: float
+    evaluations: int
+
+
+def explore(target: Target, prior: Proposal, runner: Runner, effort: int = 1) -> list[TemperedRun]:
+    """Run tempered SMC from the prior, with about ``4096 * effort`` particles in all."""
+    particles = effort * 4096 // min(runner.chains, 4)
+    care = Care(0.4, 2, (0.5, 0.75)) if effort == 1 else Care(max_sweeps=2 + effort // 2)
+    task = partial(temper, target, prior, particles, care=care)
+    return runner.map(task, "exploring from the prior", is_light(target, particles))
+
+
+def adapt(target: Target, prior: Proposal, runs: Sequence[TemperedRun], runner: Runner) -> Adapted:
+    """Fit a proposal to the particles of `runs`.
+
+    Every run counts alike, whatever its Z, so that a mode found by only one of them is kept.
+    """
+    rng = runner.rng()
+    if not target.size:
+        return Adapted(prior, 0, 0.0, 1.0, 0.0, 0)
+    points = np.concatenate([run.cloud.points for run in runs])
+    side = np.concatenate([halves(len(run.cluster)) for run in runs])
+    scored = any(run.stages[-1].get("used_gradient") for run in runs)
+    pools = [
+        [Sample(points[side == half], _even((side == half).sum()), worth=0.5)] for half in (0, 1)
+    ]
+    with np.errstate(all="ignore"):
+        mixture = _fit(rng, target, pools, scored, runner.cores)
+    starts = prior.draw(rng, 64).points
+    log_z = log_mean_exp(np.array([run.log_z for run in runs]))
+    mixture, climbed = with_missed_modes(
+        target, mixture, log_z, starts[np.isfinite(starts).all(axis=1)], runner.cores
+    )
+    n = int(np.clip(min(512 * target.size, 2 * batch_size(target.size)), 4096, 16384))
+    explored = Cloud.joined([run.cloud for run in runs])
+    pilot = _Pilot(target, prior, n, runner.cores)
+    trial = pilot.run(rng, mixture, _PRIOR_RATIOS[1])
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_REFITS):
+            if trial.efficiency > 0.75 or len(trial.points) < 20:
+                break
+            for half, pool in enumerate(pools):
+                rows = np.arange(half, len(trial.points), 2)
+                pool.append(Sample(trial.points, trial.weight).take(rows))
+            mixture = _fit(rng, target, pools, scored, runner.cores, trial.mixture)
+            before, trial = trial, pilot.run(rng, mixture, trial.ratio)
+            if trial.efficiency < 1.15 * before.efficiency:
+                trial = trial if trial.efficiency > 0.7 * before.efficiency else before
+                break
+        for _ in range(_MOST_REINFORCEMENTS):
+            if trial.peak < 3:
+                break
+            mixture = reinforced(trial.mixture, trial.points, trial.weight)
+            if mixture is trial.mixture:
+                break
+            trial = pilot.run(rng, mixture, trial.ratio)
+        trial = trial._replace(ratio=max(trial.ratio, _ratio_for(trial.mixture, explored)))
+    proposal, components = (
+        Blend([trial.mixture, prior], [1, trial.ratio]),
+        len(trial.mixture.shares),
+    )
+    return Adapted(proposal, components, trial.ratio, trial.efficiency, climbed, pilot.evaluations)
+
+
+class _Trial(NamedTuple):
+    """A mixture's draws of some weight, their truncated weights, and the best ratio of the prior.
+
+    `peak` is the largest weight over the mean.
+    """
+
+    mixture: Mixture
+    points: Array
+    weight: Array
+    efficiency: float
+    peak: float
+    ratio: float
+
+
+@dataclass
+class _Pilot:
+    """Tries mixtures, blended with the prior, on `draws` draws."""
+
+    target: Target
+    prior: Proposal
+    draws: int
+    threads: int
+    evaluations: int = 0
+
+    def run(self, rng: np.random.Generator, mixture: Mixture, ratio: float) -> _Trial:
+        proposal = Blend([mixture, self.prior], [1, ratio])
+        weighed = weigh(self.target, proposal, proposal.draw(rng, self.draws).points, self.threads)
+        self.evaluations += self.draws
+        alive = weighed.log_weight > -np.inf
+        cloud, log_weight = weighed.cloud.take(alive), weighed.log_weight[alive]
+        if len(log_weight) < 20:
+            return _Trial(mixture, cloud.points, np.empty(0), 0.0, 0.0, ratio)
+        weight = _truncated(log_weight)
+        ratio = _prior_ratio(mixture, cloud.points, weight, cloud.log_start, ratio)
+        peak = 1 / scaled(log_weight)[0].mean()
+        return _Trial(
+            mixture, cloud.points, weight, effective_size(log_weight) / self.draws, peak, ratio
+        )
+
+
+def fit_to_draws(
+    rng: np.random.Generator, target: Target, points: Array, weight: Array, threads: int = 1
+) -> Mixture:
+    """Fit a mixture to weighted points that come in order, such as the draws of a result."""
+    side = np.arange(len(points)) * 16 // len(points) % 2
+    whole = Sample(points, weight, worth=0.5)
+    pools = [[whole.take(side == half)] for half in (0, 1)]
+    scored = (~target.discrete).sum() > 20 and target.has_gradient
+    with np.errstate(all="ignore"):
+        return _fit(rng, target, pools, scored, threads)
+
+
+def _even(n: int) -> Array:
+    return np.full(n, 1 / n)
+
+
+def _truncated(log_weight: Array) -> Array:
+    """Return normalised weights, cut off so that no few of them decide a fit."""
+    weight = scaled(log_weight)[0]
+    weight = np.minimum(weight, max(np.partition(weight, -10)[-10], 1e-300)) + 1e-300
+    return weight / weight.sum()
+
+
+def _fit(
+    rng: np.random.Generator,
+    target: Target,
+    pools: Sequence[Sequence[Sample]],
+    scored: bool,
+    threads: int,
+    start: Mixture | None = None,
+) -> Mixture:
+    """Merge each pool, each sample counting by its worth: the first to fit, the second to judge."""
+    merged = []
+    for pool, most in zip(pools, (_MOST_FITTED, _MOST_FITTED // 2), strict=True):
+        points = np.concatenate([sample.points for sample in pool])
+        weight = np.concatenate([sample.weight * sample.draws for sample in pool])
+        draws = weight.sum()
+        copies = np.bincount(resample(rng, weight, int(min(4 * draws + 20, most))))
+        weight = copies[copies > 0] / copies.sum()
+        worth = min(1.0, draws * float(weight @ weight))
+        merged.append(Sample(points[np.flatnonzero(copies)], weight, None, worth))
+    train, test = merged
+    if scored:
+        score = target.gradient(train.points, np.ones(len(target.term_names)), threads)[1]
+        train = train._replace(score=np.where(np.isfinite(score), score, 0.0))
+    return fit_mixture(rng, train, test, target, start)
+
+
+def _ratio_for(mixture: Mixture, explored: Cloud) -> float:
+    """Choose the prior's share by draws from the target, which reach where a pilot does not."""
+    ratios = np.log(_PRIOR_RATIOS[_PRIOR_RATIOS <= 1])[:, None]
+    blend = np.logaddexp(mixture.log_density(explored.points), ratios + explored.log_start)
+    log_weight = explored.log_target - blend + np.logaddexp(0, ratios)
+    return float(_PRIOR_RATIOS[np.argmin([log_mean_exp(row) for row in log_weight])])
+
+
+def _prior_ratio(
+    mixture: Mixture, points: Array, weight: Array, log_blend: Array, ratio: float
+) -> float:
+    """Choose the share of the prior that would give the weights the least variance."""
+    fitted = np.exp(mixture.log_density(points) - log_blend)
+    prior = np.maximum((1 + ratio - fitted) / ratio, 0.0)
+    ratios = _PRIOR_RATIOS[:, None]
+    second_moment = (weight**2 * (1 + ratios) / (fitted + ratios * prior)).sum(axis=1)
+    return float(_PRIOR_RATIOS[second_moment.argmin()])

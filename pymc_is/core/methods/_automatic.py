@@ -1,0 +1,204 @@
+"""The strategy behind `sample`: explore, fit, estimate, and check one against the other.
+
+Tempering from the prior finds where the mass is. A mixture fitted to it gives a precise estimate,
+by importance sampling if its weights are sound and by a second tempering if not. That
+estimate cannot see what the mixture missed, so it must agree with the exploration's own,
+independent one. If it does not, the exploration is repeated with more particles.
+"""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is.core._chain import Runner
+from pymc_is.core._protocols import Proposal, Target
+from pymc_is.core.errors._checks import MAX_PARETO_K
+from pymc_is.core.errors._estimate import Estimate, with_problems
+from pymc_is.core.methods._adaptive_proposal import Adapted, adapt, explore
+from pymc_is.core.methods._estimators import Estimator, ImportanceEstimator, TemperingEstimator
+from pymc_is.core.smc._runs import TemperedRun, pool_runs
+from pymc_is.core.weights._log_weights import log_mean_exp
+
+_EFFORTS = (1, 4, 16)
+_LEAST_EFFICIENCY = 0.004
+#: Tempering from the prior may cost this many first explorations.
+_AFFORDABLE = 25
+
+
+@dataclass
+class Budget:
+    """How much work may still be started. A phase that has begun is always finished."""
+
+    evaluations: float
+    seconds: float
+    spent: int = 0
+    _start: float = field(default_factory=time.monotonic)
+
+    @property
+    def left(self) -> float:
+        """The evaluations left."""
+        return self.evaluations - self.spent
+
+    def allows(self, evaluations: float) -> bool:
+        """Say whether so many more evaluations fit, in number and at the pace so far."""
+        elapsed = time.monotonic() - self._start
+        expected = elapsed * (1 + evaluations / max(self.spent, 1))
+        return evaluations <= self.left and expected <= self.seconds
+
+
+class Outcome(NamedTuple):
+    """The estimate, the estimator that holds its draws, the exploration, and what ran and why."""
+
+    estimate: Estimate
+    estimator: Estimator
+    exploration: list[TemperedRun]
+    story: list[str]
+
+
+def automatic(
+    target: Target, prior: Proposal, runner: Runner, draws: int, tolerance: float, budget: Budget
+) -> Outcome:
+    """Estimate log Z to within `tolerance`, and keep `draws` draws for each chain."""
+    return _Strategy(target, prior, runner, draws, tolerance, budget).run()
+
+
+@dataclass
+class _Strategy:
+    target: Target
+    prior: Proposal
+    runner: Runner
+    draws: int
+    tolerance: float
+    budget: Budget
+    story: list[str] = field(default_factory=list)
+
+    def run(self) -> Outcome:
+        seen: list[TemperedRun] = []
+        for effort in _EFFORTS:
+            runs = explore(self.target, self.prior, self.runner, effort)
+            cost = sum(run.evaluations for run in runs)
+            self.story.append(
+                f"Explored by tempering from the prior, with {len(runs[0].cluster):,} particles a "
+                f"chain and up to {max(len(run.stages) for run in runs)} stages: log Z = "
+                f"{_shown(pool_runs(runs))}."
+            )
+            seen += runs
+            adapted = adapt(self.target, self.prior, seen, self.runner)
+            self.budget.spent += cost + adapted.evaluations
+            self.story.append(
+                f"Fitted a proposal of {adapted.components} component(s), with an efficiency of "
+                f"{adapted.efficiency:.2g}."
+                + " Climbing from the prior added a mode."
+                * (adapted.climbed_mass > 0)
+            )
+            estimator = self._importance(adapted, runs, cost) or self._tempering(
+                adapted, runs, effort
+            )
+            doubts = _doubts(runs, estimator.estimate(), adapted.climbed_mass)
+            last = effort == _EFFORTS[-1] or not self.budget.allows(6 * cost)
+            if last or not doubts:
+                self._refine(estimator)
+                doubts = _doubts(runs, estimator.estimate(), adapted.climbed_mass)
+            self.story.append(f"It gave log Z = {_shown(estimator.estimate())}.")
+            if not doubts or effort == _EFFORTS[-1] or not self.budget.allows(6 * cost):
+                break
+            self.story.append("That did not pass the checks, so the exploration was repeated.")
+        return Outcome(with_problems(estimator.estimate(), doubts), estimator, runs, self.story)
+
+    def _extend(self, estimator: Estimator, evaluations: float) -> None:
+        before = estimator.evaluations
+        estimator.extend(evaluations)
+        self.budget.spent += estimator.evaluations - before
+
+    def _refine(self, estimator: Estimator) -> None:
+        """Extend until the tolerance or the budget is reached, at most quadrupling in a round."""
+        while (estimate := estimator.estimate()).se > self.tolerance:
+            if isinstance(estimator, ImportanceEstimator) and self._unsound(estimator):
+                return
+            growth = min(1.3 * min(estimate.se / self.tolerance, 10) ** 2 - 1, 3)
+            more = min(growth * estimator.evaluations, self.budget.left)
+            while more > 0.1 * estimator.evaluations and not self.budget.allows(more):
+                more /= 2
+            if more <= 0.1 * estimator.evaluations:
+                return
+            self._extend(estimator, more)
+
+    def _importance(
+        self, adapted: Adapted, runs: Sequence[TemperedRun], cost: int
+    ) -> Estimator | None:
+        """Return importance sampling, taken to the tolerance, unless it cannot be trusted."""
+        if adapted.efficiency < _LEAST_EFFICIENCY:
+            self.story.append("That is too low for importance sampling.")
+            return None
+        explored = np.concatenate([run.cloud.points for run in runs])
+        estimator = ImportanceEstimator(self.target, self.runner, self.draws, adapted, explored)
+        # A share of what exploring cost buys much precision for little more time.
+        generous = min(max(cost, 2**16), 2**20, 2**27 / max(self.target.size, 1))
+        for_draws = 4 * self.draws * self.runner.chains / max(adapted.efficiency, 0.05)
+        self._extend(estimator, min(max(generous, for_draws), self.budget.left))
+        self._refine(estimator)
+        if reason := self._unsound(estimator):
+            self.story.append(f"Importance sampling was set aside: {reason}.")
+            return None
+        self.story.append(f"Ran importance sampling on {estimator.evaluations:,} draws.")
+        return estimator
+
+    def _unsound(self, estimator: ImportanceEstimator) -> str | None:
+        """Say why importance sampling cannot be trusted, if it cannot."""
+        estimate = estimator.estimate()
+        slow = estimate.pareto_k > MAX_PARETO_K and estimate.ess < 0.05 * estimate.draws
+        if estimate.problems or (slow and estimate.se > self.tolerance):
+            return f"its weights had Pareto k {estimate.pareto_k:.2f} and ESS {estimate.ess:.0f}"
+        if estimator.unseen_share > max(self.tolerance / 2, 0.001):
+            return f"it never reached {estimator.unseen_share:.1%} of the explored particles"
+        return None
+
+    def _tempering(self, adapted: Adapted, runs: Sequence[TemperedRun], effort: int) -> Estimator:
+        """Return a first round of tempering.
+
+        The path from the prior is the safer, since it only narrows: one from the fit has to find
+        whatever the fit missed, such as the neck of a funnel. So it is taken if it is affordable.
+        """
+        se = math.sqrt(np.mean([run.se**2 for run in runs]) / len(runs))
+        from_prior = effort * (se / self.tolerance) ** 2 <= _AFFORDABLE
+        start, name = (
+            (self.prior, "the prior") if from_prior else (adapted.proposal, "that proposal")
+        )
+        roomy = min(4096 * math.sqrt(effort), 2**21 / max(self.target.size, 1))
+        particles = int(max(self.draws, roomy, 1024))
+        estimator = TemperingEstimator(self.target, self.runner, self.draws, start, particles)
+        self._extend(estimator, 0)
+        self.story.append(f"Ran tempering from {name}, with {particles:,} particles a run.")
+        return estimator
+
+
+def _doubts(runs: Sequence[TemperedRun], estimate: Estimate, climbed_mass: float) -> list[str]:
+    """Check the estimate against the exploration, on the log scale where its errors are even."""
+    log_z, se = np.array([(run.log_z, run.se) for run in runs]).T
+    variance = float(np.mean(se**2))
+    spread = max(variance, float(np.var(log_z, ddof=1)) if len(runs) > 1 else 0.0)
+    margin = 4.5 * math.sqrt(spread / len(runs) + estimate.se**2) + 0.02
+    # An unbiased estimate of Z has a log that is low by half its variance.
+    highest = log_mean_exp(log_z) + spread / 2 + margin + math.log1p(3 * climbed_mass)
+    lowest = max(
+        log_z.mean() - margin, log_z.max() - 5 * math.sqrt(variance + estimate.se**2) - 0.5
+    )
+    doubts = []
+    if not lowest <= estimate.value <= highest:
+        doubts.append(
+            f"Two independent estimates of log Z disagree: {_shown(estimate)} from the final "
+            f"run, and {_shown(pool_runs(runs))} by tempering from the prior. Part of the "
+            "target may have been missed, or it may have no finite integral. Raise "
+            "`max_evaluations`, or reparametrise the model."
+        )
+    if estimate.problems and estimate.se < 0.25:
+        doubts += estimate.problems
+    return doubts
+
+
+def _shown(estimate: Estimate) -> str:
+    return repr(Estimate(estimate.value, estimate.se))

@@ -1,0 +1,200 @@
+"""Warped optimal bridge sampling.
+
+Let l be the ratio of the unnormalised target to a normalised proposal, and let s be the share of
+all draws that are the target's. Then Z solves
+
+    mean of l / (s l + (1 - s) Z) over the proposal's = mean of Z / (s l + (1 - s) Z) over the rest.
+
+Both kinds of term are bounded, so no tail can spoil the error. The target's draws count by their
+effective number. Warping replaces l by its average over a point and that point's mirror image in
+the centre of its component. That keeps Z, and cancels the skewness that the proposal cannot follow.
+
+The proposal is fitted to the first half of each chain. Only the second half enters the estimate.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from pymc_is.core._chain import Chain, Runner
+from pymc_is.core._particles import batch_size, finite_or_zero, weigh
+from pymc_is.core._protocols import Proposal, Target
+from pymc_is.core._types import Array
+from pymc_is.core.errors._autocorrelation import Drift, drift, mean_error
+from pymc_is.core.errors._averages import Weighted, mean_weight
+from pymc_is.core.errors._checks import precision_problems
+from pymc_is.core.errors._estimate import Estimate, difference, with_problems
+from pymc_is.core.methods._adaptive_proposal import fit_to_draws
+from pymc_is.core.methods._importance import blocks_per_chain
+from pymc_is.core.mixtures._laplace import with_missed_modes
+from pymc_is.core.mixtures._student_t import Mixture
+from pymc_is.core.weights._log_weights import log_mean_exp
+
+#: The relative mass that draws may be seen to have missed.
+MOST_MISSED = 0.01
+#: The fewest independent draws that may lie where the target and the proposal overlap.
+_LEAST_OVERLAP = 30
+_CLIMBS = 64
+_PRIOR_DRAWS = 4096
+
+
+class Plank(NamedTuple):
+    """A mixture fitted to half of the draws, the ``(chain, draw, size)`` rest, and their drift."""
+
+    mixture: Mixture
+    held_out: Array
+    drift: Drift
+
+
+class Bridged(NamedTuple):
+    """Log Z, each chain's own, and what the checks need.
+
+    `overlap` is the effective number of draws where the two densities overlap, and `log_ceiling`
+    the largest log ratio of target to proposal among the target's draws.
+    """
+
+    estimate: Estimate
+    chain_log_z: Array
+    overlap: float
+    log_ceiling: float
+
+
+def lay_plank(target: Target, points: Array, runner: Runner) -> Plank:
+    """Fit the proposal for ``(chain, draw, size)`` points, and test the others against it."""
+    half, rng = points.shape[1] // 2, runner.rng()
+    fitted, held_out = points[:, :half].reshape(-1, target.size), points[:, half:]
+    weight = np.full(len(fitted), 1 / len(fitted))
+    mixture = fit_to_draws(rng, target, fitted, weight, runner.cores)
+    return Plank(mixture, held_out, drift(rng, target, mixture, held_out, runner.cores))
+
+
+def bridge(target: Target, plank: Plank, draws: int, runner: Runner) -> Bridged:
+    """Estimate log Z from the held-out points and about `draws` draws of the proposal."""
+    mixture, (chains, n, size) = plank.mixture, plank.held_out.shape
+    blocks = blocks_per_chain(runner.chains)
+    block = 2 ** round(math.log2(max(draws / blocks / runner.chains, 1)))
+    if block > batch_size(size):
+        blocks, block = blocks * block // batch_size(size), batch_size(size)
+    task = partial(_proposal_ratios, target, mixture, blocks, block)
+    outer = np.concatenate(runner.map(task, "bridge sampling"))
+    rng, flat = runner.rng(), plank.held_out.reshape(-1, size)
+    parts = [
+        _log_ratios(rng, target, mixture, flat[start : start + batch_size(size)], runner.cores)
+        for start in range(0, len(flat), batch_size(size))
+    ]
+    plain, warped = map(np.concatenate, zip(*parts, strict=True))
+    return Bridged(*solve(warped.reshape(chains, n), outer), float(plain.max()))
+
+
+def _proposal_ratios(
+    target: Target, mixture: Mixture, blocks: int, block: int, chain: Chain
+) -> Array:
+    ratios = np.empty((blocks, block))
+    for index in range(blocks):
+        chain.report(index / blocks, "")
+        points = mixture.draw_evenly(chain.rng, block).points
+        ratios[index] = _log_ratios(chain.rng, target, mixture, points, chain.threads)[1]
+    return ratios
+
+
+def _log_ratios(
+    rng: np.random.Generator, target: Target, mixture: Mixture, points: Array, threads: int
+) -> tuple[Array, Array]:
+    """Return the log ratio of target to proposal, plain and warped."""
+    with np.errstate(all="ignore"):
+        plain = weigh(target, mixture, points, threads).log_weight
+        straight = mixture.warp.straighten(points)
+        label: Array | int = 0
+        if len(mixture.components) > 1:
+            edges = np.cumsum(mixture.locate(straight).membership[:, :-1], axis=1)
+            label = (edges < rng.random((len(points), 1))).sum(axis=1)
+        centres = np.array([component.mean for component in mixture.components])[label]
+        mirrored = mixture.joined(2 * centres - mixture.continuous(straight), straight)
+        mirrored = mixture.warp.restore(mirrored)
+        warped = np.logaddexp(plain, weigh(target, mixture, mirrored, threads).log_weight)
+    return plain, warped - math.log(2)
+
+
+def solve(inner: Array, outer: Array) -> tuple[Estimate, Array, float]:
+    """Return log Z, each chain's own, and the effective number of draws in the overlap.
+
+    `inner` holds the log ratios at the target's ``(chain, draw)`` draws, and `outer` those at the
+    proposal's, with a row for each independent block.
+    """
+    centre = float(np.median(inner))
+    if not (math.isfinite(centre) and np.isfinite(outer).any()):
+        failed = Estimate(math.nan, math.inf, problems=(_poor_overlap(0.0),))
+        return failed, np.full(len(inner), math.nan), 0.0
+    inner, outer = inner - centre, outer - centre
+    ess = mean_error(np.tanh(inner / (3 * np.median(np.abs(inner)) + 1e-300)))[1]
+    odds = math.log(ess / outer.size)
+
+    def sides(log_z: float) -> tuple[Array, Array]:
+        """The log terms of both sides, scaled so that their means are equal at the solution."""
+        return (
+            special.log_expit(outer - log_z + odds) - odds,
+            special.log_expit(log_z - inner - odds),
+        )
+
+    def gap(log_z: float) -> float:
+        above, below = sides(log_z)
+        return log_mean_exp(above) - log_mean_exp(below)
+
+    low, high = -1.0, 1.0
+    while gap(low) < 0:
+        low *= 4
+    while gap(high) > 0:
+        high *= 4
+    log_z = optimize.brentq(gap, low, high, xtol=1e-9, maxiter=500)
+    above, below = sides(log_z)
+    log_share = log_mean_exp(below)
+    blocks = special.logsumexp(above, axis=1)
+    proposal_side = mean_weight(Weighted(blocks[None]))
+    se, terms = mean_error(np.exp(below - log_share))
+    # The error of an autocorrelation time is that of some ten times fewer independent terms.
+    dof = max(terms / 10, 1.0)
+    both = difference(replace(proposal_side, problems=()), Estimate(0.0, se, dof=dof))
+    overlap = ess * math.exp(log_share)
+    estimate = Estimate(centre + log_z, both.se, dof=both.dof)
+    problems = (
+        precision_problems(both.se) if overlap >= _LEAST_OVERLAP else [_poor_overlap(overlap)]
+    )
+    each = np.array([log_share - log_mean_exp(row) for row in below])
+    return with_problems(estimate, problems), centre + log_z + each, overlap
+
+
+def _poor_overlap(overlap: float) -> str:
+    return (
+        f"The posterior and the proposal fitted to it overlap poorly: only {overlap:.1f} effective "
+        f"draws lie in both, below {_LEAST_OVERLAP}. Use a longer trace, reparametrise the model, "
+        "or use pymc_is.sample()."
+    )
+
+
+def missed_mass(
+    target: Target, prior: Proposal, mixture: Mixture, bridged: Bridged, runner: Runner
+) -> float:
+    """Roughly estimate the mass that the draws never visited, relative to the mass that they did.
+
+    Climbing from the prior finds other peaks. Weighting draws from the prior finds broad regions
+    that have no peak, and works with discrete variables too.
+    """
+    log_z = bridged.estimate.value
+    if not math.isfinite(log_z):
+        return 0.0
+    n = min(_PRIOR_DRAWS, batch_size(target.size))
+    weighed = weigh(target, prior, prior.draw(runner.rng(), n).points, runner.cores)
+    alive = weighed.log_weight > -np.inf
+    cloud = weighed.cloud.take(alive)
+    if not alive.any():
+        return 0.0
+    with np.errstate(all="ignore"):
+        ratio = finite_or_zero(cloud.log_target - mixture.log_density(cloud.points))
+    unvisited = np.where(ratio > bridged.log_ceiling + 3, weighed.log_weight[alive], -np.inf)
+    broad = math.exp(min(log_mean_exp(unvisited) - log_z, 300)) * alive.mean()
+    peaks = with_missed_modes(target, mixture, log_z, cloud.points[:_CLIMBS], runner.cores)[1]
+    return max(broad, peaks)

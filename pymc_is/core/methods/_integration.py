@@ -1,0 +1,124 @@
+"""Plain Monte Carlo averages of a stream of signed terms, or of hits, in bounded memory."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from pymc_is.core._types import Array
+from pymc_is.core.errors._checks import MAX_PARETO_K, MIN_ESS
+from pymc_is.core.errors._estimate import Estimate
+from pymc_is.core.errors._streaming import Tally
+
+_FEWEST_HITS = 10
+
+
+def checkpoints(n: int, count: int = 60) -> Array:
+    """Return about `count` sample sizes up to `n`, evenly spaced on a log scale."""
+    return np.unique(np.geomspace(min(10, n), n, count).round().astype(np.int64))
+
+
+class RunningMean:
+    """The mean of `draws` independent terms that arrive in batches, with its error as it goes."""
+
+    def __init__(self, draws: int) -> None:
+        self.count, self.mean = 0, 0.0
+        self._norm = 0.0  # the root of the sum of squared deviations, which cannot overflow
+        self._marks = checkpoints(draws)
+        self._path: list[tuple[float, float, float]] = []
+
+    @property
+    def se(self) -> float:
+        """The standard error, from the sample variance."""
+        n = self.count
+        return self._norm / math.sqrt(n * (n - 1)) if n > 1 else math.inf
+
+    @property
+    def path(self) -> Array:
+        """Rows of sample size, mean and error."""
+        return np.array(self._path)
+
+    def add(self, terms: Array) -> None:
+        """Take in a batch of finite terms."""
+        cuts = self._marks - self.count
+        for part in np.split(terms, cuts[(cuts > 0) & (cuts < len(terms))]):
+            unit = float(np.abs(part).max()) or 1.0
+            part, count = part / unit, self.count + len(part)
+            shift = float(part.mean()) * unit - self.mean
+            between = shift * math.sqrt(self.count * len(part) / count)
+            within = float(part.std()) * math.sqrt(len(part)) * unit
+            self._norm = math.hypot(self._norm, within, between)
+            self.count, self.mean = count, self.mean + shift * (len(part) / count)
+            if count == self._marks[len(self._path)]:
+                self._path.append((count, self.mean, self.se))
+
+
+def integral_estimate(mean: RunningMean, sizes: Tally, lost: int) -> Estimate:
+    """Return the mean of signed terms, judged by the tail of their absolute values, `sizes`.
+
+    `lost` of the terms could not be formed, and were counted as zero.
+    """
+    details = {"variance": mean.se * mean.se, "running": mean.path}
+    if not sizes.alive:
+        problem = (
+            f"The integrand was zero at all {mean.count:,} draws, so the error is not known. Use "
+            "a proposal with mass where it is not zero."
+        )
+        return Estimate(0.0, math.inf, 0.0, (problem,), draws=mean.count, details=details)
+    tail = sizes.estimate()
+    problems: tuple[str, ...] = ()
+    if tail.ess < MIN_ESS:
+        problems = (
+            f"In effect only {tail.ess:.1f} terms carry this integral, fewer than {MIN_ESS}. Use "
+            "more draws, or a proposal that is closer to the absolute value of the integrand.",
+        )
+    elif tail.problems:
+        problems = (
+            f"The terms of this integral are heavy-tailed (Pareto k = {tail.pareto_k:.2f}, above "
+            f"{MAX_PARETO_K}), so the error is understated. Use a proposal with heavier tails, or "
+            "with more mass where the integrand is large, and check that the integral is finite.",
+        )
+    if lost / mean.count * math.exp(tail.value) > mean.se / 2:
+        problems += (
+            f"{lost:,} of the {mean.count:,} draws were rounded onto the edge of the proposal's "
+            "support, where it has no finite density, so the integral leaves their share out. Use "
+            "a less extreme proposal, or change the variable of integration.",
+        )
+    # Terms that are all alike leave only rounding, which is still an error.
+    se = max(mean.se, 4 * math.ulp(mean.mean))
+    return Estimate(
+        mean.mean,
+        se,
+        tail.ess,
+        problems,
+        dof=tail.dof,
+        pareto_k=tail.pareto_k,
+        draws=mean.count,
+        details=details,
+    )
+
+
+def volume_estimate(mean: RunningMean, hits: int, box: float) -> Estimate:
+    """Return the volume of a region from its `hits` in a box, where `mean` is their share."""
+    n = mean.count
+    share, rarer = hits / n, min(hits, n - hits)
+    upper = box * (float(special.betaincinv(hits + 1, n - hits, 0.95)) if hits < n else 1.0)
+    if rarer:
+        se, dof = box * mean.se, min(2.0 * rarer / max((1 - 2 * share) ** 2, 1e-12), n - 1.0)
+    else:  # the 95% interval then reaches as far as the exact binomial one
+        se, dof = box * -math.expm1(math.log(0.025) / n) / float(special.ndtri(0.975)), math.inf
+    problems: tuple[str, ...] = ()
+    if hits < _FEWEST_HITS:
+        found = f"Only {hits} of {n:,} points" if hits else f"None of the {n:,} points"
+        problems = (
+            f"{found} fell inside, so little is known but an upper bound: the volume is below "
+            f"{upper:.3g}, with 95% confidence. Use a tighter box or more draws.",
+        )
+    details = {
+        "hits": hits,
+        "variance": box * box * share * (1 - share) / (n - 1) if n > 1 else math.nan,
+        "plugin_variance": box * box * share * (1 - share) / n,
+        "upper_bound": upper,
+        "running": mean.path * [1, box, box],
+    }
+    return Estimate(box * share, se, float(hits), problems, dof=dof, draws=n, details=details)

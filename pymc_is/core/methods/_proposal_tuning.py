@@ -1,0 +1,181 @@
+"""Judging proposals on one common sample, which reaches much further than any of them.
+
+A proposal q gives the average of g a second moment of ``integral (p g)**2 / q``. Its own draws
+cannot estimate that, as the integrand is largest where q is smallest. So the integral is taken over
+draws from a *reference*: the target's shape, blown up by factors of up to 10**12. One sample for
+all the candidates also makes their scores a smooth function of their parameters.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is.core._particles import finite_or_zero, weigh
+from pymc_is.core._protocols import Proposal, Target
+from pymc_is.core._types import Array
+from pymc_is.core.methods._adaptive_proposal import fit_to_draws
+from pymc_is.core.mixtures._defensive import Blend
+from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, normalize, scaled
+from pymc_is.core.weights._resampling import resample
+
+_STRETCHES = np.array([1, 2, 4, 10, 30, 1e2, 1e3, 1e4, 1e6, 1e8, 1e10, 1e12])
+_SHARES = np.array([16, 8, 4, 3, 2, 2, 1, 1, 1, 1, 1, 1]) / 41
+#: No run of any length reaches the outermost share `_UNSEEN` of an integral. A variance counts as
+#: infinite if more than `_MOST_UNSEEN` of it lies there, or if a few reference draws make it up.
+_UNSEEN, _MOST_UNSEEN, _FEWEST_TERMS = 1e-12, 0.01, 8
+#: Points that carry less than this share of an integral are left out.
+_NOTHING = 1e-100
+_PILOT = 8192
+
+#: Takes ``(n, size)`` points and their log weights, and returns the ``(n,)`` function to average.
+Integrand = Callable[[Array, Array], Array]
+
+
+class Spread(NamedTuple):
+    """The log variance of one term of an average, and whether it is really infinite."""
+
+    log_variance: float
+    infinite: bool
+
+    @property
+    def sd(self) -> float:
+        """The standard deviation."""
+        return math.inf if self.infinite else math.exp(min(self.log_variance / 2, 700))
+
+
+class _Average:
+    """The average of `values` under a target, as seen from points with these log weights."""
+
+    def __init__(self, log_weight: Array, log_target: Array, values: Array) -> None:
+        weight, log_z = normalize(log_weight), log_mean_exp(log_weight)
+        part = weight * np.abs(values)
+        share = part / (part.sum() or 1.0)
+        self._rows = rows = np.argsort(share)[np.count_nonzero(share <= _NOTHING) :]
+        self._share = share[rows]
+        self._unseen = int(np.searchsorted(np.cumsum(self._share), _UNSEEN))
+        self._log_terms = np.log(part[rows]) + np.log(np.abs(values[rows]))
+        self._log_terms += log_target[rows] - log_z
+        self._mean = float(weight @ values)
+
+    def spread(self, log_density: Array, surplus: float) -> Spread:
+        """Judge a proposal. `surplus` is by how much this sample overstates its mass."""
+        log_density = log_density[self._rows]
+        gap = log_density == -np.inf
+        missed = float(self._share[gap].sum())
+        if not len(gap) or missed > 1e-9:
+            return Spread(1e4 * (1 + missed), True) if len(gap) else Spread(-1e4, False)
+        terms, top = scaled(np.where(gap, -np.inf, self._log_terms - log_density))
+        log_second = top + math.log(terms.sum())
+        fit = math.exp(2 * math.log(abs(self._mean)) - log_second) if self._mean else 0.0
+        # Near a perfect proposal the error of the second moment is minus that of the mass.
+        relative = max(1 - fit + surplus * min(fit, 1.0) ** 3, 1e-16)
+        infinite = terms[
+            : self._unseen
+        ].sum() > _MOST_UNSEEN * terms.sum() or terms.sum() ** 2 < _FEWEST_TERMS * (terms @ terms)
+        return Spread(log_second + math.log(relative), bool(infinite))
+
+
+class Reference:
+    """About `draws` draws that cover the target, its tails, and where `integrand` matters.
+
+    `starts` are normalised proposals, the first of which is close to the target.
+
+    Attributes
+    ----------
+    ess : float
+        The effective size of the sample, for the target.
+    blank : bool
+        Whether every term of the average is zero.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        starts: Sequence[Proposal],
+        integrand: Integrand | None,
+        self_normalized: bool,
+        draws: int,
+        rng: np.random.Generator,
+        threads: int = 1,
+    ) -> None:
+        self._target, self._threads, self._rng = target, threads, rng
+        self._integrand, self._centred = integrand, self_normalized
+        self._seed, self._draws = int(rng.integers(2**63)), draws
+        parts, shares = list(starts), [1.0, *[1 / len(starts)] * (len(starts) - 1)]
+        for focused in (False, True, True)[: 3 if integrand else 1]:
+            points, log_weight, values = self._draw(Blend(parts, shares), _PILOT)
+            weight = normalize(log_weight) * (np.abs(values) if focused else 1.0)
+            if weight.any() and (wide := self._widened(points, weight)) is not None:
+                parts.append(wide)
+                shares.append(2.0)
+        reference = Blend(parts, shares)
+        points, log_weight, values = self._draw(reference, draws)
+        self._points, self._terms = points, target.terms(points, threads)
+        log_target = self._terms.sum(axis=1)
+        self._log_volume = log_weight - log_target - math.log(draws)  # what each point stands for
+        log_weight = log_weight + math.log(len(points) / draws)
+        self.ess, self._log_z = effective_size(log_weight), log_mean_exp(log_weight)
+        self.blank = integrand is not None and not values.any()
+        self._weights = _Average(log_weight, log_target, np.ones(len(points)))
+        self._average = _Average(log_weight, log_target, values) if integrand else None
+
+    def _draw(self, proposal: Proposal, n: int) -> tuple[Array, Array, Array]:
+        """Return the draws at which the target has density, their log weights and the integrand."""
+        points = proposal.draw_evenly(self._rng, n).points
+        log_weight = weigh(self._target, proposal, points, self._threads).log_weight
+        normalize(log_weight)  # raises if every weight is zero
+        points, log_weight = points[log_weight > -np.inf], log_weight[log_weight > -np.inf]
+        values, near = np.zeros(len(points)), log_weight > log_weight.max() - 500
+        if self._integrand is not None:
+            values[near] = self._integrand(points[near], log_weight[near])
+            if self._centred:
+                values[near] -= normalize(log_weight) @ values
+        return points, log_weight, values
+
+    def _widened(self, points: Array, weight: Array) -> Proposal | None:
+        """Fit a mixture to weighted points, and add stretched copies of its components."""
+        weight = np.minimum(weight, np.sort(weight[weight > 0])[-20:][0])
+        rows, copies = np.unique(resample(self._rng, weight, 2000), return_counts=True)
+        if len(rows) < 20:
+            return None
+        order = self._rng.permutation(len(rows))
+        chosen, weight = points[rows[order]], copies[order] / 2000
+        fitted = fit_to_draws(self._rng, self._target, chosen, weight, self._threads)
+        if not fitted.size:
+            return fitted
+        layers = tuple(
+            component._replace(shape=component.shape.times(stretch))
+            for stretch in _STRETCHES
+            for component in fitted.components
+        )
+        return replace(fitted, components=layers, shares=np.outer(_SHARES, fitted.shares).ravel())
+
+    def _share_inside(self, proposal: Proposal) -> float:
+        """Return the share of a proposal's draws at which the target has density."""
+        for n in (min(2048, self._draws), self._draws):
+            points = proposal.draw(np.random.default_rng(self._seed), n).points
+            weighed = weigh(self._target, proposal, points, self._threads)
+            if (share := float(np.mean(weighed.log_weight > -np.inf))) == 1:
+                break
+        return max(share, 0.5 / n)
+
+    def judge(self, proposal: Proposal) -> tuple[Spread, Spread | None]:
+        """Return the spread of the weights over their mean, and of one term of the average."""
+        with np.errstate(all="ignore"):
+            log_density = finite_or_zero(proposal.log_density(self._points, self._terms))
+            log_mass = float(np.logaddexp.reduce(log_density + self._log_volume))
+            inside, surplus = self._share_inside(proposal), 0.0
+            if proposal.normalized:
+                surplus = float(np.clip(np.exp(log_mass) - inside, -0.1, 0.1))
+            elif log_mass > -math.inf:
+                log_density = log_density - log_mass + math.log(inside)
+            weights = self._weights.spread(log_density, surplus)
+            if self._average is None:
+                return weights, None
+            log_variance, infinite = self._average.spread(log_density, surplus)
+        if self._centred:  # it divides by the mean weight, so that needs a variance too
+            return weights, Spread(log_variance, infinite or weights.infinite)
+        return weights, Spread(log_variance + 2 * self._log_z, infinite)

@@ -1,0 +1,151 @@
+"""Resampling from a pool that is too large to hold.
+
+A first pass keeps only the total and the largest weight of each batch. Those place every draw in
+its batch, and the batches that have one are then made again from their seeds. The indices are the
+ones that `resample` would give for the whole pool, so each scheme keeps its guarantees.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is.core._chain import Chain
+from pymc_is.core._particles import Weighed, batch_size, weigh
+from pymc_is.core._protocols import Draws, Proposal, Target
+from pymc_is.core._types import Array
+from pymc_is.core.errors._streaming import Tally
+from pymc_is.core.smc._tempering import Cloud
+from pymc_is.core.weights._log_weights import log_mean_exp, normalize
+from pymc_is.core.weights._resampling import invert, positions, whole_copies
+
+#: A chain keeps this many bytes of batches from the first pass, so a small pool is made only once.
+_KEPT_BYTES = 2**24
+_SHOWN_DRAWS, _SHOWN_COORDINATES = 2500, 100_000
+
+
+class Glimpse(NamedTuple):
+    """The first few draws of a stream, kept to show what the rest were like."""
+
+    draws: Draws
+    log_weight: Array
+    log_target: Array
+
+
+def glimpse(drawn: Draws, weighed: Weighed) -> Glimpse:
+    """Copy the head of a batch."""
+    n = min(_SHOWN_DRAWS, max(_SHOWN_COORDINATES // max(drawn.points.shape[1], 1), 100))
+    values = {name: value[:n].copy() for name, value in (drawn.values or {}).items()}
+    head = Draws(drawn.points[:n].copy(), values or None)
+    return Glimpse(head, weighed.log_weight[:n].copy(), weighed.cloud.log_target[:n].copy())
+
+
+def resample_batches(
+    rng: np.random.Generator,
+    log_totals: Array,
+    log_peaks: Array,
+    fetch: Callable[[int], Array],
+    n: int,
+    scheme: str,
+) -> Iterator[tuple[int, Array]]:
+    """Yield each batch that is drawn from, with the sorted rows of its share of `n` draws.
+
+    `log_totals` and `log_peaks` are the sum and the largest of each batch's weights, and `fetch`
+    returns the log weights of a batch. The batch yielded is always the one last fetched.
+    """
+    log_unit = float(np.logaddexp.reduce(log_totals)) - math.log(n)  # the weight of one copy
+    whole: dict[int, Array] = {}
+    shares, left = normalize(log_totals) * n, n
+
+    def expected(batch: int) -> Array:
+        return np.exp(fetch(batch) - log_unit)
+
+    if scheme == "residual":
+        for batch in np.flatnonzero(log_peaks - log_unit > -1e-8).tolist():
+            copies = expected(batch)
+            floor = whole_copies(copies)
+            whole[batch] = np.repeat(np.arange(len(floor)), floor)
+            shares[batch], left = np.maximum(copies - floor, 0).sum(), left - len(whole[batch])
+        scheme = "multinomial"
+    spots = positions(rng, left, scheme)
+    owners = invert(shares, spots)
+    ends = np.cumsum(shares)
+    for batch in sorted({*whole, *owners.tolist()}):
+        weight, rows = expected(batch), whole.get(batch, np.empty(0, np.intp))
+        mine = spots[slice(*np.searchsorted(owners, [batch, batch + 1]))]
+        if len(mine):
+            weight = np.maximum(weight - np.bincount(rows, minlength=len(weight)), 0)
+            within = np.clip(1 - (ends[batch] - mine * ends[-1]) / shares[batch], 0, 1)
+            rows = np.sort(np.concatenate([rows, invert(weight, within)]))
+        if len(rows):
+            yield batch, rows
+
+
+class PoolRun(NamedTuple):
+    """The resampled draws, labels that are equal for copies, and a summary of the whole pool.
+
+    If every weight was zero, the points are NaN.
+    """
+
+    cloud: Cloud
+    cluster: Array
+    tally: Tally
+    nans: int
+    glimpse: Glimpse
+
+
+def pool_chain(
+    target: Target, proposal: Proposal, pool: int, draws: int, scheme: str, chain: Chain
+) -> PoolRun:
+    """Weigh `pool` draws from `proposal`, and resample `draws` of them."""
+    size, entropy = batch_size(target.size), chain.rng.integers(2**63, size=2).tolist()
+    count = math.ceil(pool / size)
+    log_totals, log_peaks = np.empty((2, count))
+
+    def make(batch: int) -> tuple[Draws, Weighed]:
+        rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(batch,)))
+        drawn = proposal.draw(rng, min(size, pool - batch * size))
+        return drawn, weigh(target, proposal, drawn.points, chain.threads)
+
+    kept: list[Weighed] = []
+    tally, nans = Tally(), 0
+    for batch in range(count):
+        chain.report(batch / count / 2, "weighing")
+        drawn, weighed = make(batch)
+        if not batch:
+            first = glimpse(drawn, weighed)
+        if 8 * batch * size * (target.size + 2) < _KEPT_BYTES:
+            kept.append(weighed)
+        part = Tally(weighed.log_weight)
+        log_totals[batch], log_peaks[batch] = part.log_mean + math.log(part.count), part.log_largest
+        tally.absorb(part)
+        nans += weighed.nans
+    if not tally.alive:
+        nothing = Cloud(np.full((draws, target.size), np.nan), *np.full((2, draws), -np.inf))
+        return PoolRun(nothing, np.zeros(draws, np.intp), tally, nans, first)
+
+    @lru_cache(maxsize=1)
+    def again(batch: int) -> Weighed:
+        chain.report(0.5 + batch / count / 2, "resampling")
+        if batch < len(kept):
+            return kept[batch]
+        weighed = make(batch)[1]
+        log_total = log_mean_exp(weighed.log_weight) + math.log(len(weighed.log_weight))
+        if not math.isclose(log_total, log_totals[batch], rel_tol=1e-9, abs_tol=1e-6):
+            raise ValueError(
+                "The same seed gave other weights the second time, so the pool cannot be streamed. "
+                "A proposal must take all its randomness from the `rng` that it is given, and the "
+                "model's log density must not be random."
+            )
+        return weighed
+
+    clouds, indices = [], []
+    for batch, rows in resample_batches(
+        chain.rng, log_totals, log_peaks, lambda batch: again(batch).log_weight, draws, scheme
+    ):
+        clouds.append(again(batch).cloud.take(rows))
+        indices.append(batch * size + rows)
+    cluster = np.unique(np.concatenate(indices), return_inverse=True)[1]
+    return PoolRun(Cloud.joined(clouds), cluster, tally, nans, first)

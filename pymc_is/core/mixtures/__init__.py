@@ -1,0 +1,1 @@
+"""Student-t mixtures: what they are made of, and how they are fitted."""

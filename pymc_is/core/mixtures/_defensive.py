@@ -1,0 +1,51 @@
+"""A mixture of whole proposals, such as a fitted one with the prior as its defence."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_is.core._protocols import Draws, Proposal
+from pymc_is.core._types import Array
+from pymc_is.core.weights._resampling import resample
+
+
+class Blend(Proposal):
+    """Normalised `parts`, with probabilities `shares`. A draw is weighted by the whole blend."""
+
+    def __init__(self, parts: Sequence[Proposal], shares: Sequence[float] | Array) -> None:
+        self.parts, self.shares = tuple(parts), np.asarray(shares) / np.sum(shares)
+        self._main = self.parts[int(self.shares.argmax())]
+        self.coefficients = self._main.coefficients
+        # One part that covers the target is enough.
+        self.problems = self._main.problems if all(part.problems for part in parts) else ()
+
+    def draw(self, rng: np.random.Generator, n: int) -> Draws:
+        counts = rng.multinomial(n, self.shares)
+        pairs = zip(self.parts, counts, strict=True)
+        return join_draws([part.draw(rng, int(k)) for part, k in pairs if k], rng.permutation(n))
+
+    def draw_evenly(self, rng: np.random.Generator, n: int) -> Draws:
+        counts = np.bincount(resample(rng, self.shares, n), minlength=len(self.parts))
+        pairs = zip(self.parts, counts, strict=True)
+        return join_draws([part.draw_evenly(rng, int(k)) for part, k in pairs if k])
+
+    def log_density(self, points: Array, terms: Array) -> Array:
+        each = np.array([part.log_density(points, terms) for part in self.parts])
+        return np.logaddexp.reduce(each + np.log(self.shares)[:, None], axis=0)
+
+    def force(self, points: Array) -> Array | None:
+        return self._main.force(points)
+
+
+def join_draws(draws: Sequence[Draws], order: Array | slice = slice(None)) -> Draws:
+    """Concatenate draws and put them in `order`. Own-scale values that some lack become NaN."""
+    points = np.concatenate([each.points for each in draws])[order]
+    like = {name: value for each in draws for name, value in (each.values or {}).items()}
+
+    def values_of(each: Draws, name: str) -> Array:
+        if each.values and name in each.values:
+            return each.values[name]
+        return np.full((len(each.points), *like[name].shape[1:]), np.nan)
+
+    values = {name: np.concatenate([values_of(d, name) for d in draws])[order] for name in like}
+    return Draws(points, values or None)

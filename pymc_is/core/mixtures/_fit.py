@@ -1,0 +1,244 @@
+"""Fitting a mixture to weighted points.
+
+Candidates are fitted to one set of points and judged on another. The second set also fixes how
+wide and how heavy-tailed each candidate is, which undoes the optimism of a fit to few points.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is.core._protocols import Target
+from pymc_is.core._types import Array
+from pymc_is.core.mixtures._categorical import Table, fit_table
+from pymc_is.core.mixtures._covariance import diagonal, shape_from_points, shape_from_scores
+from pymc_is.core.mixtures._noncentring import NO_WARP, Warp, fit_warp
+from pymc_is.core.mixtures._student_t import Component, Mixture, lightest_dof, log_student
+from pymc_is.core.weights._resampling import resample
+
+MOST_COMPONENTS = 48
+_FITTING_DOF = 8.0
+
+
+class Sample(NamedTuple):
+    """Points with weights that sum to 1, and maybe the gradient of the log density at each.
+
+    `worth` is the share of the weights' ESS that is left once dependence is allowed for.
+    """
+
+    points: Array
+    weight: Array
+    score: Array | None = None
+    worth: float = 1.0
+
+    @property
+    def draws(self) -> float:
+        """The number of independent draws that the sample is worth."""
+        return self.worth / float(self.weight @ self.weight)
+
+    def take(self, rows: Array) -> "Sample":
+        """Return the points `rows`, which must have some weight."""
+        score = None if self.score is None else self.score[rows]
+        weight = self.weight[rows]
+        return Sample(self.points[rows], weight / weight.sum(), score, self.worth)
+
+
+class Fit(NamedTuple):
+    """A mixture, and its mean log density on held-out points less a small charge for its size."""
+
+    mixture: Mixture
+    merit: float
+    scored: bool = False
+
+
+class Fitter:
+    """Makes candidates from `train` and judges them on `test`, all behind one `warp`."""
+
+    def __init__(self, train: Sample, test: Sample, discrete: Array, warp: Warp = NO_WARP) -> None:
+        score = None if train.score is None else warp.carry(train.points, train.score)
+        train = train._replace(points=warp.straighten(train.points), score=score)
+        self.train, self.discrete, self._warp = train, discrete, warp
+        self.test = test._replace(points=warp.straighten(test.points))
+        self._x = train.points[:, ~discrete] if discrete.any() else train.points
+        # Quartiles of evenly picked points: a start that wild outliers cannot spoil.
+        marks = np.searchsorted(np.cumsum(train.weight), (np.arange(65) + 0.5) / 65)
+        ordered = np.sort(self._x[marks.clip(max=len(self._x) - 1)], axis=0)
+        self._centre, spread = ordered[32], (ordered[48] - ordered[16]) / 1.35
+        for fallback in (ordered[-1] - ordered[0], 1e-3 * np.abs(self._centre), 1e-3):
+            spread = np.where(spread > 0, spread, fallback)
+        self._spread = spread
+        self._floor = np.maximum(1e-8 * spread, 1e-15 * np.abs(self._centre))
+
+    def affords(self, components: int) -> bool:
+        """Say whether there are points enough for so many components."""
+        needed = components * (10 + len(self._centre) / 2)
+        return components <= MOST_COMPONENTS and self.train.draws >= needed
+
+    def single(self, scored: bool | None = None) -> Fit:
+        """Fit one component: with the scores, without, or by default whichever is better."""
+        fits, score = [], self.train.score
+        if score is not None and scored is not False:
+            with suppress(np.linalg.LinAlgError):
+                fits.append(self.judge(self._from_scores(score))._replace(scored=True))
+        if not (scored and fits):
+            rough = Component(self._centre, diagonal(self._spread))
+            fits.append(self.warm(Mixture((rough,), np.ones(1), _FITTING_DOF, self.discrete), 2))
+        return best(*fits)
+
+    def fresh(self, rng: np.random.Generator, components: int, rounds: int) -> Fit:
+        """Fit `components` components from a k-means start."""
+        values = self.train.points[:, self.discrete]
+        values = (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 0.5)
+        features = np.hstack([np.arcsinh((self._x - self._centre) / self._spread / 2) * 2, values])
+        label = _k_means(rng, features, self.train.weight, components)
+        membership = np.eye(components)[label]
+        return self.judge(self._improve(self._maximize(membership, membership), rounds))
+
+    def warm(self, mixture: Mixture, rounds: int) -> Fit:
+        """Fit starting from `mixture`."""
+        return self.judge(self._improve(mixture, rounds))
+
+    def _improve(self, mixture: Mixture, rounds: int) -> Mixture:
+        """Run expectation-maximisation for Student-t components."""
+        for _ in range(rounds):
+            found = mixture.locate(self.train.points)
+            dof = min(mixture.dof, 4 * _FITTING_DOF)
+            pull = (dof + mixture.size) / (dof + found.distance)
+            mixture = self._maximize(found.membership, found.membership * pull)
+        return mixture
+
+    def _maximize(self, membership: Array, pull: Array) -> Mixture:
+        weight, components, shares = self.train.weight, [], []
+        mass = weight @ membership
+        for index in np.flatnonzero(mass > 0):
+            own = weight * membership[:, index] / mass[index]
+            count = self.train.worth / float(own @ own)
+            if (count < 2 or mass[index] < 1e-4) and index != mass.argmax():
+                continue
+            rows = np.flatnonzero(own > 1e-5 * own.max()) if len(mass) > 1 else slice(None)
+            x, held = self._x[rows], weight[rows] * pull[rows, index] + 1e-300
+            held /= held.sum()
+            mean = held @ x
+            shape = shape_from_points(x - mean, held, count, self._floor)
+            table = self._table(own, count)
+            components.append(Component(mean, shape.times(math.sqrt(1 + 3 / count)), table))
+            shares.append(mass[index] + 0.02 / len(mass))
+        dof = max(_FITTING_DOF, len(self._centre) / 2)
+        return Mixture(tuple(components), np.array(shares) / sum(shares), dof, self.discrete)
+
+    def _from_scores(self, score: Array) -> Mixture:
+        # The estimate hardly depends on the weights, so flatter ones waste fewer points.
+        weight = np.sqrt(self.train.weight)
+        score = score[:, ~self.discrete]
+        steep = np.abs(score * self._spread).max(axis=1)
+        weight *= steep <= 10 * np.median(steep)
+        weight /= weight.sum()
+        mean, slope = weight @ self._x, weight @ score
+        shape = shape_from_scores(self._x - mean, score - slope, weight, self._floor)
+        mean = mean + shape.color(shape.pull(slope))
+        component = Component(mean, shape, self._table(self.train.weight, self.train.draws))
+        return Mixture((component,), np.ones(1), _FITTING_DOF, self.discrete)
+
+    def _table(self, weight: Array, count: float) -> Table | None:
+        values = self.train.points[:, self.discrete]
+        return fit_table(values, weight, count) if self.discrete.any() else None
+
+    def judge(self, mixture: Mixture) -> Fit:
+        """Set the width and tails of `mixture` on the held-out points, and score it there."""
+        points, weight, size = self.test.points, self.test.weight, mixture.size
+        mixture = replace(mixture, warp=self._warp)
+        if size:
+            found = mixture.locate(points)
+            distance = found.distance[np.arange(len(points)), found.membership.argmax(axis=1)]
+            dof, factor = _radial_law(distance, weight, size)
+            widened = tuple(c._replace(shape=c.shape.times(factor)) for c in mixture.components)
+            mixture = replace(mixture, components=widened, dof=dof)
+        merit = float(weight @ (mixture.locate(points).log_density - self._warp.log_volume(points)))
+        return Fit(
+            mixture, np.nan_to_num(merit, nan=-np.inf) - 0.02 * math.log(len(mixture.shares))
+        )
+
+
+def halves(n: int) -> Array:
+    """Split a run's particles in two, by 0 and 1. Resampling keeps relatives next to each other."""
+    return 2 * np.arange(n) // n
+
+
+def best(*fits: Fit) -> Fit:
+    """Return the fit of most merit."""
+    return max(fits, key=lambda fit: fit.merit)
+
+
+def _radial_law(distance: Array, weight: Array, size: int) -> tuple[float, float]:
+    """Return the likeliest degrees of freedom and scale factor for squared distances."""
+    dof = np.geomspace(2.5, lightest_dof(size), 7)[:, None]
+    variance = np.full_like(dof, max(np.median(distance) / size, 1e-12))
+    for _ in range(3):
+        held = weight / (dof + distance / variance)
+        variance = ((held @ distance) / held.sum(axis=1) / size).clip(1e-12, 1e12)[:, None]
+    merit = (log_student(distance / variance, dof, size) - size / 2 * np.log(variance)) @ weight
+    choice = int(np.argmax(merit))
+    return float(dof[choice, 0]), math.sqrt(variance[choice, 0])
+
+
+def _k_means(rng: np.random.Generator, features: Array, weight: Array, clusters: int) -> Array:
+    """Label weighted points by a few rounds of k-means, seeded far apart."""
+    centres, nearest = [], np.ones(len(features))
+    for index in range(clusters):
+        centres.append(features[resample(rng, weight * nearest + 1e-300, 1)[0]])
+        distance = np.square(features - centres[-1]).sum(axis=1)
+        nearest = np.minimum(nearest, distance) if index else distance
+    means = np.array(centres)
+    for _ in range(5):
+        label = np.argmin(np.square(means).sum(axis=1) - 2 * features @ means.T, axis=1)
+        held = np.eye(clusters)[label].T * weight
+        means = (held @ features + 1e-12 * means) / (held.sum(axis=1, keepdims=True) + 1e-12)
+    return label
+
+
+def fitters(
+    train: Sample, test: Sample, target: Target, warped: bool | None = None
+) -> list[Fitter]:
+    """Return a fitter with a warp, if the scores call for one, or without; by default both."""
+    warps = [NO_WARP]
+    if train.score is not None and warped is not False:
+        weight = np.sqrt(train.weight) / np.sqrt(train.weight).sum()
+        groups = np.searchsorted(
+            [v.slice.stop for v in target.variables], np.arange(target.size), side="right"
+        )
+        warps += filter(
+            None, [fit_warp(train.points, train.score, weight, groups, ~target.discrete)]
+        )
+    return [Fitter(train, test, target.discrete, warp) for warp in warps[-1 if warped else 0 :]]
+
+
+def fit_mixture(
+    rng: np.random.Generator,
+    train: Sample,
+    test: Sample,
+    target: Target,
+    start: Mixture | None = None,
+) -> Mixture:
+    """Find the best mixture. It is `start` itself if nothing beats that."""
+    fits = [] if start is None else [Fitter(train, test, target.discrete, start.warp).judge(start)]
+    for fitter in reversed(fitters(train, test, target)):
+        single = fitter.single()
+        if not fits or single.merit > best(*fits).merit - 2 or len(best(*fits).mixture.shares) > 1:
+            fits.append(_grown(rng, fitter, single, start))
+    return best(*fits).mixture
+
+
+def _grown(rng: np.random.Generator, fitter: Fitter, fit: Fit, start: Mixture | None) -> Fit:
+    """Double the components until that fails to help: twice in few dimensions."""
+    components, failures = 2, 0
+    if start is not None and len(start.shares) > 1:
+        fit = best(fit, fitter.warm(start, 4))
+        components = min(2 * len(start.shares), MOST_COMPONENTS)
+    while failures < (2 if len(fitter.discrete) < 15 else 1) and fitter.affords(components):
+        candidate = fitter.fresh(rng, components, 6)
+        failures = 0 if candidate.merit > fit.merit else failures + 1
+        fit, components = best(fit, candidate), 2 * components
+    return fit

@@ -1,0 +1,157 @@
+"""The mixture that stands in for a target: as a proposal, and as the geometry of moves.
+
+A component is a Student-t over the continuous coordinates, times a table over the discrete ones.
+A small share of its draws has only two degrees of freedom, so that its tails outlast the target's.
+A Student-t draw is a normal one divided by the root of a gamma *precision*; moves use that too.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_is.core._protocols import Draws, Proposal
+from pymc_is.core._types import Array
+from pymc_is.core.mixtures._categorical import Table
+from pymc_is.core.mixtures._covariance import Shape
+from pymc_is.core.mixtures._noncentring import NO_WARP, Warp
+from pymc_is.core.mixtures._sobol import sobol
+
+_TAIL_SHARE = 0.04
+_TAIL_DOF = 2.0
+
+
+class Component(NamedTuple):
+    """The centre and shape of the continuous coordinates, and the table of any discrete ones."""
+
+    mean: Array
+    shape: Shape
+    table: Table | None = None
+
+
+class Location(NamedTuple):
+    """Where ``n`` points lie in a mixture of ``k`` components."""
+
+    #: The ``(n,)`` log density.
+    log_density: Array
+    #: The ``(n, k)`` probabilities of each component, given the point.
+    membership: Array
+    #: The ``(n, k)`` squared Mahalanobis distances.
+    distance: Array
+
+
+def lightest_dof(size: int) -> float:
+    """Return the most degrees of freedom worth having: more would gain only a few percent."""
+    return max(12.0, 4.0 * size)
+
+
+def log_student(distance: Array, dof: Array | float, size: int) -> Array:
+    """Return the log density of a standard Student-t at a squared `distance` from its centre."""
+    constant = special.gammaln((dof + size) / 2) - special.gammaln(dof / 2)
+    return constant - size / 2 * np.log(dof * np.pi) - (dof + size) / 2 * np.log1p(distance / dof)
+
+
+@dataclass(frozen=True)
+class Mixture(Proposal):
+    """Components with probabilities `shares`. `discrete` masks the whole-number coordinates.
+
+    The components, and so `locate`, live in the coordinates that `warp` straightens. The methods of
+    a `Proposal` take and give the target's own.
+    """
+
+    components: tuple[Component, ...]
+    shares: Array
+    dof: float
+    discrete: Array
+    warp: Warp = NO_WARP
+
+    @property
+    def size(self) -> int:
+        """The number of continuous coordinates."""
+        return len(self.components[0].mean)
+
+    def continuous(self, points: Array) -> Array:
+        """Return the continuous coordinates of `points`."""
+        return points if self.size == len(self.discrete) else points[:, ~self.discrete]
+
+    def joined(self, continuous: Array, points: Array) -> Array:
+        """Return new continuous coordinates together with the discrete ones of `points`."""
+        if self.size == len(self.discrete):
+            return continuous
+        points = points.copy()
+        points[:, ~self.discrete] = continuous
+        return points
+
+    def _radial(self, distance: Array) -> tuple[Array, Array]:
+        """Return the log density at `distance`, and the probability that it is from the tail."""
+        body = math.log1p(-_TAIL_SHARE) + log_student(distance, self.dof, self.size)
+        tail = math.log(_TAIL_SHARE) + log_student(distance, _TAIL_DOF, self.size)
+        ratio = np.exp(np.minimum(body - tail, 700))
+        return np.maximum(tail + np.log1p(ratio), body), 1 / (1 + ratio)
+
+    def locate(self, points: Array) -> Location:
+        """Evaluate the mixture at finite ``(n, coordinates)`` points."""
+        x = self.continuous(points)
+        distance = np.empty((len(self.components), len(points)))
+        for row, component in zip(distance, self.components, strict=True):
+            white = component.shape.whiten(x - component.mean)
+            np.einsum("ij,ij->i", white, white, out=row)
+        np.fmin(distance, 1e300, out=distance)
+        joint = self._radial(distance)[0]
+        for row, share, component in zip(joint, self.shares, self.components, strict=True):
+            row += math.log(share) - component.shape.log_det
+            if component.table is not None:
+                row += component.table.log_density(points[:, self.discrete])
+        top = joint.max(axis=0)
+        membership = np.exp(joint - top)
+        total = membership.sum(axis=0)
+        return Location(top + np.log(total), (membership / total).T, distance.T)
+
+    def log_density(self, points: Array, terms: Array | None = None) -> Array:
+        with np.errstate(all="ignore"):
+            found = self.locate(self.warp.straighten(points))
+        return found.log_density - self.warp.log_volume(points)
+
+    def force(self, points: Array) -> Array:
+        points = self.warp.straighten(points)
+        x, found = self.continuous(points), self.locate(points)
+        pull = found.membership * (self.dof + self.size) / (self.dof + found.distance)
+        total = np.zeros_like(x)
+        for weight, (mean, shape, _) in zip(pull.T, self.components, strict=True):
+            total -= weight[:, None] * shape.push(shape.whiten(x - mean))
+        return self.warp.carry(points, self.joined(total, np.zeros_like(points)), -1)
+
+    def precision_given(self, rng: np.random.Generator, distance: Array) -> Array:
+        """Draw the precision of points at a squared `distance` from their component's centre."""
+        dof = np.where(rng.random(len(distance)) < self._radial(distance)[1], _TAIL_DOF, self.dof)
+        return rng.gamma((dof + self.size) / 2) * 2 / (dof + distance)
+
+    def draw(self, rng: np.random.Generator, n: int) -> Draws:
+        dof = np.where(rng.random(n) < _TAIL_SHARE, _TAIL_DOF, self.dof)
+        noise = rng.standard_normal((n, self.size))
+        return self._assemble(rng, rng.random(n), rng.gamma(dof / 2) * 2 / dof, noise)
+
+    def draw_evenly(self, rng: np.random.Generator, n: int) -> Draws:
+        uniform = sobol(rng, n, self.size + 2)
+        tail = uniform[:, 1] < _TAIL_SHARE
+        body = (uniform[:, 1] - _TAIL_SHARE).clip(1e-12) / (1 - _TAIL_SHARE)
+        precision = special.gammaincinv(self.dof / 2, body) * 2 / self.dof
+        precision[tail] = -np.log(uniform[tail, 1] / _TAIL_SHARE)  # two degrees: an exponential
+        return self._assemble(rng, uniform[:, 0], precision, special.ndtri(uniform[:, 2:]))
+
+    def _assemble(
+        self, rng: np.random.Generator, choice: Array, precision: Array, noise: Array
+    ) -> Draws:
+        noise /= np.sqrt(precision)[:, None]
+        label = np.searchsorted(np.cumsum(self.shares)[:-1], choice, side="right")
+        points = np.empty((len(noise), len(self.discrete)))
+        for index, (mean, shape, table) in enumerate(self.components):
+            rows = np.flatnonzero(label == index)
+            if table is None:
+                points[rows] = mean + shape.color(noise[rows])
+            else:
+                points[np.ix_(rows, ~self.discrete)] = mean + shape.color(noise[rows])
+                points[np.ix_(rows, self.discrete)] = table.draw(rng, len(rows))
+        return Draws(self.warp.restore(points))

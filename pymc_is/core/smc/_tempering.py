@@ -1,0 +1,192 @@
+"""Adaptive, waste-free tempering, as a variant of the SMC engine.
+
+The path runs through ``start ** (1 - t) * target ** t``, from a normalised start at temperature 0
+to the target at 1. Each step of t is as large as the ESS allows. A few parents are then selected,
+each runs a Markov chain, and *every* state of every chain becomes a particle (Dau and Chopin 2022).
+What the particles are, and how they move, is up to a `Kernel`.
+
+The variance of log Z is summed over stages. Each Markov chain adds its excess weight to the error;
+chains are independent but for their ancestry, which is followed back a few stages.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy import optimize
+
+from pymc_is.core._types import Array
+from pymc_is.core.smc._engine import Population, Step
+from pymc_is.core.weights._log_weights import effective_size, normalize
+
+_LAGS = 4
+
+
+class Cloud(NamedTuple):
+    """Particles with their ``(n,)`` log densities at both ends of the path: finite or -inf."""
+
+    points: Array
+    log_start: Array
+    log_target: Array
+
+    def take(self, rows: Array | slice) -> "Cloud":
+        """Return the particles `rows`."""
+        return Cloud(self.points[rows], self.log_start[rows], self.log_target[rows])
+
+    @staticmethod
+    def joined(clouds: Sequence["Cloud"]) -> "Cloud":
+        """Return all the particles of `clouds`, in order."""
+        return Cloud(*map(np.concatenate, zip(*clouds, strict=True)))
+
+    def log_density(self, temperature: float) -> Array:
+        """Return the tempered log density, for a temperature above 0."""
+        if temperature == 1:
+            return self.log_target
+        return (1 - temperature) * self.log_start + temperature * self.log_target
+
+
+class Moved(NamedTuple):
+    """What a kernel returns.
+
+    `cloud` holds chains of one length, each in one piece. `parents` is the number of chains wanted
+    next, `tuning` whatever the kernel needs then, and `info` figures to report. `drawn` is for the
+    first stage alone: the number of draws made, if those of weight zero were left out of `cloud`.
+    `guide` holds other particles of the same law, from which to choose the next temperature: one
+    chosen from the particles that it then weights lowers log Z by a few times its variance.
+    """
+
+    cloud: Cloud
+    parents: int
+    tuning: Any
+    info: dict[str, float]
+    drawn: int = 0
+    guide: Cloud | None = None
+
+
+@dataclass(frozen=True)
+class Tempered:
+    """The state of a run. The weights, which the engine holds, take `cloud` to `temperature`."""
+
+    cloud: Cloud
+    temperature: float
+    chain_length: int
+    tuning: Any
+    #: The variance of log Z, with and without the covariances between stages.
+    variances: tuple[float, float]
+    #: The excess weight of each chain and of its latest ancestors, ``(chains, _LAGS)``.
+    excess: Array
+
+    @property
+    def se(self) -> float:
+        """The standard error of log Z."""
+        return math.sqrt(max(self.variances))
+
+    @property
+    def cluster(self) -> Array:
+        """The Markov chain that each particle belongs to."""
+        return np.arange(len(self.cloud.points)) // self.chain_length
+
+
+class Kernel(Protocol):
+    """How to draw and move particles."""
+
+    def start(self, rng: np.random.Generator) -> Moved:
+        """Draw independent particles from the start."""
+
+    def move(
+        self, rng: np.random.Generator, state: Tempered, weight: Array, ancestors: Array
+    ) -> Moved:
+        """Run a chain from each of `ancestors` that keeps the density at ``state.temperature``.
+
+        `weight` is the normalised weight of each particle of ``state.cloud``, to tune by. The move
+        at temperature 1 is the last.
+        """
+
+
+@dataclass(frozen=True)
+class Tempering:
+    """The SMC variant. Each step keeps `ess_fraction` of the living particles' ESS.
+
+    Run it with resampling at every stage. The last stage has equal weights.
+    """
+
+    kernel: Kernel
+    ess_fraction: float = 0.5
+
+    def start(self, rng: np.random.Generator) -> Step[Tempered]:
+        moved = self.kernel.start(rng)
+        n = len(moved.cloud.points)
+        drawn = moved.drawn or n
+        variance = 1 / n - 1 / drawn if n else 0.0
+        lineage = np.zeros((n, _LAGS))
+        return self._heat(moved, 0.0, lineage, (variance, variance), math.log(max(n, 1) / drawn))
+
+    def advance(
+        self, rng: np.random.Generator, population: Population[Tempered], ancestors: Array | None
+    ) -> Step[Tempered]:
+        assert ancestors is not None
+        state = population.step.state
+        moved = self.kernel.move(rng, state, normalize(population.log_weight), ancestors)
+        lineage = state.excess[ancestors // state.chain_length]
+        return self._heat(moved, state.temperature, lineage, state.variances, 0.0)
+
+    def _hotter(self, log_ratio: Array, guide: Cloud | None, temperature: float) -> float:
+        if guide is None:
+            return next_temperature(log_ratio, temperature, self.ess_fraction)
+        return min(
+            next_temperature(guide.log_target - guide.log_start, temperature, self.ess_fraction),
+            next_temperature(log_ratio, temperature, 0.6 * self.ess_fraction),  # if it misled
+        )
+
+    def _heat(
+        self,
+        moved: Moved,
+        temperature: float,
+        lineage: Array,
+        variances: tuple[float, float],
+        log_share: float,
+    ) -> Step[Tempered]:
+        cloud, chains = moved.cloud, len(lineage)
+        n = len(cloud.points)
+        if temperature == 1:
+            hotter, log_increment = 1.0, np.zeros(n)
+        else:
+            log_ratio = cloud.log_target - cloud.log_start
+            hotter = self._hotter(log_ratio, moved.guide, temperature)
+            log_increment = (hotter - temperature) * log_ratio + log_share
+        excess = normalize(log_increment).reshape(chains, -1).sum(axis=1) - 1 / chains
+        own = float(excess @ excess) * chains / max(chains - 1, 1)
+        shared = 2 * float(excess @ lineage.sum(axis=1))
+        state = Tempered(
+            cloud,
+            hotter,
+            n // chains,
+            moved.tuning,
+            (variances[0] + own + shared, variances[1] + own),
+            np.column_stack([excess, lineage[:, :-1]]),
+        )
+        info = {"temperature": hotter, **moved.info}
+        return Step(state, log_increment, temperature == 1, moved.parents, info)
+
+
+def next_temperature(log_ratio: Array, temperature: float, ess_fraction: float) -> float:
+    """Return the highest temperature that keeps `ess_fraction` of the ESS of the living.
+
+    The search is on the log of the step, so a step may be as small as floating point allows.
+    """
+    alive = log_ratio[np.isfinite(log_ratio)]
+    if not len(alive):
+        return 1.0
+    with np.errstate(over="ignore"):
+        alive = alive - alive.max()
+
+    def surplus(log_step: float) -> float:
+        return effective_size(math.exp(log_step) * alive) / len(alive) - ess_fraction
+
+    high, low = math.log1p(-temperature), math.log(max(math.ulp(temperature), 1e-308))
+    if surplus(high) >= 0:
+        return 1.0
+    log_step = low if surplus(low) <= 0 else optimize.brentq(surplus, low, high, xtol=0.01)
+    return min(1.0, max(temperature + math.exp(log_step), math.nextafter(temperature, 1)))

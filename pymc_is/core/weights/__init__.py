@@ -1,0 +1,1 @@
+"""Log weights, their tails, and resampling."""

@@ -1,0 +1,96 @@
+"""Line up the draws of a trace with a model, and recover free variables that it left out.
+
+Bambi drops the offsets of non-centred effects, and users do the same with ``var_names``. Such a
+variable follows from a Deterministic that shifts and scales each of its elements.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+
+from pymc_is._compat._pymc import building_graphs
+from pymc_is.compiler import BatchedFunction
+from pymc_is.core._types import Array
+from pymc_is.model._compiled import CompiledModel
+from pymc_is.model._graph_utils import like, plain, substitute
+
+
+def completed(draws: xr.Dataset, compiled: CompiledModel, along: str = "draw") -> xr.Dataset:
+    """Return `draws` with dims in the model's order, and with every free variable that it implies.
+
+    `along` is the dim that follows ``chain``. Variables that cannot be recovered stay missing.
+    """
+    graph, leading = compiled.graph, ("chain", along)
+    draws = draws.copy()
+    for name, array in list(draws.data_vars.items()):
+        if set(leading) <= set(array.dims):
+            dims = tuple(compiled.model.named_vars_to_dims.get(name) or ())
+            order = dims if set(dims) == set(array.dims) - set(leading) else (...,)
+            draws[name] = array.variable.transpose(*leading, *order)
+    missing = [name for name in graph.sites if name not in draws]
+    while missing:
+        found = {
+            name: values
+            for name in missing
+            if (values := _recovered(name, draws, compiled, leading)) is not None
+        }
+        draws = draws.assign(found)
+        missing = [name for name in missing if found and name not in found]
+    return draws
+
+
+def _recovered(
+    name: str, draws: xr.Dataset, compiled: CompiledModel, leading: tuple[str, str]
+) -> xr.Variable | None:
+    graph = compiled.graph
+    sizes = tuple(draws.sizes[dim] for dim in leading)
+
+    def fits(variable: str, site: str) -> bool:
+        return variable in draws and draws[variable].shape == (*sizes, *graph.sites[site].shape)
+
+    def flat(variable: str) -> Array:
+        return draws[variable].values.reshape(-1, *draws[variable].shape[2:]).astype(np.float64)
+
+    if graph.sites[name].discrete:
+        return None
+    for derived, symbol in graph.derived.items():
+        if not fits(derived, name) or name not in (parents := graph.parents([symbol])):
+            continue
+        others = [parent for parent in parents if parent != name]
+        if all(fits(other, other) for other in others):
+            given = {other: flat(other) for other in others}
+            if (value := _solve(compiled, name, derived, flat(derived), given)) is not None:
+                return xr.Variable(draws[derived].dims, value.reshape(draws[derived].shape))
+    return None
+
+
+def _solve(
+    compiled: CompiledModel, name: str, derived: str, value: Array, given: Mapping[str, Array]
+) -> Array | None:
+    """Return the `name` at which `derived` has `value`, if it is a shift and scale of it."""
+    graph = compiled.graph
+
+    def build() -> BatchedFunction:
+        sites = [graph.sites[each] for each in (name, *given)]
+        inputs = [pt.tensor(dtype="float64", shape=site.shape) for site in sites]
+        memo = {site.rv: like(site.rv, x) for site, x in zip(sites, inputs, strict=True)}
+        outputs = substitute([graph.derived[derived]], {**graph.observed, **memo})
+        return graph.function(inputs, [plain(outputs[0])])
+
+    with building_graphs():
+        function = graph.cached(("recover", name, derived), build)
+    rng = np.random.default_rng(0)
+    probe = rng.normal(0, 2, value.shape)
+    with np.errstate(all="ignore"):
+        shift, one, probed = (
+            function(x, *given.values(), rng=rng)[0]
+            for x in (np.zeros_like(value), np.ones_like(value), probe)
+        )
+        if shift.shape != value.shape:
+            return None
+        scale = one - shift
+        straight = np.abs(probed - shift - scale * probe) <= 1e-4 * np.abs(scale)
+        solved = (value - shift) / scale
+    return solved if np.mean(straight & np.isfinite(solved)) > 0.99 else None

@@ -1,0 +1,141 @@
+"""The mass of a prior: the integral of the free variables' terms and of any prior Potentials."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is._compat._pymc import is_a
+from pymc_is.model._compiled import CompiledModel, suggest
+from pymc_is.model._distributions import family, siblings, unwrap
+from pymc_is.model._graph import Graph
+from pymc_is.model.prior._car import field_log_mass, field_parameters, is_connected
+from pymc_is.model.prior._draw_plan import survey
+from pymc_is.model.prior._variable_mass import Law, laws_of
+
+# Every moment of these is finite.
+_LIGHT_TAILED = (
+    "BetaRV",
+    "ExponentialRV",
+    "GammaRV",
+    "HalfNormalRV",
+    "LogNormalRV",
+    "TruncatedNormalRV",
+    "UniformRV",
+)
+
+
+class PriorMass(NamedTuple):
+    """The log mass of a prior is `log_mass` plus the log normaliser of `remainder`.
+
+    Attributes
+    ----------
+    log_mass
+        The part that has a closed form.
+    remainder
+        A target that holds the variables whose mass has none, the prior Potentials, and their
+        ancestors. It is None if there are none, or if its normaliser is infinite or refused.
+    improper
+        The variables of infinite mass that no prior Potential involves.
+    refusal
+        A sentence that names the variable whose mass cannot be had.
+    """
+
+    log_mass: float = 0.0
+    remainder: CompiledModel | None = None
+    improper: tuple[str, ...] = ()
+    refusal: str | None = None
+
+
+def potential_names(compiled: CompiledModel, chosen: object) -> list[str]:
+    """Return the checked names in a user's `prior_potentials`."""
+    if chosen is None:
+        return []
+    if isinstance(chosen, str) or hasattr(chosen, "owner"):
+        chosen = [chosen]
+    if not isinstance(chosen, Iterable):
+        raise TypeError(f"`prior_potentials` must be a list of names, not {type(chosen).__name__}.")
+    known = [potential.name for potential in compiled.model.potentials]
+    names = [getattr(each, "name", each) for each in chosen]
+    for name in names:
+        if name not in known:
+            raise ValueError(
+                f"`prior_potentials` has {name!r}, which is not a Potential of the model. "
+                + suggest(name, known)
+            )
+    return [name for name in known if name in names]
+
+
+def _invalid_parameters(compiled: CompiledModel, laws: Mapping[str, Law]) -> tuple[str, ...]:
+    graph = compiled.graph
+    if not any(
+        law.source and graph.parents(graph.sites[name].rv.owner.inputs)
+        for name, law in laws.items()
+    ):
+        return ()
+    return survey(compiled, laws, np.random.default_rng(0), {}, check_parameters=True).invalid
+
+
+def _is_scaled_icar(graph: Graph, name: str) -> bool:
+    """Return whether the mass of a variable is a constant times a power of its free sigma."""
+    site = graph.sites[name]
+    if site.links or not is_a(family(site.rv), "ICARRV"):
+        return False
+    return not graph.parents([field_parameters(site.rv)["W"]]) and is_connected(site.rv)
+
+
+def _has_every_moment(graph: Graph, name: str) -> bool:
+    sigma = unwrap(field_parameters(graph.sites[name].rv)["sigma"])
+    return (
+        sigma in graph.random
+        and is_a(family(sigma), *_LIGHT_TAILED)
+        and not graph.parents(sigma.owner.inputs)
+    )
+
+
+def _refusal(graph: Graph, needed: list[str], fields: list[str]) -> str | None:
+    for name in needed:
+        if siblings(graph.sites[name].rv, graph.observed):
+            return (
+                f"The mass of the prior is not known: it depends on {name!r}, which shares one "
+                "density with observed data, so that prior and likelihood cannot be told apart."
+            )
+    for name in fields:
+        if not _has_every_moment(graph, name):
+            return (
+                f"The mass of the prior may be infinite: that of the ICAR variable {name!r} grows "
+                f"as sigma^{graph.sites[name].shape[-1] - 1}. Give it sigma=1, and multiply it by "
+                "its scale."
+            )
+    return None
+
+
+def prior_mass(compiled: CompiledModel, prior_potentials: object = ()) -> PriorMass:
+    """Return the mass of the prior, counting the named Potentials as part of it."""
+    graph = compiled.graph
+    potentials = potential_names(compiled, prior_potentials)
+    laws = laws_of(graph)
+    involved = graph.lineage(graph.parents([graph.derived[name] for name in potentials]))
+    improper = [n for n, law in laws.items() if law.log_mass == np.inf and n not in involved]
+    unknown = [name for name, law in laws.items() if law.log_mass is None]
+    if not improper:
+        unknown += _invalid_parameters(compiled, laws)
+
+    # An ICAR is integrated out, unless something else in the remainder depends on it.
+    fields = [name for name in unknown if _is_scaled_icar(graph, name)]
+    roots = [*involved, *(name for name in unknown if name not in fields)]
+    roots += graph.parents([x for name in fields for x in graph.sites[name].rv.owner.inputs])
+    needed = graph.lineage(roots)
+    integrated = [name for name in fields if name not in needed]
+
+    closed = [law.log_mass for name, law in laws.items() if name not in needed]
+    closed += [field_log_mass(graph.sites[n].rv, graph.sites[n].shape) for n in integrated]
+    log_mass = float(sum(each for each in closed if each is not None and each < np.inf))
+    refusal = _refusal(graph, needed, fields)
+    names = [*needed, *potentials, *(f"{name}/mass" for name in integrated)]
+    can_estimate = names and refusal is None and not set(improper) & set(needed)
+    for rv in graph.observed:  # a likelihood may have integrated out variables of its own
+        improper += getattr(rv.owner.op, "improper_priors", lambda node: ())(rv.owner)
+    return PriorMass(
+        log_mass, compiled.part(names) if can_estimate else None, tuple(improper), refusal
+    )

@@ -1,0 +1,1 @@
+"""Chains, threads, executors, progress bars and checkpoints."""

@@ -1,0 +1,61 @@
+"""Chains as independent islands, on a `concurrent.futures` executor or a Dask client."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, wait
+from typing import Any, TypeVar
+
+import cloudpickle
+import numpy as np
+
+from pymc_is.core._chain import Chain
+from pymc_is.runtime._threads import single_threaded_blas
+
+T = TypeVar("T")
+
+
+def check_executor(executor: Any) -> None:
+    """Refuse anything but None, an executor or a Dask client."""
+    if not (
+        executor is None or isinstance(executor, Executor) or hasattr(executor, "get_executor")
+    ):
+        raise TypeError(
+            "executor must be a concurrent.futures executor or a dask.distributed Client, not "
+            f"a {type(executor).__name__}."
+        )
+
+
+def _run_island(payload: bytes, index: int, seed: np.random.SeedSequence) -> bytes:
+    """Run one chain. It depends on its arguments alone, so a lost island can be run again."""
+    with single_threaded_blas():
+        task = cloudpickle.loads(payload)
+        return cloudpickle.dumps(task(Chain(index, np.random.default_rng(seed))))
+
+
+def run_islands(
+    executor: Any,
+    task: Callable[[Chain], T],
+    seeds: Sequence[np.random.SeedSequence],
+    finished: Callable[[int], None],
+) -> list[T]:
+    """Run `task` once for each seed, and call `finished` with each index as its result arrives."""
+    if not isinstance(executor, Executor):
+        executor = executor.get_executor(pure=False)
+    try:
+        payload = cloudpickle.dumps(task)
+    except Exception as error:
+        raise TypeError(
+            f"The model, target or proposal cannot be pickled for the executor: {error}"
+        ) from error
+    futures = [executor.submit(_run_island, payload, *job) for job in enumerate(seeds)]
+    try:
+        pending = set(futures)
+        while pending:
+            done, pending = wait(pending, timeout=0.2, return_when=FIRST_COMPLETED)
+            for future in done:
+                future.result()
+                finished(futures.index(future))
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
+    return [cloudpickle.loads(future.result()) for future in futures]

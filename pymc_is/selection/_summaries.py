@@ -1,0 +1,128 @@
+"""What every method of selection finds, and the summaries that they share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_is.core._types import Array
+from pymc_is.core.errors._averages import Weighted, weighted_mean
+from pymc_is.core.errors._estimate import Estimate
+from pymc_is.core.weights._log_weights import normalize
+
+#: The number of the most probable subsets that a result keeps.
+KEPT_MODELS = 1000
+
+_LARGEST_ERROR = 0.06  # of an inclusion probability, above which its chains cannot be trusted
+_SURE_VISITS = 20  # a subset that is expected this often has been visited
+
+
+class Ranking(NamedTuple):
+    """The most probable ``(models, units)`` subsets, best first, with probabilities and errors."""
+
+    subsets: Array
+    probability: Array
+    se: Array
+
+
+class Outcome(NamedTuple):
+    """A finished search. `subsets` is ``(chain, particle, units)`` and `inclusion` ``(units,)``."""
+
+    subsets: Array
+    log_target: Array
+    weighted: Weighted
+    normalizer: Estimate
+    inclusion: Estimate
+    ranking: Ranking
+    problems: tuple[str, ...] = ()
+    stages: Sequence[Sequence[Mapping[str, float]]] | None = None
+
+
+def distinct(subsets: Array) -> tuple[Array, Array]:
+    """Return the first row of each distinct subset, in lexical order, and each row's place."""
+    if not subsets.shape[1]:
+        return np.arange(min(len(subsets), 1)), np.zeros(len(subsets), np.intp)
+    packed = np.ascontiguousarray(np.packbits(subsets, axis=1))
+    keys = packed.view(f"V{packed.shape[1]}").ravel()
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
+
+def largest(values: Array) -> Array:
+    """Return the places of the `KEPT_MODELS` largest values above ``-inf``, largest first."""
+    floor = np.partition(values, -KEPT_MODELS)[-KEPT_MODELS] if len(values) > KEPT_MODELS else None
+    kept = np.flatnonzero((values > -np.inf) & (floor is None or values >= floor))
+    return kept[np.argsort(-values[kept], kind="stable")[:KEPT_MODELS]]
+
+
+def shares(weighted: Weighted, values: Array, ess: float) -> Estimate:
+    """Estimate probabilities from ``(chain, particle, n)`` indicators or conditional probabilities.
+
+    A run of effective size `ess` may have missed a region of mass ``3 / ess`` altogether, which no
+    spread between its particles shows. So errors have a floor, at which intervals reach so far.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = weighted_mean(weighted, values.astype(float, copy=False))
+        se = np.fmin(np.maximum(mean.se, 1.5 / max(ess, 1.0)), 1.0)
+        dof = np.fmax(np.fmin(mean.dof * np.minimum(se / mean.se, 1e3) ** 4, 1e6), 1)
+    return replace(mean, value=np.clip(mean.value, 0, 1), se=se, dof=dof, problems=())
+
+
+def inclusion_problems(inclusion: Estimate) -> tuple[str, ...]:
+    """Describe inclusion probabilities that are too rough for their errors to hold."""
+    if (se := np.max(inclusion.se, initial=0)) <= _LARGEST_ERROR:
+        return ()
+    return (
+        f"An inclusion probability has an error of {se:.2g}: the particles are too few, or the "
+        "chains settled on different subsets. Use more draws.",
+    )
+
+
+def rank_by_weight(subsets: Array, weighted: Weighted, ess: float | None) -> Ranking:
+    """Rank ``(chain, particle, units)`` subsets by their total weight, exact if `ess` is None."""
+    flat = subsets.reshape(weighted.log_weight.size, -1)
+    first, place = distinct(flat)
+    total = np.bincount(place, normalize(weighted.log_weight.ravel()))
+    best = largest(np.where(total > 0, total, -np.inf))
+    se = np.zeros(len(best))
+    if ess is not None:
+        place = place.reshape(*weighted.log_weight.shape, 1)
+        blocks = (best[i : i + 100] for i in range(0, len(best), 100))
+        se = np.concatenate([shares(weighted, place == block, ess).se for block in blocks])
+    return Ranking(flat[first[best]], total[best], se)
+
+
+def rank_by_density(
+    subsets: Array, log_target: Array, weighted: Weighted, normalizer: Estimate
+) -> tuple[Ranking, float]:
+    """Rank the subsets visited by their exact densities. Also return the log of their sum.
+
+    Only the divisor Z is estimated. If a few subsets hold much of the posterior, their sum over
+    their share of the weight estimates it better than the run did.
+    """
+    flat = subsets.reshape(log_target.size, -1)
+    first, place = distinct(flat)
+    log_density = log_target.ravel()[first]
+    log_visited = float(special.logsumexp(log_density))
+    log_z, error = normalizer.value, normalizer.se
+    if (sure := log_density - log_z > np.log(_SURE_VISITS / max(normalizer.ess, 1))).any():
+        share = shares(weighted, sure[place].reshape(*log_target.shape, 1), normalizer.ess)
+        if share.se[0] < error * share.value[0]:
+            log_z = special.logsumexp(log_density[sure]) - np.log(share.value[0])
+            error = share.se[0] / share.value[0]
+    best = largest(log_density)
+    probability = np.exp(log_density[best] - max(log_z, log_visited))
+    return Ranking(flat[first[best]], probability, probability * error), log_visited
+
+
+def shortfall_problems(normalizer: Estimate, log_bound: float) -> tuple[str, ...]:
+    """Describe an estimate of log Z that lies below what some known subsets sum to."""
+    if normalizer.value + max(5 * normalizer.se, 1e-6 + 1e-9 * abs(log_bound)) >= log_bound:
+        return ()
+    return (
+        f"The log normaliser is too low by at least {log_bound - normalizer.value:.3g}, as some "
+        "subsets alone sum to more: the run found them late, or not at all. They may hold "
+        "predictors that only matter together. Use method='smc' with more draws or sweeps, or "
+        "make such predictors a group.",
+    )

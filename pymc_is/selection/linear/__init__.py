@@ -1,0 +1,1 @@
+"""Selection in a linear regression, on Numba kernels."""

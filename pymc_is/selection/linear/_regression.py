@@ -1,0 +1,280 @@
+"""A linear regression reduced to its Gram matrix, and draws of its coefficients given a subset."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from pymc_is._checks import check_memory
+from pymc_is.core._types import Array
+from pymc_is.core.errors._estimate import warn
+from pymc_is.selection._design_matrix import Encoding, as_table, find_encoding, read_response
+from pymc_is.selection._priors import CoefficientPrior, Totals
+from pymc_is.selection.linear._factor import fit_subsets
+from pymc_is.selection.linear._problem import MAX_VIF, Problem, padded
+
+Names = str | int | Iterable[str | int]
+
+_BLOCK = 1_000_000  # coefficients drawn at a time
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The data and the prior on the coefficients.
+
+    A *predictor* is a column of the user's table, or a group of them. `optional` names those that
+    have an indicator, in order. The others are `always` in, or else never.
+    """
+
+    problem: Problem
+    prior: CoefficientPrior
+    totals: Totals
+    encoding: Encoding
+    predictors: tuple[str, ...]
+    optional: tuple[str, ...]
+    always: tuple[str, ...]
+    y: Array
+    #: The means and the lengths of the columns and, last, of the response.
+    mean: Array
+    norm: Array
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns of the design."""
+        return [column for name in self.encoding.names for column in self.encoding.columns(name)]
+
+    @property
+    def usable(self) -> Array:
+        """A mask of the optional predictors that can enter at all."""
+        return np.diff(self.problem.starts) > 0
+
+    @property
+    def most(self) -> int:
+        """The most optional predictors that a subset has room for."""
+        room = len(self.problem.score.by_size) - 1 - len(self.problem.always)
+        return int((np.sort(np.diff(self.problem.starts)).cumsum() <= room).sum())
+
+    def given(self, free: Array, chosen: Array) -> "Regression":
+        """Keep the indicators of the mask `free`. Those `chosen` are always in, the rest never."""
+        problem, width = self.problem, np.diff(self.problem.starts)
+        problem = problem._replace(
+            always=np.append(problem.always, problem.members[np.repeat(chosen, width)]),
+            members=problem.members[np.repeat(free, width)],
+            starts=np.append(0, width[free].cumsum()),
+        )
+        names = np.array(self.optional, dtype=object)
+        always = (*self.always, *names[chosen])
+        return replace(self, problem=problem, optional=tuple(names[free]), always=always)
+
+    def log_score(self, subsets: Array) -> Array:
+        """Return the ``(n,)`` log marginal likelihood of ``(n, units)`` subsets."""
+        penalty = self.prior._penalty * subsets.sum(axis=1, dtype=np.intp)
+        return fit_subsets(self.problem, subsets)[0] - penalty
+
+    def draw(self, rng: np.random.Generator, subsets: Array) -> dict[str, Array]:
+        """Draw ``beta``, ``sigma`` and any ``intercept`` given each of ``(n, units)`` subsets."""
+        n, columns = len(subsets), self.totals.columns
+        beta, sigma = np.empty((n, columns)), np.empty(n)
+        for first in range(0, n, step := max(1, _BLOCK // columns)):
+            rows = slice(first, first + step)
+            parts = np.empty((len(subsets[rows]), 2, columns))
+            parts[:, 1] = rng.standard_normal((len(parts), columns))
+            _, size, rss = fit_subsets(self.problem, subsets[rows], parts)
+            shrinkage, sigma[rows] = self.prior._draw(rng, self.totals, size, rss)
+            factor = np.reshape(shrinkage, (-1, 1))
+            noise = np.sqrt(factor) * sigma[rows, None] * parts[:, 1]
+            beta[rows] = (factor * self.norm[-1] * parts[:, 0] + noise) / self.norm[:-1]
+        if not (variance := self.prior._intercept_variance):
+            return {"beta": beta, "sigma": sigma}
+        noise, precision = sigma * rng.standard_normal(n), self.totals.rows + 1 / variance
+        centre = (self.mean[-1] - beta @ self.mean[:-1]) * (self.totals.rows / precision)
+        return {"beta": beta, "intercept": centre + noise / math.sqrt(precision), "sigma": sigma}
+
+
+def make_regression(
+    X: Any, y: Any, prior: Any, always: Names, groups: Mapping[str, Names] | None
+) -> Regression:
+    """Check the data, and reduce them to what selection needs."""
+    if not isinstance(prior, CoefficientPrior):
+        hint = f"{prior.__name__}()" if isinstance(prior, type) else "GPrior()"
+        raise TypeError(
+            f"prior must be a prior on the coefficients, such as pymc_is.{hint}, not {prior!r}."
+        )
+    table = as_table(X)
+    response = read_response(y, X, table)
+    rows, fewest = len(table), 3 if prior._improper else 1
+    if rows < fewest or not table.shape[1]:
+        raise ValueError(f"X needs at least {fewest} row(s) and 1 column, not {table.shape}.")
+    encoding = find_encoding(table)
+    members = _predictors(encoding, groups or {})
+    forced = _named(always, encoding, members, "always")
+    columns = sum(map(len, members.values()))
+    if not columns:
+        raise ValueError(
+            "Every column of X is a factor with one level: there is nothing to select."
+        )
+    check_memory(
+        8.0 * columns * (rows + 4 * columns),
+        f"The design of {columns:,} columns and its Gram matrix",
+        "Screen the predictors first, or merge the rare levels of factors.",
+    )
+    gram, mean, norm, log_scale = _gram(encoding.matrix(table), response, prior)
+    totals = Totals(rows, columns, float(norm[-1]))
+    none = np.empty(0, np.int64)
+    problem = Problem(gram, log_scale, none, none, np.zeros(1, np.int64), prior._score(totals))
+    optional = [name for name in members if name not in forced]
+    problem = _with_units(problem, [members[n] for n in forced], [members[n] for n in optional])
+    regression = Regression(
+        problem,
+        prior,
+        totals,
+        encoding,
+        tuple(members),
+        tuple(optional),
+        forced,
+        response,
+        mean,
+        norm,
+    )
+    _report_dependence(regression)
+    return regression
+
+
+def _predictors(encoding: Encoding, groups: Mapping[str, Names]) -> dict[str, list[int]]:
+    """Return the columns of the design behind each predictor, in the order of the table."""
+    if not isinstance(groups, Mapping):
+        raise TypeError("groups must be a dict from each group's name to the names of its columns.")
+    owner: dict[str, str] = {}
+    for group, names in groups.items():
+        if not (columns := _named(names, encoding, encoding.names, f"The group {group!r}")):
+            raise ValueError(f"The group {group!r} has no columns.")
+        for name in columns:
+            if owner.setdefault(name, str(group)) != str(group):
+                raise ValueError(
+                    f"Column {name!r} is in two groups: {owner[name]!r} and {group!r}."
+                )
+    members: dict[str, list[int]] = {}
+    seen: dict[str, int] = {}
+    group_names = set(owner.values())
+    for name in encoding.names:
+        if name in group_names and name not in owner:
+            raise ValueError(f"{name!r} names both a group and a column outside any group.")
+        columns_of = members.setdefault(owner.get(name, name), [])
+        for column in encoding.columns(name):
+            if column in seen:
+                raise ValueError(f"{column!r} names both a column of X and a factor's dummy.")
+            columns_of.append(seen.setdefault(column, len(seen)))
+    return members
+
+
+def _named(names: Names, encoding: Encoding, known: Iterable[str], what: str) -> tuple[str, ...]:
+    """Return `names` as known names. An integer that is not a name is a position in the table."""
+    found, known = [], set(known)
+    for name in [names] if isinstance(names, str) or not isinstance(names, Iterable) else names:
+        is_position = isinstance(name, int | np.integer) and not isinstance(name, bool)
+        if is_position and str(name) not in known and 0 <= int(name) < len(encoding.names):
+            name = encoding.names[int(name)]
+        if str(name) not in known:
+            reason = "part of a group" if str(name) in encoding.names else "not a column of X"
+            raise ValueError(f"{what} has {name!r}, which is {reason}.")
+        found.append(str(name))
+    return tuple(dict.fromkeys(found))
+
+
+def _standardise(data: Array, centred: bool) -> tuple[Array, Array]:
+    """Divide columns by their largest values and centre them, in place. Return units and means."""
+    high, low = data.max(axis=0), data.min(axis=0)
+    unit = np.exp2(np.frexp(np.maximum(high, -low))[1] - 1.0)  # a power of two adds no rounding
+    data /= unit
+    if not centred:
+        return unit, np.zeros(len(unit))
+    mean = data.mean(axis=0)
+    data -= mean
+    data -= data.mean(axis=0)
+    data[:, high / unit - low / unit <= 8 * np.finfo(float).eps] = 0
+    return unit, mean
+
+
+def _gram(design: Array, y: Array, prior: CoefficientPrior) -> tuple[Array, Array, Array, Array]:
+    """Integrate out the intercept, add any ridge, and scale to a unit diagonal."""
+    rows, columns = design.shape
+    response, centred = y[:, None].copy(), prior._intercept_variance > 0
+    parts = zip(_standardise(design, centred), _standardise(response, centred), strict=True)
+    unit, mean = (np.concatenate(part) for part in parts)
+    full = np.zeros((columns + 1, padded(columns + 1)))
+    gram = full[:, : columns + 1]
+    gram[:-1, :-1] = design.T @ design
+    gram[-1, :-1] = gram[:-1, -1] = response[:, 0] @ design
+    gram[-1, -1] = response[:, 0] @ response[:, 0]
+    if 0 < prior._intercept_variance < math.inf:
+        gram += np.outer(mean, mean * rows / (1 + rows * prior._intercept_variance))
+    if prior._variance < math.inf:
+        gram[np.diag_indices(columns)] += 1 / (prior._variance * unit[:-1] ** 2)
+    if not gram[-1, -1] > 0:
+        raise ValueError(f"y is constant, at {y[0]:g}: there is nothing to explain.")
+    length = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    gram /= length
+    gram /= length[:, None]
+    norm, log_scale = length * unit, np.empty(0)
+    if prior._variance < math.inf:
+        log_scale = 2 * np.log(norm[:-1]) + math.log(prior._variance)
+    return full, mean * unit, norm, log_scale
+
+
+def _with_units(
+    problem: Problem, forced: Sequence[list[int]], optional: Sequence[list[int]]
+) -> Problem:
+    """Set the columns of each predictor, less those that add nothing to the ones before them."""
+
+    def independent(base: list[int], columns: Iterable[int]) -> list[int]:
+        kept: list[int] = []
+        for column in columns:
+            if not base and not kept:
+                kept += [column] if problem.gram[column, column] > 0 else []
+            elif _largest_vif(problem.gram, [*base, *kept, column]) <= MAX_VIF:
+                kept.append(column)
+        return kept
+
+    always = independent([], (column for columns in forced for column in columns))
+    if len(always) >= len(problem.score.by_size):
+        raise ValueError(
+            f"The predictors that are always in have {len(always)} columns, and the number of rows "
+            f"allows {len(problem.score.by_size) - 1}."
+        )
+    units = [independent(always, columns) for columns in optional]
+    return problem._replace(
+        always=np.array(always, dtype=np.int64),
+        members=np.array([column for unit in units for column in unit], dtype=np.int64),
+        starts=np.cumsum([0, *map(len, units)]),
+    )
+
+
+def _largest_vif(gram: Array, columns: Sequence[int]) -> float:
+    try:
+        root = linalg.cholesky(gram[np.ix_(columns, columns)], check_finite=False)
+    except linalg.LinAlgError:
+        return math.inf
+    return float(np.square(linalg.lapack.dtrtri(root)[0]).sum(axis=1).max())
+
+
+def _report_dependence(regression: Regression) -> None:
+    problem, names = regression.problem, regression.columns
+    if len(problem.log_scale):
+        # A ridge bounds every variance inflation factor, unless it is lost in rounding.
+        too_weak = problem.log_scale.max() > math.log(MAX_VIF)
+        if too_weak and _largest_vif(problem.gram, range(len(names))) > MAX_VIF:
+            raise ValueError(
+                f"X has dependent columns, and the prior is too wide for the scale of column "
+                f"{names[problem.log_scale.argmax()]!r} to tell them apart. Standardise the "
+                "columns, or lower the prior's variance."
+            )
+    elif idle := [
+        n for n, ok in zip(regression.optional, regression.usable, strict=True) if not ok
+    ]:
+        warn(
+            "These predictors are constant, or repeat those that are always in, so they are never "
+            f"included: {', '.join(map(repr, idle))}."
+        )

@@ -1,0 +1,1 @@
+"""Targets whose step is written with PyMC distributions."""

@@ -1,0 +1,257 @@
+"""A sequential target whose step is written with PyMC distributions."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+
+from pymc_is._compat._pymc import building_graphs
+from pymc_is.compiler import BatchedFunction
+from pymc_is.core._labels import Labels
+from pymc_is.core._types import Array
+from pymc_is.core.errors._estimate import warn
+from pymc_is.model._graph_utils import Symbol, plain, sources
+from pymc_is.sequential._protocol import rows_with_nan
+from pymc_is.sequential.step_model._arguments import (
+    call,
+    named,
+    parameters,
+    placeholder,
+    read_data,
+    read_initial,
+    trace_step,
+)
+from pymc_is.sequential.step_model._graph import Move, StepGraph
+
+_COVERAGE_DRAWS = 200
+
+
+class StepModel:
+    """A target for `sample_sequential` whose step is a small PyMC model.
+
+    The functions are called here, on symbolic values, and the graph then serves every step,
+    particle and run. They get their arguments by name: any variable of `initial`, the step's row of
+    any array in `data`, and ``t``, the index of the step from 0.
+
+    Observed variables and Potentials make up the weight, so Z is the likelihood of the data, or the
+    probability of an event that a Potential of 0 or ``-inf`` picks out.
+
+    Parameters
+    ----------
+    step : callable
+        Declares one step as the body of ``with pm.Model():`` would, given the previous state. It
+        must define each name in `initial`, as a random variable or a Deterministic. The result
+        holds all its unobserved variables and Deterministics.
+    initial : dict
+        The state before the first step: a number, an array or a PyMC ``.dist()`` for each name.
+    data : dict or DataFrame, optional
+        Observations and covariates, each with a row for each step. Observations that are NaN or
+        masked are left out of the weight. Of the multivariate distributions, only ``MvNormal`` may
+        be partly missing.
+    steps : int, optional
+        The number of steps. By default the length of `data`, or else as many as it takes every
+        particle to stop.
+    proposal : callable or dict, optional
+        Returns, or is, a dict from names of the step's variables to ``.dist()`` distributions to
+        draw them from. It sees the previous state. Variables left out are drawn from the model, as
+        all are at a step where data that the proposal uses is missing.
+    stop : callable, optional
+        Says whether a particle finishes with this step. It sees the step's *new* variables.
+    coords : dict, optional
+        The coordinates for any ``dims`` in the step.
+
+    Attributes
+    ----------
+    steps : int or None
+
+    Examples
+    --------
+    >>> def step(level, flow):
+    ...     level = pm.Normal("level", level, 38)
+    ...     pm.Normal("flow", level, 123, observed=flow)
+    >>> initial = {"level": pm.Normal.dist(1000, 300)}  # doctest: +SKIP
+    >>> target = pmis.StepModel(step, initial, data={"flow": [1120, 1160, 963]})  # doctest: +SKIP
+    """
+
+    def __init__(
+        self,
+        step: Callable[..., Any],
+        initial: Mapping[str, Any],
+        *,
+        data: Any = None,
+        steps: int | None = None,
+        proposal: Callable[..., Mapping[str, Any]] | Mapping[str, Any] | None = None,
+        stop: Callable[..., Any] | None = None,
+        coords: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._data, self.steps = read_data(data, steps)
+        if self.steps is None and stop is None:
+            raise ValueError("The run would never end: give steps, data or stop.")
+        constants = {"t": pt.lscalar("t")}
+        constants |= {name: placeholder(name, array[0]) for name, array in self._data.items()}
+        with building_graphs():
+            starts = read_initial(initial)
+            if clash := [k for k in starts if k in constants] + ["t"] * ("t" in self._data):
+                raise ValueError(
+                    f"The name {clash[0]!r} is used twice among initial, data and the index t."
+                )
+            model, state = trace_step(step, starts, constants, coords)
+            variables = {v.name: v for v in (*model.free_RVs, *model.deterministics)}
+            stopped = _stopping_rule(stop, {**constants, **variables})
+            if callable(proposal):
+                with pm.Model(model=None):
+                    proposal = call("proposal", proposal, {**state, **constants})
+            dists = {} if proposal is None else named("The proposal", proposal)
+            gaps = {name: rows_with_nan(array) for name, array in self._data.items()}
+            missing = any(gap.any() for gap in gaps.values())
+            graph = StepGraph(model, [*state.values()], [*constants.values()], stopped, missing)
+            self._move = graph.move(dists)
+            self._unguided = graph.move({}) if dists else self._move
+            self._coverage = graph.coverage(dists) if dists and not graph.flat else None
+        if undrawable := [name for name in graph.flat if name not in dists]:
+            raise ValueError(f"{undrawable[0]!r} has a flat distribution, so it needs a proposal.")
+        _warn_of_unused_index(step, model, {**state, **constants})
+        _refuse_unused_data(self._data, constants, [*_graphs(model), *dists.values(), stopped])
+        self._start = BatchedFunction([], list(starts.values()))
+        self._shapes = {name: symbol.type.shape for name, symbol in state.items()}
+        self._names, self._free = list(variables), len(model.free_RVs)
+        self._proposed, self._stops, self._improper = list(dists), stop is not None, graph.flat
+        used = sources(dists.values(), set(constants.values()))
+        self._gaps = {
+            int(t)
+            for name, gap in gaps.items()
+            if constants[name] in used
+            for t in gap.nonzero()[0]
+        }
+        self._labels = _labels(model, self._data, constants)
+
+    def start(self, rng: np.random.Generator, n: int) -> dict[str, Array]:
+        """Draw the initial state of `n` particles, as `SequentialTarget` describes."""
+        return dict(zip(self._shapes, self._start(n=n, rng=rng), strict=True))
+
+    def step(self, rng: np.random.Generator, t: int, state: dict[str, Array]) -> tuple[Any, ...]:
+        """Take step `t` for a batch of particles, as `SequentialTarget` describes."""
+        n = len(next(iter(state.values())))
+        inputs = [state[name] for name in self._shapes]
+        constants = [t, *(array[t] for array in self._data.values())]
+        move = self._unguided if t in self._gaps else self._move
+        try:
+            *outputs, stopped, failed = move.function(*inputs, constants=constants, n=n, rng=rng)
+        except Exception as error:
+            reason = str(error).strip().partition("\n")[0] or type(error).__name__
+            raise ValueError(f"Step {t} could not be evaluated: {reason}") from error
+        moved = dict(zip(self._names, outputs, strict=False))
+        for name, shape in self._shapes.items():
+            if moved[name].shape[1:] != shape:
+                raise ValueError(
+                    f"Step {t} gave {name!r} the shape {moved[name].shape[1:]}, but its initial "
+                    f"value has shape {shape}."
+                )
+        increment = self._weigh(t, move, moved, outputs[len(moved) :], failed)
+        if move.proposed and (t & (t - 1) == 0 or t + 1 == self.steps):  # 0, 1, 2, 4, 8, ...
+            self._check_coverage(rng, t, inputs, constants, n)
+        return (moved, increment, stopped) if self._stops else (moved, increment)
+
+    def _weigh(
+        self, t: int, move: Move, moved: dict[str, Array], terms: list[Array], failed: Array
+    ) -> Array:
+        """Add up the terms. One of ``-inf`` kills a particle, whatever that does to the others."""
+        with np.errstate(invalid="ignore"):
+            increment = sum(terms, failed)
+        drawn = {name: moved[name] for name in self._names[: self._free]}
+        if increment.max() < np.inf and not any(np.isnan(x).any() for x in drawn.values()):
+            return increment
+        n = len(increment)
+        killed = np.array([term == -np.inf for term in terms]).reshape(-1, n)
+        outside, dead = killed[: move.proposed].any(axis=0), killed.any(axis=0)
+        invalid = "Its parameters are not valid there."
+        faults = [("A discrete variable or an index", np.isnan(failed), invalid)]
+        faults += [(repr(k), rows_with_nan(x) & ~outside, invalid) for k, x in drawn.items()]
+        advice = "Check for invalid operations, missing covariates and partly missing vectors."
+        faults += [
+            (what, ~(term < np.inf) & ~dead, advice)
+            for what, term in zip(move.terms, terms, strict=True)
+        ]
+        for what, bad, cause in faults:
+            if bad.any():
+                raise ValueError(
+                    f"Step {t} failed. {what} is NaN or infinite for {bad.sum()} of {n} "
+                    f"particles. {cause}"
+                )
+        return np.where(dead, -np.inf, increment)
+
+    def _check_coverage(
+        self, rng: np.random.Generator, t: int, inputs: list[Array], constants: list, n: int
+    ) -> None:
+        """Draw a few steps from the model, and refuse a proposal that could not have made them."""
+        if self._coverage is None:
+            return
+        rows = np.arange(_COVERAGE_DRAWS) * n // _COVERAGE_DRAWS
+        try:
+            weight, *densities = self._coverage(
+                *(x[rows] for x in inputs), constants=constants, n=len(rows), rng=rng
+            )
+        except NotImplementedError:  # a variable that has a density but no way to draw it
+            return
+        for name, density in zip(self._proposed, densities, strict=True):
+            if ((density == -np.inf) & (weight > -np.inf)).any():
+                raise ValueError(
+                    f"At step {t} the proposal for {name!r} cannot draw values that the model "
+                    "gives weight, which would bias the result. Widen it or, if those values are "
+                    "meant to be impossible, say so with a Potential of -inf."
+                )
+
+
+def _stopping_rule(stop: Callable[..., Any] | None, offered: Mapping[str, Symbol]) -> Symbol:
+    if stop is None:
+        return pt.constant(np.array(False))
+    stopped = call("stop", stop, offered)
+    if not hasattr(stopped, "owner") or stopped.ndim:
+        raise TypeError(
+            "stop must return one symbolic truth value. Use |, & and pm.math.eq in place of `or`, "
+            "`and` and ==, and .any() or .all() on a vector."
+        )
+    return pt.neq(plain(stopped), 0)
+
+
+def _graphs(model: pm.Model) -> list[Symbol]:
+    return [*model.named_vars.values(), *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
+
+
+def _refuse_unused_data(
+    data: Mapping[str, Array], symbols: Mapping[str, Symbol], graphs: list[Symbol]
+) -> None:
+    """A table may have spare columns, but to use none of the data is a slip."""
+    if data and not sources(graphs, {symbols[name] for name in data}):
+        name = next(iter(data))
+        raise ValueError(
+            f"Nothing uses data[{name!r}]. Give step a parameter of that name, and pass it as "
+            "observed= or use it as a covariate."
+        )
+
+
+def _warn_of_unused_index(
+    step: Callable[..., Any], model: pm.Model, offered: Mapping[str, Symbol]
+) -> None:
+    """``t == 9`` is simply False in PyTensor, and leaves no trace but an unused ``t``."""
+    taken = parameters("step", step, {**offered, "": None})
+    if "t" in taken and "" not in taken and offered["t"] not in ancestors(_graphs(model)):
+        warn(
+            "step takes t but does not depend on it. t is symbolic, so t == 0 is always False: "
+            "write pm.math.eq(t, 0)."
+        )
+
+
+def _labels(model: pm.Model, data: Mapping[str, Array], symbols: Mapping[str, Symbol]) -> Labels:
+    """Describe the step's variables, without the step dimension, and the data, with it."""
+    dims = {name: tuple(own) for name, own in model.named_vars_to_dims.items()}
+    if taken := {"chain", "draw", "particle", "step", "statistic"} & set(model.coords):
+        raise ValueError(f"The dimension {taken.pop()!r} is taken by the result. Rename it.")
+    seen = set(ancestors([model.rvs_to_values[rv] for rv in model.observed_RVs]))
+    observed = {name: array for name, array in data.items() if symbols[name] in seen}
+    constant = {name: array for name, array in data.items() if name not in observed}
+    coords = {dim: values for dim, values in model.coords.items() if values is not None}
+    return Labels(dims, coords, observed, constant)

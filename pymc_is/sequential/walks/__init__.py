@@ -1,0 +1,1 @@
+"""Self-avoiding walks on a lattice."""

@@ -1,0 +1,1 @@
+"""Public functions that are not samplers: integrals, tuning and model averaging."""

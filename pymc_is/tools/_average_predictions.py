@@ -1,0 +1,203 @@
+"""Posterior predictive draws, averaged over models."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_is._checks import check_count, check_memory
+from pymc_is._compat._arviz import Result, from_groups, to_groups
+from pymc_is.core._types import Array
+from pymc_is.core.errors._estimate import warn_unreliable
+from pymc_is.core.weights._resampling import resample
+from pymc_is.model._compiled import compile_model
+from pymc_is.model._posterior_draws import completed
+from pymc_is.results._build import dataset
+from pymc_is.results._compare import ModelPrior, compare
+from pymc_is.runtime._run import RandomSeed, seed_sequence
+
+
+def average_predictions(
+    fits: Mapping[Any, Result],
+    draws: int = 4000,
+    *,
+    models: Mapping[Any, Any] | None = None,
+    var_names: str | Sequence[str] | None = None,
+    predictions: bool = False,
+    prior_probabilities: ModelPrior = None,
+    allow_improper: bool = False,
+    check_data: bool = True,
+    random_seed: RandomSeed = None,
+) -> Result:
+    """Draw from the posterior predictive of each model, in proportion to its probability.
+
+    Parameters
+    ----------
+    fits : dict
+        A result for each model's name, as for `compare`.
+    draws : int
+        The number of draws in all.
+    models : dict, optional
+        The PyMC or Bambi model for each name, to draw from with the data that it holds now. If
+        left out, each fit must hold predictive draws already, as it does after
+        ``pm.sample_posterior_predictive(fit, extend_inferencedata=True)``.
+    var_names : str or sequence of str, optional
+        What to predict, by default the observed variables that the models have in common. If each
+        model has just one, their names may differ, and that of the first model is used.
+    predictions : bool
+        Whether to read and write the group ``predictions``, which PyMC uses for new data, in place
+        of ``posterior_predictive``.
+    prior_probabilities, allow_improper, check_data
+        As in `compare`.
+    random_seed : int, sequence of int or Generator, optional
+        The source of all randomness.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        One chain of draws in random order, the name of each draw's model in ``sample_stats.model``,
+        and the observed data.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If a fit is not reliable, so that the probabilities are not.
+    """
+    draws = check_count("draws", draws)
+    table = compare(
+        fits,
+        prior_probabilities=prior_probabilities,
+        allow_improper=allow_improper,
+        check_data=check_data,
+    )
+    if models is not None and not (isinstance(models, Mapping) and set(fits) <= set(models)):
+        raise ValueError(f"models must be a dict with a model for each of {list(fits)}.")
+    wanted = [var_names] if isinstance(var_names, str) else var_names and list(var_names)
+    group = "predictions" if predictions else "posterior_predictive"
+    rng = np.random.default_rng(seed_sequence(random_seed))
+    check_memory(24.0 * draws, f"Keeping {draws:,} draws", "Use fewer draws.")
+    probability = dict(zip(table.index, table["probability"], strict=True))
+    source = resample(rng, np.array([probability[name] for name in fits]), draws)
+    parts = {}
+    for name, count in zip(fits, np.bincount(source, minlength=len(fits)).tolist(), strict=True):
+        # Even a model with no share is drawn from, so that chance does not decide what is returned.
+        if models is None:
+            part = _stored(name, fits[name], group, wanted, max(count, 1), rng)
+        else:
+            part = _drawn(name, fits[name], models[name], wanted, max(count, 1), rng)
+        parts[name] = part.isel(draw=slice(count))
+    order = rng.permutation(draws)
+    joined = _joined(parts).isel(draw=order).assign_coords(chain=[0], draw=np.arange(draws))
+    labels = np.array([str(name) for name in fits])[source[order]]
+    problems = dict.fromkeys(text for each in table.attrs["problems"].values() for text in each)
+    stats = dataset({"model": labels[None]}, ("chain", "draw"))
+    groups = {group: joined, "sample_stats": stats.assign_attrs(problems="\n".join(problems))}
+    if (observed := to_groups(next(iter(fits.values()))).get("observed_data")) is not None:
+        groups["observed_data"] = observed.copy()
+    warn_unreliable(problems)
+    return from_groups(groups)
+
+
+def _picked(draws: xr.Dataset, count: int, rng: np.random.Generator) -> xr.Dataset:
+    """Return one chain of `count` draws, spread evenly over all the chains."""
+    draws = draws[[name for name, v in draws.items() if {"chain", "draw"} <= set(v.dims)]]
+    width = sum(v.nbytes for v in draws.values()) / (draws.sizes["chain"] * draws.sizes["draw"])
+    check_memory(3 * width * count, f"Keeping {count:,} draws", "Use fewer draws, or var_names.")
+    rows = resample(rng, np.ones(draws.sizes["chain"] * draws.sizes["draw"]), count)
+    chain, draw = np.divmod(rows[None], draws.sizes["draw"])
+    variables = {}
+    for name, variable in draws.items():
+        variable = variable.transpose("chain", "draw", ...)
+        variables[name] = (variable.dims, variable.values[chain, draw])
+    coords = draws.drop_dims(["chain", "draw"]).coords
+    return xr.Dataset(variables, coords).assign_coords(chain=[0], draw=np.arange(count))
+
+
+def _stored(
+    name: Hashable,
+    fit: Result,
+    group: str,
+    wanted: Sequence[str] | None,
+    count: int,
+    rng: np.random.Generator,
+) -> xr.Dataset:
+    stored = to_groups(fit).get(group)
+    if not stored:
+        raise ValueError(
+            f"The fit {name!r} has no {group} group. Pass models=, or add the group with "
+            "pm.sample_posterior_predictive(fit, extend_inferencedata=True)."
+        )
+    if missing := [each for each in wanted or () if each not in stored]:
+        raise ValueError(f"The {group} group of the fit {name!r} has no {missing[0]!r}.")
+    return _picked(stored[list(wanted)] if wanted else stored, count, rng)
+
+
+def _drawn(
+    name: Hashable,
+    fit: Result,
+    model: Any,
+    wanted: Sequence[str] | None,
+    count: int,
+    rng: np.random.Generator,
+) -> xr.Dataset:
+    compiled = compile_model(model)
+    model = compiled.model
+    if missing := [each for each in wanted or () if each not in model.named_vars]:
+        raise ValueError(f"The model {name!r} has no variable {missing[0]!r}.")
+    if not (wanted or model.observed_RVs):
+        raise ValueError(f"The model {name!r} has no observed variable to predict. Give var_names.")
+    posterior = to_groups(fit)["posterior"]
+    free = [variable.name for variable in compiled.variables]
+    posterior = completed(posterior, compiled)
+    if missing := [each for each in free if each not in posterior]:
+        raise ValueError(
+            f"The fit {name!r} has no draws of its model's free variable {missing[0]!r}. It is "
+            "from another model, or var_names left the variable out."
+        )
+    if free:
+        picked = _picked(posterior[free], count, rng)
+    else:
+        picked = xr.Dataset({"": (("chain", "draw"), np.zeros((1, count)))})
+    drawn = pm.sample_posterior_predictive(
+        picked,
+        model,
+        var_names=wanted,
+        random_seed=int(rng.integers(2**30)),
+        progressbar=False,
+    )
+    return to_groups(drawn)["posterior_predictive"]
+
+
+def _joined(parts: Mapping[Hashable, xr.Dataset]) -> xr.Dataset:
+    """Concatenate the models' draws, with the names and labels of the first."""
+    (first, like), *others = parts.items()
+    single = all(len(part) == 1 for part in parts.values())
+    names = [name for name in like if single or all(name in part for _, part in others)]
+    if not names:
+        raise ValueError("The models predict no variable of the same name. Give var_names.")
+    variables = {}
+    for name in names:
+        arrays: list[Array] = [like[name].values]
+        for other, part in others:
+            variable = next(iter(part.values())) if single else part[name]
+            arrays.append(_lined_up(variable, like[name]).values)
+            if arrays[-1].shape[2:] != arrays[0].shape[2:]:
+                raise ValueError(
+                    f"The predictions of {name!r} have shape {arrays[0].shape[2:]} in the model "
+                    f"{first!r} and {arrays[-1].shape[2:]} in {other!r}."
+                )
+        variables[name] = (like[name].dims, np.concatenate(arrays, axis=1))
+    return xr.Dataset(variables, like[names].drop_dims(["chain", "draw"]).coords)
+
+
+def _lined_up(variable: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
+    """Put dims, and the labels along them, in the order that they have in `like`."""
+    if set(variable.dims) == set(like.dims):
+        variable = variable.transpose(*like.dims)
+    for dim in set(variable.indexes) & set(like.indexes) - {"chain", "draw"}:
+        own, wanted = variable.indexes[dim], like.indexes[dim]
+        if own.is_unique and len(own) == len(wanted) and wanted.isin(own).all():
+            variable = variable.sel({dim: wanted.values})
+    return variable
