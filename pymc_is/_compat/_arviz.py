@@ -38,3 +38,14 @@ def is_result(value: Any) -> bool:
     """Say whether `value` is either kind of result."""
     kinds = (xr.DataTree,) if USES_DATATREE else (xr.DataTree, az.InferenceData)
     return isinstance(value, kinds)
+
+
+def with_groups(trace: Result, groups: Mapping[str, xr.Dataset]) -> Result:
+    """Return a new result that shares the arrays of `trace`, with `groups` added or replaced."""
+    if USES_DATATREE:
+        result = trace.copy()
+        for name, group in groups.items():
+            result[name] = xr.DataTree(group)
+        return result
+    kept = {name: group.copy() for name, group in to_groups(trace).items()}
+    return from_groups({**kept, **groups}, dict(trace.attrs))

@@ -82,3 +82,8 @@ def initial_values(model: Any) -> Sequence[Any]:
             initval_strategies=model.rvs_to_initial_values,
             return_transformed=True,
         )
+
+
+def progress_theme() -> Any:
+    """Return PyMC's progress-bar colours, or None for Rich's own if PyMC has moved them."""
+    return _find("pymc.progress_bar", "default_progress_theme")

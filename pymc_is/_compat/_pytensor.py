@@ -76,10 +76,10 @@ def lower_labelled(outputs: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
     stand_ins = {variable: variable.type() for variable in inputs}
     copy = clone_replace([v.values if is_labelled(v) else v for v in outputs], stand_ins)
     lowered = rewrite_graph(copy, include=("lower_xtensor",), clone=False)
-    return substitute(lowered, {new: old for old, new in stand_ins.items()})
+    return replace_in(lowered, {new: old for old, new in stand_ins.items()})
 
 
-def substitute(outputs: Sequence[Any], replacements: dict[Any, Any]) -> list[Any]:
+def replace_in(outputs: Sequence[Any], replacements: dict[Any, Any]) -> list[Any]:
     """Replace variables, copying only what depends on them."""
     return list(graph_replace(list(outputs), replacements, strict=False))
 
@@ -94,7 +94,7 @@ def plain_tensors(inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[list[A
             from pytensor.xtensor import as_xtensor
 
             replacements[variable] = as_xtensor(fresh[-1], dims=variable.type.dims)
-    return fresh, substitute([v.values if is_labelled(v) else v for v in outputs], replacements)
+    return fresh, replace_in([v.values if is_labelled(v) else v for v in outputs], replacements)
 
 
 def one_point_mode(linker: str) -> Any:
@@ -118,3 +118,13 @@ def may_have_numba_code(op: Any) -> bool:
         return False
     tables = [getattr(dispatch, name, None) for name in _NUMBA_TABLES]
     return any(t is None or t.dispatch(type(op)) is not t.dispatch(object) for t in tables)
+
+
+def is_rng(variable: Any) -> bool:
+    """Say whether a variable is a random generator, with named dimensions or without."""
+    return type(variable.type).__name__.endswith("RandomGeneratorType")
+
+
+def storage_cell(shared: Any) -> list[Any]:
+    """Return the list whose one item is the present value of a shared variable."""
+    return shared.container.storage

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is._compat._pytensor import library_name, may_have_numba_code, plain_tensors
+from pymc_is._compat._pytensor import is_rng, library_name, may_have_numba_code, plain_tensors
 from pymc_is.compiler._numpy_backend import NumpyRunner
-from pymc_is.compiler.lowering._context import is_rng
 from pymc_is.compiler.lowering._gradient import Gradient, expand_gradients
 from pymc_is.compiler.lowering._steps import Steps
 from pymc_is.compiler.lowering._trace import Trace

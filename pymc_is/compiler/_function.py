@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Constant
 
+from pymc_is._compat._pytensor import is_rng, storage_cell
 from pymc_is.compiler._choice import choose
-from pymc_is.compiler.lowering._context import is_rng
 from pymc_is.compiler.lowering._steps import Steps
 
 BACKENDS = ("native", "numpy", "numba", "c", "jax")
@@ -68,7 +68,7 @@ class BatchedFunction:
         backend = check_backend(backend)
         self._requested = backend if hot and not self._random else "numpy"
         shared = [leaf for leaf in leaves if not isinstance(leaf, Constant) and not is_rng(leaf)]
-        self._cells = [variable.container.storage for variable in shared]
+        self._cells = list(map(storage_cell, shared))
         self._state: tuple[list[Any], dict[tuple, Any]] = ([None] * len(shared), {})
         self._latest: Any = None
         self._lock = threading.Lock()

@@ -1,17 +1,39 @@
-"""From a target's terms to log weights, with the rules for NaN and infinity."""
+"""Particles, and their log weights under a target, with the rules for NaN and infinity."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._protocols import Proposal, Target
-from pymc_is.core._types import Array
-from pymc_is.core.smc._tempering import Cloud
+from pymc_is.core._protocols import Array, Proposal, Target
 
 #: Beyond this a transformed coordinate is within rounding of its bound, and a density may overflow.
 _SATURATED = 15.0
 #: So may a density at a draw this many log units, plus the dimension, below the proposal's median.
 _REMOTE = 10.0
+
+
+class Cloud(NamedTuple):
+    """Particles with their ``(n,)`` log densities at both ends of the path: finite or -inf."""
+
+    points: Array
+    log_start: Array
+    log_target: Array
+
+    def take(self, rows: Array | slice) -> "Cloud":
+        """Return the particles `rows`."""
+        return Cloud(self.points[rows], self.log_start[rows], self.log_target[rows])
+
+    @staticmethod
+    def joined(clouds: Sequence["Cloud"]) -> "Cloud":
+        """Return all the particles of `clouds`, in order."""
+        return Cloud(*map(np.concatenate, zip(*clouds, strict=True)))
+
+    def log_density(self, temperature: float) -> Array:
+        """Return the tempered log density, for a temperature above 0."""
+        if temperature == 1:
+            return self.log_target
+        return (1 - temperature) * self.log_start + temperature * self.log_target
 
 
 class Weighed(NamedTuple):

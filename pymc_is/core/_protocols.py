@@ -1,4 +1,4 @@
-"""What the algorithms need from a target and from a proposal.
+"""What the algorithms need from a target, from a proposal, and from whatever runs their chains.
 
 Points are ``(n, size)`` float64 arrays in the target's unconstrained coordinates, with discrete
 variables held as whole numbers. A log density is a sum of *terms*, one for each variable and
@@ -6,12 +6,17 @@ Potential, so that a single evaluation yields both the target and a proposal bui
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pymc_is.core._types import Array
+Array: TypeAlias = NDArray[Any]
+T = TypeVar("T")
+_EMPTY: Mapping[str, Any] = MappingProxyType({})
 
 
 class Block(Protocol):
@@ -101,3 +106,57 @@ class Proposal(ABC):
         It only steers gradient moves, so it may be approximate, or None for zero.
         """
         return None
+
+
+def silent(fraction: float, status: str = "") -> None:
+    """Report progress to nobody."""
+
+
+@dataclass(frozen=True)
+class Chain:
+    """One independent run.
+
+    Attributes
+    ----------
+    index : int
+        Its position among the chains.
+    rng : Generator
+        Its only source of randomness.
+    threads : int
+        How many threads it may use. Its result must not depend on this.
+    report : callable
+        Takes the fraction done and a short status. It raises once the run has been interrupted, so
+        a chain should call it several times a second.
+    """
+
+    index: int
+    rng: np.random.Generator
+    threads: int = 1
+    report: Callable[[float, str], None] = silent
+
+
+class Runner(Protocol):
+    """What an algorithm of several phases needs in order to run chains."""
+
+    @property
+    def chains(self) -> int:
+        """The number of chains."""
+
+    @property
+    def cores(self) -> int:
+        """The number of threads for work outside the chains."""
+
+    def rng(self) -> np.random.Generator:
+        """Return a new, independent generator for work outside the chains."""
+
+    def map(self, task: Callable[[Chain], T], title: str = "", light: bool = False) -> list[T]:
+        """Run `task` once for each chain, with fresh seeds. `light` tasks run in turn."""
+
+
+class Labels(NamedTuple):
+    """Dimension names by variable, coordinates by dimension, and the model's data by name."""
+
+    dims: Mapping[str, Sequence[str | None]] = _EMPTY
+    coords: Mapping[str, Any] = _EMPTY
+    observed: Mapping[str, Any] = _EMPTY
+    constant: Mapping[str, Any] = _EMPTY

@@ -4,15 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 
 #: With fewer distinct whole numbers than this, equal tallies can come from different data.
 _DISTINCT = 10
 
 
-def arrays_of(data: xr.Dataset | Mapping[str, Any] | None) -> dict[str, Array]:
+def arrays_of(data: Mapping[Any, Any] | None) -> dict[str, Array]:
     """Return the numeric arrays of a group of data, by name."""
     arrays = {str(name): np.atleast_1d(value) for name, value in (data or {}).items()}
     return {name: a for name, a in arrays.items() if a.dtype.kind in "biuf" and a.size}

@@ -13,15 +13,14 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constant
 from pytensor.graph.traversal import ancestors
 
 from pymc_is._compat._pymc import building_graphs
+from pymc_is._compat._pytensor import is_rng
 from pymc_is.compiler import BatchedFunction, check_backend
-from pymc_is.core._labels import Labels
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Labels
 from pymc_is.core.errors._estimate import warn
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._cache import Parcel, graph_of, pack, unpack
 from pymc_is.model._fingerprint import digest, digest_graph
 from pymc_is.model._graph import Graph, Variable
-from pymc_is.model._graph_utils import is_rng
 from pymc_is.model._read import initial_arrays
 from pymc_is.model._resolve import resolve_model
 from pymc_is.model.prior._car import field_parameters

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.model._compiled import compile_model
 from pymc_is.runtime._threads import resolve_cores
 

@@ -8,7 +8,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_is._compat._pymc import has_own_logp, has_sound_cdf, is_a, is_builtin
-from pymc_is.model._graph_utils import Symbol, is_rng
+from pymc_is._compat._pytensor import is_rng
+from pymc_is.model._graph_utils import Symbol
 
 SIMPLEX = "a simplex"
 SYMMETRIC = "the symmetric matrices"

@@ -11,7 +11,8 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from scipy import sparse
 
-from pymc_is.model._graph_utils import Symbol, is_rng, substitute
+from pymc_is._compat._pytensor import is_rng
+from pymc_is.model._graph_utils import Symbol, substitute
 
 
 def digest(parts: Iterable[Any]) -> str:

@@ -11,11 +11,11 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import AllocEmpty, MakeVector
 from pytensor.tensor.elemwise import CAReduce
-from pytensor.tensor.random.type import RandomType
 
 from pymc_is._compat._pymc import is_a
+from pymc_is._compat._pytensor import is_labelled, is_rng
 from pymc_is.compiler import BatchedFunction
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 
 #: A PyTensor variable.
 Symbol: TypeAlias = Any
@@ -23,13 +23,13 @@ Symbol: TypeAlias = Any
 
 def plain(var: Symbol) -> Symbol:
     """Return `var` as an ordinary tensor, without the named dimensions of ``pymc.dims``."""
-    return var.values if is_a(var.type, "XTensorType") else var
+    return var.values if is_labelled(var) else var
 
 
 def like(template: Symbol, tensor: Symbol) -> Symbol:
     """Return `tensor` with the dtype and any named dimensions of `template`."""
     tensor = tensor.astype(template.dtype)
-    if is_a(template.type, "XTensorType"):
+    if is_labelled(template):
         from pytensor.xtensor import as_xtensor
 
         return as_xtensor(tensor, dims=template.type.dims)
@@ -127,11 +127,6 @@ def sources(outputs: Iterable[Symbol], among: Container[Symbol]) -> list[Symbol]
             elif var.owner is not None:
                 stack += var.owner.inputs
     return found
-
-
-def is_rng(var: Symbol) -> bool:
-    """Return whether `var` is a random generator."""
-    return isinstance(var.type, RandomType)
 
 
 def draws_at_random(output: Symbol) -> bool:

@@ -14,15 +14,14 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pymc_is._compat._arviz import Result, from_groups, to_groups
-from pymc_is.core._labels import Labels
 from pymc_is.core._particles import finite_or_zero
+from pymc_is.core._protocols import Array, Labels
 from pymc_is.core._same_data import arrays_of, data_difference, same_values
-from pymc_is.core._types import Array
-from pymc_is.core.errors._autocorrelation import Drift, mean_error, mixing
+from pymc_is.core.errors._autocorrelation import mean_error, mixing
 from pymc_is.core.errors._checks import MIN_ESS
+from pymc_is.core.methods._stationarity import Drift
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.model._posterior_draws import completed
-from pymc_is.proposals._fitted import posterior_points
+from pymc_is.model._posterior_draws import completed, posterior_points
 
 _FEWEST_DRAWS = (8, 40)  # in a chain, and in all
 _MAX_R_HAT = 1.05

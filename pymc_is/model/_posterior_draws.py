@@ -10,9 +10,10 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
+from pymc_is._compat._arviz import Result, to_groups
 from pymc_is._compat._pymc import building_graphs
 from pymc_is.compiler import BatchedFunction
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._graph_utils import like, plain, substitute
 
@@ -94,3 +95,23 @@ def _solve(
         straight = np.abs(probed - shift - scale * probe) <= 1e-4 * np.abs(scale)
         solved = (value - shift) / scale
     return solved if np.mean(straight & np.isfinite(solved)) > 0.99 else None
+
+
+def posterior_points(idata: Result, compiled: CompiledModel, argument: str) -> Array:
+    """Return the ``(chain, draw, size)`` points of a posterior, NaN where outside the support."""
+    posterior = to_groups(idata, argument).get("posterior")
+    if posterior is None:
+        raise ValueError(f"{argument} has no posterior group.")
+    posterior = completed(posterior, compiled)
+    shape, values = (posterior.sizes["chain"], posterior.sizes["draw"]), {}
+    for variable in compiled.variables:
+        if variable.name not in posterior:
+            raise ValueError(
+                f"{argument} has no draws of the model's free variable {variable.name!r}. It is "
+                "from another model, or var_names left the variable out."
+            )
+        array = posterior[variable.name].transpose("chain", "draw", ...).values
+        values[variable.name] = array.reshape(shape[0] * shape[1], *array.shape[2:])
+    if not values:
+        return np.empty((*shape, 0))
+    return compiled.unconstrain(values).reshape(*shape, compiled.size)

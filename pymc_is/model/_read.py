@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_is._compat._pymc import building_graphs, initial_values
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._distributions import refuse_unusable
 from pymc_is.model._graph import Graph, Site, own_values, parents_first

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import integrate
 
 from pymc_is._compat._arviz import Result
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.plots._axes import axes_for
 from pymc_is.plots._proposed import (
     Proposed,

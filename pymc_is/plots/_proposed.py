@@ -6,12 +6,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_is._compat._arviz import Result, to_groups
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.results._evidence import read_evidence
-from pymc_is.results._particles import Quantity, read_particles
-from pymc_is.results._scalar import scalar_values
+from pymc_is.results._particles import Quantity, read_particles, scalar_values
 
 _MOST_BARS = 60
 

@@ -9,8 +9,7 @@ from pymc_is.core.errors._averages import Weighted
 from pymc_is.plots._axes import axes_for
 from pymc_is.plots._proposed import bar_edges, density, horizontal, require_proposed
 from pymc_is.results._evidence import read_evidence
-from pymc_is.results._particles import Quantity
-from pymc_is.results._scalar import scalar_values
+from pymc_is.results._particles import Quantity, scalar_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,17 +7,16 @@ import numpy as np
 
 from pymc_is._checks import check_number
 from pymc_is._compat._arviz import Result
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted, mean_weight, weighted_mean
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.core.methods._integration import checkpoints
+from pymc_is.core.errors._streaming import running_sizes
 from pymc_is.plots._axes import axes_for
 from pymc_is.plots._proposed import has_proposed, label_of, read_proposed
 from pymc_is.results._constants import log_normalizer_ratio
 from pymc_is.results._evidence import read_evidence
 from pymc_is.results._expectation import expectation
-from pymc_is.results._particles import Quantity, read_particles
-from pymc_is.results._scalar import scalar_values
+from pymc_is.results._particles import Quantity, read_particles, scalar_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -110,7 +109,7 @@ def _stored_path(estimate: Estimate, what: Quantity | None) -> list[Estimate]:
 def _path(weighted: Weighted, estimator: Callable[[Weighted, int], Estimate]) -> list[Estimate]:
     """Apply `estimator` to the first n particles of every chain, for growing n."""
     path, cluster = [], weighted.cluster
-    for n in checkpoints(weighted.log_weight.shape[1], 80):
+    for n in running_sizes(weighted.log_weight.shape[1], 80):
         log_weight = weighted.log_weight[:, :n]
         if (log_weight > -np.inf).any():
             labels = None if cluster is None else cluster[:, :n]

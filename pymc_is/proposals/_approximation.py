@@ -12,11 +12,9 @@ import numpy as np
 import pymc as pm
 
 from pymc_is._compat._pymc import building_graphs, is_a
-from pymc_is.core._chain import Runner
-from pymc_is.core._protocols import Draws, Proposal
-from pymc_is.core._types import Array
-from pymc_is.core.methods._adaptive_proposal import fit_to_draws
+from pymc_is.core._protocols import Array, Draws, Proposal, Runner
 from pymc_is.core.mixtures._covariance import Dense, Shape, diagonal
+from pymc_is.core.mixtures._fit import fit_to_draws
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._graph_utils import evaluate
 

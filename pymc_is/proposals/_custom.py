@@ -5,7 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._graph import Site
 from pymc_is.proposals._matching import check_discrete, free_site

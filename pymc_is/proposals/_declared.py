@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_is._compat._pymc import is_a
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.model._compiled import CompiledModel, compile_model
 from pymc_is.model._graph import Site
 from pymc_is.model._transforms import is_ordering

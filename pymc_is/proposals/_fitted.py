@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from pymc_is._compat._arviz import Result, to_groups
-from pymc_is.core._chain import Runner
-from pymc_is.core._protocols import Proposal
-from pymc_is.core._types import Array
-from pymc_is.core.methods._adaptive_proposal import adapt, explore, fit_to_draws
+from pymc_is._compat._arviz import Result
+from pymc_is.core._protocols import Proposal, Runner
+from pymc_is.core.methods._adaptive_proposal import adapt, explore
+from pymc_is.core.mixtures._fit import fit_to_draws
 from pymc_is.core.mixtures._laplace import laplace
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.model._posterior_draws import completed
+from pymc_is.model._posterior_draws import posterior_points
 from pymc_is.proposals._prior import prior_proposal
 
 _FEWEST_DRAWS = 20
@@ -34,26 +33,6 @@ def laplace_proposal(compiled: CompiledModel, runner: Runner) -> Proposal:
         return prior
     starts = np.vstack([compiled.initial_point(), prior.draw(rng, 32).points])
     return laplace(compiled, starts[np.isfinite(starts).all(axis=1)], runner.cores)
-
-
-def posterior_points(idata: Result, compiled: CompiledModel, argument: str) -> Array:
-    """Return the ``(chain, draw, size)`` points of a posterior, NaN where outside the support."""
-    posterior = to_groups(idata, argument).get("posterior")
-    if posterior is None:
-        raise ValueError(f"{argument} has no posterior group.")
-    posterior = completed(posterior, compiled)
-    shape, values = (posterior.sizes["chain"], posterior.sizes["draw"]), {}
-    for variable in compiled.variables:
-        if variable.name not in posterior:
-            raise ValueError(
-                f"{argument} has no draws of the model's free variable {variable.name!r}. It is "
-                "from another model, or var_names left the variable out."
-            )
-        array = posterior[variable.name].transpose("chain", "draw", ...).values
-        values[variable.name] = array.reshape(shape[0] * shape[1], *array.shape[2:])
-    if not values:
-        return np.empty((*shape, 0))
-    return compiled.unconstrain(values).reshape(*shape, compiled.size)
 
 
 def result_proposal(idata: Result, compiled: CompiledModel, runner: Runner) -> Proposal:

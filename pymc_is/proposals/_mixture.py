@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_is._checks import check_number
-from pymc_is.core._protocols import Proposal
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Proposal
 from pymc_is.core.mixtures._defensive import Blend
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.proposals._support import support_problems

@@ -5,8 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_is.core._protocols import Draws, Proposal
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Draws, Proposal
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model.prior._draw import Source, blank_outside, fill
 from pymc_is.model.prior._draw_plan import pilot_size, survey

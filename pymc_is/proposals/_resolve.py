@@ -4,8 +4,7 @@ from typing import Any
 
 from pymc_is._checks import check_choice
 from pymc_is._compat._arviz import is_result
-from pymc_is.core._chain import Runner
-from pymc_is.core._protocols import Proposal
+from pymc_is.core._protocols import Proposal, Runner
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.proposals._approximation import approximation_proposal, is_approximation
 from pymc_is.proposals._declared import declared_proposal

@@ -11,7 +11,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.special import softmax
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model.prior._draw_plan import pilot_size
 from pymc_is.proposals._prior import ForwardProposal, Head

@@ -11,8 +11,7 @@ import xarray as xr
 
 from pymc_is._compat._arviz import Result, from_groups
 from pymc_is._version import __version__
-from pymc_is.core._labels import Labels
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Labels
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import warn_unreliable
 from pymc_is.core.weights._log_weights import normalize

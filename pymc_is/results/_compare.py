@@ -12,8 +12,8 @@ import xarray as xr
 from scipy import special
 
 from pymc_is._compat._arviz import Result, is_result, to_groups
+from pymc_is.core._protocols import Array
 from pymc_is.core._same_data import arrays_of, data_difference
-from pymc_is.core._types import Array
 from pymc_is.core.errors._estimate import Estimate, difference, warn, warn_unreliable, with_problems
 from pymc_is.results._constants import evidence_of
 from pymc_is.results._evidence import read_evidence

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is._version import __version__
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.core.errors._estimate import Estimate, difference, with_problems
 
 FORMAT_VERSION = 1

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_is._compat._arviz import Result, to_groups
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.results._evidence import read_evidence
 
@@ -67,3 +67,19 @@ def evaluate(particles: xr.Dataset, weighted: Weighted, what: Quantity) -> Array
     if bad.any():
         raise ValueError(f"{name} is NaN or infinite at {bad.sum()} particles that have weight.")
     return array
+
+
+def check_scalar(shape: tuple[int, ...]) -> None:
+    """Refuse a quantity that has more than one number for each draw."""
+    if shape:
+        raise ValueError(
+            f"what must give one number for each draw, not an array of shape {shape}. Pick an "
+            "element with a function, such as lambda draws: draws['x'][..., 0]."
+        )
+
+
+def scalar_values(particles: xr.Dataset, weighted: Weighted, what: Quantity) -> Array:
+    """Return a scalar quantity at every particle, as a ``(chain, particle)`` array of floats."""
+    values = evaluate(particles, weighted, what)
+    check_scalar(values.shape[2:])
+    return values.astype(float)

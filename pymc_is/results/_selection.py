@@ -9,8 +9,7 @@ import xarray as xr
 
 from pymc_is._checks import check_count
 from pymc_is._compat._arviz import Result, to_groups
-from pymc_is.core._labels import Labels
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Labels
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.results._build import dataset
 from pymc_is.results._evidence import read_evidence

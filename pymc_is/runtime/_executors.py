@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import cloudpickle
 import numpy as np
 
-from pymc_is.core._chain import Chain
+from pymc_is.core._protocols import Chain
 from pymc_is.runtime._threads import single_threaded_blas
 
 T = TypeVar("T")

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from pymc_is._compat._progress import progress_theme
+from pymc_is._compat._pymc import progress_theme
 
 
 class Bars:

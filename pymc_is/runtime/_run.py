@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from pymc_is._checks import check_count
-from pymc_is.core._chain import Chain
+from pymc_is.core._protocols import Chain
 from pymc_is.runtime._executors import check_executor, run_islands
 from pymc_is.runtime._progress import Bars, progress_bars
 from pymc_is.runtime._threads import resolve_cores, single_threaded_blas

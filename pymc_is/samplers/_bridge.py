@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_is._checks import check_count, check_memory
-from pymc_is._compat._arviz import Result, to_groups
-from pymc_is._compat._groups import with_groups
+from pymc_is._compat._arviz import Result, to_groups, with_groups
 from pymc_is.core._same_data import arrays_of
 from pymc_is.core.errors._autocorrelation import batches
 from pymc_is.core.errors._estimate import warn_unreliable

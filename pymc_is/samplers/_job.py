@@ -9,8 +9,7 @@ import numpy as np
 
 from pymc_is._checks import check_memory
 from pymc_is._compat._arviz import Result
-from pymc_is.core._labels import Labels
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Labels
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.methods._automatic import Budget, automatic

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_is._compat._arviz import Result, from_groups, to_groups
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.core.methods._sir import Glimpse
 from pymc_is.core.mixtures._defensive import join_draws
 from pymc_is.results._build import dataset

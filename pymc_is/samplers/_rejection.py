@@ -11,12 +11,12 @@ import numpy as np
 
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
-from pymc_is.core._types import Array
+from pymc_is.core._particles import Cloud
+from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.methods._rejection import acceptance, reject
 from pymc_is.core.methods._rejection_bound import tightest
 from pymc_is.core.mixtures._defensive import Blend
-from pymc_is.core.smc._tempering import Cloud
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.proposals._resolve import resolve_proposal

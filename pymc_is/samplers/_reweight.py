@@ -12,8 +12,7 @@ import xarray as xr
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is.core._particles import finite_or_zero
-from pymc_is.core._protocols import Proposal
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Proposal
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._checks import MAX_PARETO_K
 from pymc_is.core.errors._estimate import Estimate

@@ -14,7 +14,7 @@ import xarray as xr
 from pymc_is._compat._arviz import Result, from_groups, to_groups
 from pymc_is._compat._pymc import is_a
 from pymc_is.compiler import BatchedFunction
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import Estimate, ReliabilityWarning, difference, warn
 from pymc_is.model._compiled import CompiledModel, suggest

@@ -8,8 +8,7 @@ import numpy as np
 
 from pymc_is._checks import check_memory
 from pymc_is._compat._arviz import Result
-from pymc_is.core._labels import Labels
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Labels
 from pymc_is.core.errors._estimate import Estimate, warn
 from pymc_is.core.weights._log_weights import log_mean_exp
 from pymc_is.model._compiled import CompiledModel

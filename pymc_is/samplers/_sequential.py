@@ -8,9 +8,7 @@ import numpy as np
 
 from pymc_is._checks import check_choice, check_count, check_number
 from pymc_is._compat._arviz import Result
-from pymc_is.core._chain import Chain
-from pymc_is.core._labels import Labels
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Chain, Labels
 from pymc_is.core.errors._genealogy import pool_lineages
 from pymc_is.core.smc._engine import RESAMPLE_MODES, Resampling
 from pymc_is.core.weights._log_weights import ZeroWeightsError, log_mean_exp

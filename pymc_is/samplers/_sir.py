@@ -8,10 +8,10 @@ import numpy as np
 
 from pymc_is._checks import check_choice, check_count
 from pymc_is._compat._arviz import Result
+from pymc_is.core._particles import Cloud
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._streaming import Tally
 from pymc_is.core.methods._sir import pool_chain
-from pymc_is.core.smc._tempering import Cloud
 from pymc_is.core.weights._resampling import SCHEMES
 from pymc_is.proposals._resolve import resolve_proposal
 from pymc_is.results._evidence import Evidence

@@ -9,9 +9,8 @@ import numpy as np
 
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
-from pymc_is.core._chain import Chain
 from pymc_is.core._particles import weigh
-from pymc_is.core._protocols import Proposal
+from pymc_is.core._protocols import Chain, Proposal
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.smc._kernel import Care
 from pymc_is.core.smc._runs import TemperedRun, is_light, pool_runs, temper

@@ -13,7 +13,7 @@ from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.raise_op import Assert
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.model._graph_utils import Symbol, evaluate, plain
 from pymc_is.selection.linear._regression import Regression
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 
 _NUMBERS = (numbers.Real, np.bool_, Decimal)
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from pymc_is._checks import check_number
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.selection.linear._problem import CELLS_PER_UNIT, MIN_RSS, Mixture, Score
 
 

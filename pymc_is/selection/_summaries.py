@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted, weighted_mean
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.weights._log_weights import normalize

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is.core._chain import Chain
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Chain
 from pymc_is.core.smc._engine import Step
 from pymc_is.core.weights._log_weights import scaled
 from pymc_is.sequential._growth import Growth, Plan

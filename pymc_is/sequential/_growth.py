@@ -8,8 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from pymc_is._checks import check_memory
-from pymc_is.core._chain import Chain
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Chain
 from pymc_is.core.errors._genealogy import Genealogy, Lineage
 from pymc_is.core.smc._engine import Population, Resampling, Roulette, Selection, Step, run_smc
 from pymc_is.core.weights._log_weights import ZeroWeightsError

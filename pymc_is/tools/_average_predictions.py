@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_is._checks import check_count, check_memory
 from pymc_is._compat._arviz import Result, from_groups, to_groups
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.core.errors._estimate import warn_unreliable
 from pymc_is.core.weights._resampling import resample
 from pymc_is.model._compiled import compile_model

@@ -15,8 +15,7 @@ from pymc_is.core.weights._log_weights import ZeroWeightsError
 from pymc_is.results._constants import log_normalizer_ratio
 from pymc_is.results._evidence import read_evidence
 from pymc_is.results._expectation import expectation
-from pymc_is.results._particles import Quantity
-from pymc_is.results._scalar import check_scalar
+from pymc_is.results._particles import Quantity, check_scalar
 from pymc_is.runtime._run import RandomSeed, seed_sequence
 from pymc_is.samplers._importance import sample_importance
 

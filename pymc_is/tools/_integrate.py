@@ -8,10 +8,10 @@ import numpy as np
 
 from pymc_is._checks import check_count
 from pymc_is.core._particles import batch_size
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.core.errors._estimate import Estimate, warn_unreliable, with_problems
-from pymc_is.core.errors._streaming import Tally
-from pymc_is.core.methods._integration import RunningMean, integral_estimate, volume_estimate
+from pymc_is.core.errors._streaming import RunningMean, Tally
+from pymc_is.core.methods._integration import integral_estimate, volume_estimate
 from pymc_is.proposals._distribution import Distribution, as_distribution
 from pymc_is.runtime._run import RandomSeed, seed_sequence
 

@@ -9,18 +9,15 @@ import numpy as np
 import pandas as pd
 
 from pymc_is._checks import check_count, check_memory, check_number
-from pymc_is.core._protocols import Proposal
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Proposal
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._checks import MIN_ESS
 from pymc_is.core.errors._estimate import warn_unreliable
-from pymc_is.core.methods._proposal_tuning import Reference, Spread
-from pymc_is.core.methods._search import refine, starting_grid
+from pymc_is.core.methods._proposal_tuning import Reference, Spread, refine, starting_grid
 from pymc_is.proposals._fitted import adaptive_proposal
 from pymc_is.proposals._resolve import resolve_proposal
 from pymc_is.results._build import dataset
-from pymc_is.results._particles import Quantity
-from pymc_is.results._scalar import scalar_values
+from pymc_is.results._particles import Quantity, scalar_values
 from pymc_is.results._tuning import Tuning
 from pymc_is.runtime._run import RandomSeed, start_run
 from pymc_is.samplers._job import Job, start_job

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_is as pmis
-from pymc_is._compat import _numba_options
+from pymc_is._compat import _numba
 from tests.selection.exact import QUIET, Exact, assert_matches, g_factor, log_null, simulate
 
 X, Y = simulate()
@@ -242,5 +242,5 @@ def test_mistakes_in_a_model_are_named():
 
 
 def test_numba_still_has_the_private_options():
-    assert len(_numba_options.WITHOUT_REFERENCE_COUNTS | _numba_options.WITHOUT_WRAPPERS) == 3
-    assert _numba_options._known(no_such_option=True) == {}
+    assert len(_numba.WITHOUT_REFERENCE_COUNTS | _numba.WITHOUT_WRAPPERS) == 3
+    assert _numba._known(no_such_option=True) == {}

@@ -1,8 +1,6 @@
 """Call a scalar function of the C library or of SciPy, one lane after another."""
 
-import ctypes
-import functools
-
+from pymc_is._compat._scipy import special_address
 from pymc_is.compiler.llvm._ir import Unsupported, Vector
 from pymc_is.compiler.tape._scalars import SPECIAL
 
@@ -42,17 +40,5 @@ def own_address(symbol: str) -> int | None:
     return _scipy_address(symbol.removeprefix(_SCIPY_PREFIX)) if is_scipy else None
 
 
-@functools.cache
 def _scipy_address(name: str) -> int | None:
-    """Find the version for doubles in SciPy's Cython interface, by its C signature."""
-    from scipy.special import cython_special
-
-    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
-    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    wanted = f"double ({'double, ' * SPECIAL[name].nin}int __pyx_skip_dispatch)".encode()
-    for key, capsule in getattr(cython_special, "__pyx_capi__", {}).items():
-        if key.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name:
-            signature = get_name(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
-            if signature == wanted:
-                return get_pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
-    return None
+    return special_address(name, SPECIAL[name].nin)

@@ -68,11 +68,6 @@ def known(x: Any) -> Any:
     return x.attr
 
 
-def is_rng(variable: Any) -> bool:
-    """Say whether a PyTensor variable is a random generator."""
-    return type(variable.type).__name__.endswith("RandomGeneratorType")
-
-
 def wrap(value: Any) -> Any:
     """Turn a numeric value into a constant; leave slices, None and sparse matrices as they are."""
     numeric = isinstance(value, np.ndarray | np.generic | int | float)

@@ -15,7 +15,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, applys_between
 
-from pymc_is._compat._pytensor import library_name, lower_labelled, substitute
+from pymc_is._compat._pytensor import library_name, lower_labelled, replace_in
 from pymc_is.compiler.lowering._context import RULES
 
 # Ops that have a rule, but whose gradient is not that of what the rule records.
@@ -93,7 +93,7 @@ def _by_pytensor(op: Gradient, inputs: Sequence[Any]) -> list[Any]:
         cost, include=("canonicalize", "stabilize"), exclude=("local_view_op",), clone=False
     )
     results = pytensor.grad(cost, stand_ins[: op.count], disconnected_inputs="ignore")
-    return substitute(results, dict(zip(stand_ins, inputs, strict=True)))
+    return replace_in(results, dict(zip(stand_ins, inputs, strict=True)))
 
 
 def expand_gradients(outputs: Sequence[Any]) -> list[Any]:
@@ -103,5 +103,5 @@ def expand_gradients(outputs: Sequence[Any]) -> list[Any]:
         (n for n in applys_between([], outputs) if isinstance(n.op, Gradient)), None
     ):
         results = _by_pytensor(node.op, node.inputs)
-        outputs = substitute(outputs, dict(zip(node.outputs, results, strict=True)))
+        outputs = replace_in(outputs, dict(zip(node.outputs, results, strict=True)))
     return outputs

@@ -9,8 +9,8 @@ import pytensor
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.utils import MethodNotDefined
 
-from pymc_is._compat._pytensor import library_name
-from pymc_is.compiler.lowering._context import Context, Unshaped, is_rng, wrap
+from pymc_is._compat._pytensor import is_rng, library_name
+from pymc_is.compiler.lowering._context import Context, Unshaped, wrap
 from pymc_is.compiler.tape._evaluate import spread, widened
 from pymc_is.compiler.tape._moves import build_several
 from pymc_is.compiler.tape._node import DTYPES, Call, Node, Shape, kind_of

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_is._compat._pytensor import index_tuple, library_name
-from pymc_is.compiler.lowering._context import Context, NoRule, is_rng, known
+from pymc_is._compat._pytensor import index_tuple, is_rng, library_name
+from pymc_is.compiler.lowering._context import Context, NoRule, known
 from pymc_is.compiler.lowering._random import new_rng
 from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape._evaluate import Evaluator, spread

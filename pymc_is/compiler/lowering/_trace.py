@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is.compiler.lowering._context import Context, Unshaped, is_rng, wrap
+from pymc_is._compat._pytensor import is_rng
+from pymc_is.compiler.lowering._context import Context, Unshaped, wrap
 from pymc_is.compiler.lowering._random import new_rng
 from pymc_is.compiler.lowering._scan import Last
 from pymc_is.compiler.lowering._steps import Step, Steps

@@ -12,8 +12,8 @@ from pytensor.scalar import ScalarOp
 from pytensor.tensor import tensor
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_is._compat._pytensor import library_name
-from pymc_is.compiler.lowering._context import RULES, Context, NoRule, Unshaped, is_rng, wrap
+from pymc_is._compat._pytensor import is_rng, library_name
+from pymc_is.compiler.lowering._context import RULES, Context, NoRule, Unshaped, wrap
 from pymc_is.compiler.lowering._elementwise import elementwise
 from pymc_is.compiler.lowering._gradient import Gradient
 from pymc_is.compiler.lowering._linalg import STACKED

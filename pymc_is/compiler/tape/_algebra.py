@@ -1,17 +1,16 @@
 """Build nodes that compute.
 
 Work is done at the smallest shape that will do: operands lose the axes along which they are only
-broadcast, and the result is broadcast back. `_simplify` gets a look at each node before it is made.
+broadcast, and the result is broadcast back. `IDENTITIES` get a look at each node before it is made.
 """
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from pymc_is.compiler.tape import _simplify
 from pymc_is.compiler.tape._moves import (
     broadcast,
     build,
@@ -29,6 +28,8 @@ from pymc_is.compiler.tape._node import Node, Shape, const, squeezed, uniform
 from pymc_is.compiler.tape._scalars import NEUTRAL, PREDICATES, REAL
 
 _LOGICAL = ("and", "or", "xor", "invert", "maximum", "minimum")
+#: By operation, a rule from the operands to a better node or None. `_simplify` registers them.
+IDENTITIES: dict[str, Callable[..., Node | None]] = {}
 
 
 def cast(x: Node, kind: str) -> Node:
@@ -61,6 +62,13 @@ def _common(shapes: Sequence[Shape]) -> Shape:
     return shapes[0] if len(set(shapes)) == 1 else np.broadcast_shapes(*shapes)
 
 
+def _masks(op: str, args: Sequence[Node]) -> bool:
+    """Say whether the zeros of a folded constant stand for the unused branch of a switch."""
+    if op == "switch":
+        return any(uniform(arg) == 0 or arg.masked for arg in args[1:])
+    return op in ("mul", "div", "neg", "to_f") and any(arg.masked for arg in args)
+
+
 def _elementwise(op: str, args: list[Node], kind: str) -> Node:
     shape = _common([arg.shape for arg in args])
     if 0 in shape:
@@ -68,12 +76,13 @@ def _elementwise(op: str, args: list[Node], kind: str) -> Node:
     if all(arg.op == "const" for arg in args):
         args = [reshape(arg, (1,) * (len(shape) - arg.ndim) + arg.shape) for arg in args]
         node = build(op, args, None, shape, kind)
-        return const(node.attr, masked=True) if _simplify.masks(op, args) else node
+        return const(node.attr, masked=True) if _masks(op, args) else node
     args = [unbroadcast(arg) for arg in args]
     core = _common([arg.shape for arg in args])
     long = [axis - len(core) for axis, length in enumerate(core) if length != 1]
     args = [reshape(a, [a.shape[axis] if -axis <= a.ndim else 1 for axis in long]) for a in args]
-    node = _simplify.simplify(op, args) or build(op, args, None, squeezed(core), kind)
+    simpler = IDENTITIES[op](*args) if op in IDENTITIES else None
+    node = simpler or build(op, args, None, squeezed(core), kind)
     return broadcast(reshape(broadcast(cast(node, kind), squeezed(core)), core), shape)
 
 

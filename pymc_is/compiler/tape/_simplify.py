@@ -7,7 +7,7 @@ stabilising ones do the job of PyTensor's own: PyMC writes ``log(sigmoid(x))`` a
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,19 +17,6 @@ from pymc_is.compiler.tape._moves import operands, reshape
 from pymc_is.compiler.tape._node import Node, const, uniform
 
 _COSTLY = ("neg", "softplus", "log", "log1p", "exp", "sigmoid", "erfc", "erfcx", "log1mexp")
-
-
-def simplify(op: str, args: Sequence[Node]) -> Node | None:
-    """Return something better than ``op(*args)``, if there is. It may need broadcasting."""
-    rule = _RULES.get(op)
-    return rule(*args) if rule else None
-
-
-def masks(op: str, args: Sequence[Node]) -> bool:
-    """Say whether the zeros of a folded constant stand for the unused branch of a switch."""
-    if op == "switch":
-        return any(uniform(arg) == 0 or arg.masked for arg in args[1:])
-    return op in ("mul", "div", "neg", "to_f") and any(arg.masked for arg in args)
 
 
 def _inner(x: Node, op: str) -> Any:
@@ -279,3 +266,6 @@ _RULES: dict[str, Callable[..., Node | None]] = {
     "and": _logical(False),
     "or": _logical(True),
 }
+
+
+tape.IDENTITIES.update(_RULES)

@@ -9,16 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from pymc_is.core._particles import batch_size
-from pymc_is.core._protocols import Target
-from pymc_is.core._types import Array
-from pymc_is.core.mixtures._student_t import Mixture
-from pymc_is.core.smc._moves import Path, Walkers
+from pymc_is.core._protocols import Array
 
 _COLUMNS = 64
-_MOST_WALKERS = 8192
-_SWEEPS = 3
-_STEP = 0.7
 
 
 class Mixing(NamedTuple):
@@ -89,39 +82,3 @@ def _effective_size(values: Array) -> Array:
     pairs = np.minimum.accumulate(correlation[::2] + correlation[1::2], axis=0).clip(0)
     varies = np.ptp(values, axis=(0, 1)) > 0
     return chains * n / np.where(varies, np.maximum(2 * pairs.sum(axis=0) - 1, 1), 1)
-
-
-class Drift(NamedTuple):
-    """The mean of a statistic that lies between -1 and 1, and the mean over its error."""
-
-    size: float
-    z: float
-
-
-def drift(
-    rng: np.random.Generator, target: Target, mixture: Mixture, points: Array, threads: int = 1
-) -> Drift:
-    """Test whether ``(chain, draw, size)`` points follow `target`, given a fit to other points.
-
-    A few reversible Metropolis steps are as likely to lower any function as to raise it, if they
-    start from the target. From elsewhere they raise the ratio of the target to the mixture. Unlike
-    a test of the mean gradient, this holds for bounded, rough and discrete targets too.
-    """
-    chains, n, size = points.shape
-    room = min(_MOST_WALKERS, 2 * batch_size(size))
-    points = points[:, :: max(min(chains * n // room, n // 4), 1)]
-    copies = int(np.clip(room // (chains * n), 1, 4))  # these average out the steps' own noise
-    points = np.repeat(points.reshape(-1, size), copies, axis=0)
-    path = Path(target, mixture, threads)
-    with np.errstate(all="ignore"):
-        walkers = Walkers(path, 1.0, mixture, path.cloud(points))
-        before = walkers.cloud.log_target - walkers.cloud.log_start
-        for _ in range(_SWEEPS):
-            walkers.autoregressive(rng, _STEP)
-        if target.discrete.any():  # the same steps in reverse order keep the whole reversible
-            walkers.independent(rng)
-            for _ in range(_SWEEPS):
-                walkers.autoregressive(rng, _STEP)
-        rise = np.nan_to_num(np.tanh(walkers.cloud.log_target - walkers.cloud.log_start - before))
-    se = mean_error(rise.reshape(chains, -1, copies).mean(axis=2))[0]
-    return Drift(float(rise.mean()), float(rise.mean() / se) if se > 0 else 0.0)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.core.errors._checks import (
     MAX_PARETO_K,
     chain_problems,

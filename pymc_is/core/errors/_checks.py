@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 
 #: The effective sample size below which a standard error is itself too noisy to use.
 MIN_ESS = 100

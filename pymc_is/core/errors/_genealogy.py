@@ -30,7 +30,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted, mean_weight, pool_chains
 from pymc_is.core.errors._checks import MAX_PARETO_K, MIN_ESS, heavy_tailed
 from pymc_is.core.errors._estimate import Estimate

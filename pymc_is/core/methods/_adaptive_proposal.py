@@ -10,26 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._chain import Runner
-from pymc_is.core._particles import batch_size, weigh
-from pymc_is.core._protocols import Proposal, Target
-from pymc_is.core._types import Array
+from pymc_is.core._particles import Cloud, batch_size, weigh
+from pymc_is.core._protocols import Array, Proposal, Runner, Target
 from pymc_is.core.mixtures._defensive import Blend
-from pymc_is.core.mixtures._fit import Sample, fit_mixture, halves
+from pymc_is.core.mixtures._fit import Sample, fit_to_pools, halves
 from pymc_is.core.mixtures._laplace import with_missed_modes
 from pymc_is.core.mixtures._student_t import Mixture
 from pymc_is.core.mixtures._tails import reinforced
 from pymc_is.core.smc._kernel import Care
 from pymc_is.core.smc._runs import TemperedRun, is_light, temper
-from pymc_is.core.smc._tempering import Cloud
 from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, scaled
-from pymc_is.core.weights._resampling import resample
 
 #: Draws from the prior for each from the mixture. Each keeps a block of Sobol points whole.
 _PRIOR_RATIOS = np.array([1 / 64, 1 / 16, 1 / 4, 1, 4])
 _MOST_REFITS = 3
 _MOST_REINFORCEMENTS = 3
-_MOST_FITTED = 8000
 
 
 class Adapted(NamedTuple):
@@ -70,7 +65,7 @@ def adapt(target: Target, prior: Proposal, runs: Sequence[TemperedRun], runner: 
         [Sample(points[side == half], _even((side == half).sum()), worth=0.5)] for half in (0, 1)
     ]
     with np.errstate(all="ignore"):
-        mixture = _fit(rng, target, pools, scored, runner.cores)
+        mixture = fit_to_pools(rng, target, pools, scored, runner.cores)
     starts = prior.draw(rng, 64).points
     log_z = log_mean_exp(np.array([run.log_z for run in runs]))
     mixture, climbed = with_missed_modes(
@@ -87,7 +82,7 @@ def adapt(target: Target, prior: Proposal, runs: Sequence[TemperedRun], runner: 
             for half, pool in enumerate(pools):
                 rows = np.arange(half, len(trial.points), 2)
                 pool.append(Sample(trial.points, trial.weight).take(rows))
-            mixture = _fit(rng, target, pools, scored, runner.cores, trial.mixture)
+            mixture = fit_to_pools(rng, target, pools, scored, runner.cores, trial.mixture)
             before, trial = trial, pilot.run(rng, mixture, trial.ratio)
             if trial.efficiency < 1.15 * before.efficiency:
                 trial = trial if trial.efficiency > 0.7 * before.efficiency else before
@@ -147,18 +142,6 @@ class _Pilot:
         )
 
 
-def fit_to_draws(
-    rng: np.random.Generator, target: Target, points: Array, weight: Array, threads: int = 1
-) -> Mixture:
-    """Fit a mixture to weighted points that come in order, such as the draws of a result."""
-    side = np.arange(len(points)) * 16 // len(points) % 2
-    whole = Sample(points, weight, worth=0.5)
-    pools = [[whole.take(side == half)] for half in (0, 1)]
-    scored = (~target.discrete).sum() > 20 and target.has_gradient
-    with np.errstate(all="ignore"):
-        return _fit(rng, target, pools, scored, threads)
-
-
 def _even(n: int) -> Array:
     return np.full(n, 1 / n)
 
@@ -168,31 +151,6 @@ def _truncated(log_weight: Array) -> Array:
     weight = scaled(log_weight)[0]
     weight = np.minimum(weight, max(np.partition(weight, -10)[-10], 1e-300)) + 1e-300
     return weight / weight.sum()
-
-
-def _fit(
-    rng: np.random.Generator,
-    target: Target,
-    pools: Sequence[Sequence[Sample]],
-    scored: bool,
-    threads: int,
-    start: Mixture | None = None,
-) -> Mixture:
-    """Merge each pool, each sample counting by its worth: the first to fit, the second to judge."""
-    merged = []
-    for pool, most in zip(pools, (_MOST_FITTED, _MOST_FITTED // 2), strict=True):
-        points = np.concatenate([sample.points for sample in pool])
-        weight = np.concatenate([sample.weight * sample.draws for sample in pool])
-        draws = weight.sum()
-        copies = np.bincount(resample(rng, weight, int(min(4 * draws + 20, most))))
-        weight = copies[copies > 0] / copies.sum()
-        worth = min(1.0, draws * float(weight @ weight))
-        merged.append(Sample(points[np.flatnonzero(copies)], weight, None, worth))
-    train, test = merged
-    if scored:
-        score = target.gradient(train.points, np.ones(len(target.term_names)), threads)[1]
-        train = train._replace(score=np.where(np.isfinite(score), score, 0.0))
-    return fit_mixture(rng, train, test, target, start)
 
 
 def _ratio_for(mixture: Mixture, explored: Cloud) -> float:

@@ -14,8 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._chain import Runner
-from pymc_is.core._protocols import Proposal, Target
+from pymc_is.core._protocols import Proposal, Runner, Target
 from pymc_is.core.errors._checks import MAX_PARETO_K
 from pymc_is.core.errors._estimate import Estimate, with_problems
 from pymc_is.core.methods._adaptive_proposal import Adapted, adapt, explore

@@ -20,16 +20,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from pymc_is.core._chain import Chain, Runner
 from pymc_is.core._particles import batch_size, finite_or_zero, weigh
-from pymc_is.core._protocols import Proposal, Target
-from pymc_is.core._types import Array
-from pymc_is.core.errors._autocorrelation import Drift, drift, mean_error
+from pymc_is.core._protocols import Array, Chain, Proposal, Runner, Target
+from pymc_is.core.errors._autocorrelation import mean_error
 from pymc_is.core.errors._averages import Weighted, mean_weight
 from pymc_is.core.errors._checks import precision_problems
 from pymc_is.core.errors._estimate import Estimate, difference, with_problems
-from pymc_is.core.methods._adaptive_proposal import fit_to_draws
 from pymc_is.core.methods._importance import blocks_per_chain
+from pymc_is.core.methods._stationarity import Drift, drift
+from pymc_is.core.mixtures._fit import fit_to_draws
 from pymc_is.core.mixtures._laplace import with_missed_modes
 from pymc_is.core.mixtures._student_t import Mixture
 from pymc_is.core.weights._log_weights import log_mean_exp

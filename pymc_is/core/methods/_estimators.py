@@ -8,10 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._chain import Chain, Runner
 from pymc_is.core._particles import batch_size, weigh
-from pymc_is.core._protocols import Proposal, Target
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Chain, Proposal, Runner, Target
 from pymc_is.core.errors._averages import Weighted, mean_weight
 from pymc_is.core.errors._checks import MIN_ESS
 from pymc_is.core.errors._estimate import Estimate

@@ -6,12 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._chain import Chain
-from pymc_is.core._particles import Weighed, batch_size, weigh
-from pymc_is.core._protocols import Proposal, Target
-from pymc_is.core._types import Array
+from pymc_is.core._particles import Cloud, Weighed, batch_size, weigh
+from pymc_is.core._protocols import Array, Chain, Proposal, Target
 from pymc_is.core.mixtures._defensive import join_draws
-from pymc_is.core.smc._tempering import Cloud
 
 #: Independent blocks of Sobol points over all chains: enough for their spread to give the error.
 _BLOCKS = 32

@@ -7,8 +7,7 @@ rays from the particles. If it falls no faster than one over the distance, the i
 import numpy as np
 
 from pymc_is.core._particles import finite_or_zero
-from pymc_is.core._protocols import Target
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Target
 from pymc_is.core.mixtures._covariance import diagonal
 from pymc_is.core.mixtures._mode_search import Surface
 

@@ -1,56 +1,14 @@
-"""Plain Monte Carlo averages of a stream of signed terms, or of hits, in bounded memory."""
+"""Plain Monte Carlo estimates of integrals and volumes, and the verdicts on them."""
 
 import math
 
-import numpy as np
 from scipy import special
 
-from pymc_is.core._types import Array
 from pymc_is.core.errors._checks import MAX_PARETO_K, MIN_ESS
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.core.errors._streaming import Tally
+from pymc_is.core.errors._streaming import RunningMean, Tally
 
 _FEWEST_HITS = 10
-
-
-def checkpoints(n: int, count: int = 60) -> Array:
-    """Return about `count` sample sizes up to `n`, evenly spaced on a log scale."""
-    return np.unique(np.geomspace(min(10, n), n, count).round().astype(np.int64))
-
-
-class RunningMean:
-    """The mean of `draws` independent terms that arrive in batches, with its error as it goes."""
-
-    def __init__(self, draws: int) -> None:
-        self.count, self.mean = 0, 0.0
-        self._norm = 0.0  # the root of the sum of squared deviations, which cannot overflow
-        self._marks = checkpoints(draws)
-        self._path: list[tuple[float, float, float]] = []
-
-    @property
-    def se(self) -> float:
-        """The standard error, from the sample variance."""
-        n = self.count
-        return self._norm / math.sqrt(n * (n - 1)) if n > 1 else math.inf
-
-    @property
-    def path(self) -> Array:
-        """Rows of sample size, mean and error."""
-        return np.array(self._path)
-
-    def add(self, terms: Array) -> None:
-        """Take in a batch of finite terms."""
-        cuts = self._marks - self.count
-        for part in np.split(terms, cuts[(cuts > 0) & (cuts < len(terms))]):
-            unit = float(np.abs(part).max()) or 1.0
-            part, count = part / unit, self.count + len(part)
-            shift = float(part.mean()) * unit - self.mean
-            between = shift * math.sqrt(self.count * len(part) / count)
-            within = float(part.std()) * math.sqrt(len(part)) * unit
-            self._norm = math.hypot(self._norm, within, between)
-            self.count, self.mean = count, self.mean + shift * (len(part) / count)
-            if count == self._marks[len(self._path)]:
-                self._path.append((count, self.mean, self.se))
 
 
 def integral_estimate(mean: RunningMean, sizes: Tally, lost: int) -> Estimate:

@@ -3,21 +3,24 @@
 A proposal q gives the average of g a second moment of ``integral (p g)**2 / q``. Its own draws
 cannot estimate that, as the integrand is largest where q is smallest. So the integral is taken over
 draws from a *reference*: the target's shape, blown up by factors of up to 10**12. One sample for
-all the candidates also makes their scores a smooth function of their parameters.
+all the candidates also makes their scores a smooth function of their parameters. The least
+score is found on the unit cube: by a grid, and then by a simplex from its best point.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from pymc_is.core._particles import finite_or_zero, weigh
-from pymc_is.core._protocols import Proposal, Target
-from pymc_is.core._types import Array
-from pymc_is.core.methods._adaptive_proposal import fit_to_draws
+from pymc_is.core._protocols import Array, Proposal, Target
 from pymc_is.core.mixtures._defensive import Blend
+from pymc_is.core.mixtures._fit import fit_to_draws
+from pymc_is.core.mixtures._student_t import sobol
 from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, normalize, scaled
 from pymc_is.core.weights._resampling import resample
 
@@ -29,6 +32,8 @@ _UNSEEN, _MOST_UNSEEN, _FEWEST_TERMS = 1e-12, 0.01, 8
 #: Points that carry less than this share of an integral are left out.
 _NOTHING = 1e-100
 _PILOT = 8192
+#: The search stays this far inside the cube, whose faces may be invalid, such as a scale of zero.
+_INSET = 1e-4
 
 #: Takes ``(n, size)`` points and their log weights, and returns the ``(n,)`` function to average.
 Integrand = Callable[[Array, Array], Array]
@@ -179,3 +184,31 @@ class Reference:
         if self._centred:  # it divides by the mean weight, so that needs a variance too
             return weights, Spread(log_variance, infinite or weights.infinite)
         return weights, Spread(log_variance + 2 * self._log_z, infinite)
+
+
+def starting_grid(rng: np.random.Generator, size: int, count: int | None) -> Array:
+    """Return about `count` points that fill the cube: a lattice, or Sobol points beyond 3 axes."""
+    count = count or min(24 * size, 128)
+    if size > 3:
+        return sobol(rng, count, size).clip(_INSET, 1 - _INSET)
+    side = max(math.ceil(count ** (1 / size) - 1e-9), 2)
+    return np.array(list(product((np.arange(side) + 0.5) / side, repeat=size)))
+
+
+def refine(objective: Callable[[Array], float], grid: Array) -> None:
+    """Evaluate `objective` on `grid`, then close in on its minimum. The caller keeps the record."""
+    start, size = grid[np.argmin([objective(point) for point in grid])], grid.shape[1]
+    step = 0.5 / len(grid) ** (1 / size) * np.where(start < 0.5, 1, -1)
+
+    def walled(point: Array) -> float:
+        # Clipping alone would flatten the simplex against a face, which it could never leave.
+        inside = point.clip(_INSET, 1 - _INSET)
+        return objective(inside) + 10 * float(np.abs(point - inside).sum())
+
+    options = {
+        "initial_simplex": np.vstack([start, start + np.diag(step)]),
+        "xatol": 2e-3,
+        "fatol": math.inf,
+        "maxfev": 20 * size * (size + 1),
+    }
+    optimize.minimize(walled, start, method="Nelder-Mead", options=options)

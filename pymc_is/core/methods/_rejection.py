@@ -12,14 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._chain import Chain, Runner
-from pymc_is.core._particles import batch_size, weigh
-from pymc_is.core._protocols import Proposal, Target
-from pymc_is.core._types import Array
+from pymc_is.core._particles import Cloud, batch_size, weigh
+from pymc_is.core._protocols import Array, Chain, Proposal, Runner, Target
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.methods._rejection_bound import Peak, Ratio
 from pymc_is.core.methods._sir import Glimpse, glimpse
-from pymc_is.core.smc._tempering import Cloud
 
 #: However few draws are wanted, this many are accepted, so that the rate has a usable error.
 _FEWEST_ACCEPTED = 200

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.core._particles import batch_size, cloud_at, weigh
-from pymc_is.core._protocols import Proposal, Target
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Proposal, Target
 from pymc_is.core.weights._log_weights import log_mean_exp, normalize
 
 _WALKERS, _TRIES = 12, 32

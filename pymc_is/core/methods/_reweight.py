@@ -9,15 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_is.core._chain import Runner
 from pymc_is.core._particles import batch_size, weigh
-from pymc_is.core._protocols import Proposal, Target
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Proposal, Runner, Target
 from pymc_is.core.errors._averages import Weighted, mean_weight, pool_chains
 from pymc_is.core.errors._estimate import Estimate, difference, with_problems
-from pymc_is.core.methods._adaptive_proposal import fit_to_draws
 from pymc_is.core.methods._bridge import MOST_MISSED, bridge, lay_plank, missed_mass
 from pymc_is.core.mixtures._defensive import Blend
+from pymc_is.core.mixtures._fit import fit_to_draws
 from pymc_is.core.mixtures._laplace import with_missed_modes
 from pymc_is.core.smc._tempering import next_temperature
 from pymc_is.core.weights._log_weights import log_mean_exp, scaled

@@ -12,12 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._chain import Chain
-from pymc_is.core._particles import Weighed, batch_size, weigh
-from pymc_is.core._protocols import Draws, Proposal, Target
-from pymc_is.core._types import Array
+from pymc_is.core._particles import Cloud, Weighed, batch_size, weigh
+from pymc_is.core._protocols import Array, Chain, Draws, Proposal, Target
 from pymc_is.core.errors._streaming import Tally
-from pymc_is.core.smc._tempering import Cloud
 from pymc_is.core.weights._log_weights import log_mean_exp, normalize
 from pymc_is.core.weights._resampling import invert, positions, whole_copies
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 
 _WIDEST = 512
 

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import linalg
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 
 #: Up to this dimension a covariance is always a full matrix.
 DENSE_SIZE = 150

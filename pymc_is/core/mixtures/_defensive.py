@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_is.core._protocols import Draws, Proposal
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Draws, Proposal
 from pymc_is.core.weights._resampling import resample
 
 

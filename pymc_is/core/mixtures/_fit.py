@@ -5,14 +5,14 @@ wide and how heavy-tailed each candidate is, which undoes the optimism of a fit 
 """
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._protocols import Target
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Target
 from pymc_is.core.mixtures._categorical import Table, fit_table
 from pymc_is.core.mixtures._covariance import diagonal, shape_from_points, shape_from_scores
 from pymc_is.core.mixtures._noncentring import NO_WARP, Warp, fit_warp
@@ -21,6 +21,7 @@ from pymc_is.core.weights._resampling import resample
 
 MOST_COMPONENTS = 48
 _FITTING_DOF = 8.0
+_MOST_FITTED = 8000
 
 
 class Sample(NamedTuple):
@@ -215,7 +216,7 @@ def fitters(
     return [Fitter(train, test, target.discrete, warp) for warp in warps[-1 if warped else 0 :]]
 
 
-def fit_mixture(
+def _best_mixture(
     rng: np.random.Generator,
     train: Sample,
     test: Sample,
@@ -242,3 +243,40 @@ def _grown(rng: np.random.Generator, fitter: Fitter, fit: Fit, start: Mixture | 
         failures = 0 if candidate.merit > fit.merit else failures + 1
         fit, components = best(fit, candidate), 2 * components
     return fit
+
+
+def fit_to_pools(
+    rng: np.random.Generator,
+    target: Target,
+    pools: Sequence[Sequence[Sample]],
+    scored: bool,
+    threads: int,
+    start: Mixture | None = None,
+) -> Mixture:
+    """Merge each pool, each sample counting by its worth: the first to fit, the second to judge."""
+    merged = []
+    for pool, most in zip(pools, (_MOST_FITTED, _MOST_FITTED // 2), strict=True):
+        points = np.concatenate([sample.points for sample in pool])
+        weight = np.concatenate([sample.weight * sample.draws for sample in pool])
+        draws = weight.sum()
+        copies = np.bincount(resample(rng, weight, int(min(4 * draws + 20, most))))
+        weight = copies[copies > 0] / copies.sum()
+        worth = min(1.0, draws * float(weight @ weight))
+        merged.append(Sample(points[np.flatnonzero(copies)], weight, None, worth))
+    train, test = merged
+    if scored:
+        score = target.gradient(train.points, np.ones(len(target.term_names)), threads)[1]
+        train = train._replace(score=np.where(np.isfinite(score), score, 0.0))
+    return _best_mixture(rng, train, test, target, start)
+
+
+def fit_to_draws(
+    rng: np.random.Generator, target: Target, points: Array, weight: Array, threads: int = 1
+) -> Mixture:
+    """Fit a mixture to weighted points that come in order, such as the draws of a result."""
+    side = np.arange(len(points)) * 16 // len(points) % 2
+    whole = Sample(points, weight, worth=0.5)
+    pools = [[whole.take(side == half)] for half in (0, 1)]
+    scored = (~target.discrete).sum() > 20 and target.has_gradient
+    with np.errstate(all="ignore"):
+        return fit_to_pools(rng, target, pools, scored, threads)

@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pymc_is.core._protocols import Target
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Target
 from pymc_is.core.mixtures._mode_search import Surface
 from pymc_is.core.mixtures._student_t import Component, Mixture, lightest_dof
 

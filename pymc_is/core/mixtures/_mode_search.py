@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_is.core._particles import finite_or_zero
-from pymc_is.core._protocols import Target
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Target
 from pymc_is.core.mixtures._covariance import Shape, diagonal, from_root
 from pymc_is.core.mixtures._noncentring import NO_WARP, Warp
 

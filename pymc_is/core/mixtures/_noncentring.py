@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 
 _MOST_DRIVERS = 4
 _MOST_GROUPS = 24

@@ -11,16 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.stats import qmc
 
-from pymc_is.core._protocols import Draws, Proposal
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Draws, Proposal
 from pymc_is.core.mixtures._categorical import Table
 from pymc_is.core.mixtures._covariance import Shape
 from pymc_is.core.mixtures._noncentring import NO_WARP, Warp
-from pymc_is.core.mixtures._sobol import sobol
 
 _TAIL_SHARE = 0.04
 _TAIL_DOF = 2.0
+_SOBOL_BITS = 30
+#: Further coordinates are plain random numbers: scrambling them costs more than it gains.
+_MOST_SOBOL_COORDINATES = 128
 
 
 class Component(NamedTuple):
@@ -40,6 +42,19 @@ class Location(NamedTuple):
     membership: Array
     #: The ``(n, k)`` squared Mahalanobis distances.
     distance: Array
+
+
+def sobol(rng: np.random.Generator, n: int, size: int) -> Array:
+    """Return ``(n, size)`` scrambled Sobol points, each uniform on the open unit cube.
+
+    They are most even if `n` is a power of 2, and unbiased for any `n`.
+    """
+    even = min(size, _MOST_SOBOL_COORDINATES)
+    engine = qmc.Sobol(even, bits=_SOBOL_BITS, rng=int(rng.integers(2**63)))
+    points = engine.random_base2(max(n - 1, 0).bit_length())[:n] + 0.5 ** (_SOBOL_BITS + 1)
+    if size > even:
+        points = np.hstack([points, rng.random((n, size - even)).clip(1e-16)])
+    return points
 
 
 def lightest_dof(size: int) -> float:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.core.mixtures._covariance import DENSE_SIZE, from_root, shape_from_points
 from pymc_is.core.mixtures._student_t import Component, Mixture
 

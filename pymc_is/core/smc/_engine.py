@@ -12,7 +12,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.core.weights._log_weights import ZeroWeightsError, scaled
 from pymc_is.core.weights._resampling import resample
 

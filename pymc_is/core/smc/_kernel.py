@@ -12,13 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._chain import Chain
-from pymc_is.core._particles import batch_size, weigh
-from pymc_is.core._protocols import Proposal, Target
-from pymc_is.core._types import Array
+from pymc_is.core._particles import Cloud, batch_size, weigh
+from pymc_is.core._protocols import Array, Chain, Proposal, Target
 from pymc_is.core.mixtures._fit import Fit, Sample, best, fitters, halves
 from pymc_is.core.smc._moves import Path, Walkers
-from pymc_is.core.smc._tempering import Cloud, Moved, Tempered
+from pymc_is.core.smc._tempering import Moved, Tempered
 from pymc_is.core.weights._log_weights import ZeroWeightsError
 
 _CHAIN_LENGTH = 4

@@ -11,12 +11,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from pymc_is.core._particles import cloud_at
-from pymc_is.core._protocols import Proposal, Target
-from pymc_is.core._types import Array
+from pymc_is.core._particles import Cloud, cloud_at
+from pymc_is.core._protocols import Array, Proposal, Target
 from pymc_is.core.mixtures._noncentring import NO_WARP
 from pymc_is.core.mixtures._student_t import Location, Mixture
-from pymc_is.core.smc._tempering import Cloud
 
 
 class Path:

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._chain import Chain
-from pymc_is.core._protocols import Proposal, Target
-from pymc_is.core._types import Array
+from pymc_is.core._particles import Cloud
+from pymc_is.core._protocols import Array, Chain, Proposal, Target
 from pymc_is.core.errors._averages import pool_chains
 from pymc_is.core.errors._estimate import Estimate, with_problems
 from pymc_is.core.smc._engine import Population, Resampling, run_smc
 from pymc_is.core.smc._kernel import AdaptiveKernel, Care
-from pymc_is.core.smc._tempering import Cloud, Tempered, Tempering
+from pymc_is.core.smc._tempering import Tempered, Tempering
 
 #: With fewer particles in a chain, the moves cannot be tuned and the error is not known.
 _FEWEST_PARTICLES = 100

@@ -10,41 +10,18 @@ chains are independent but for their ancestry, which is followed back a few stag
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import optimize
 
-from pymc_is.core._types import Array
+from pymc_is.core._particles import Cloud
+from pymc_is.core._protocols import Array
 from pymc_is.core.smc._engine import Population, Step
 from pymc_is.core.weights._log_weights import effective_size, normalize
 
 _LAGS = 4
-
-
-class Cloud(NamedTuple):
-    """Particles with their ``(n,)`` log densities at both ends of the path: finite or -inf."""
-
-    points: Array
-    log_start: Array
-    log_target: Array
-
-    def take(self, rows: Array | slice) -> "Cloud":
-        """Return the particles `rows`."""
-        return Cloud(self.points[rows], self.log_start[rows], self.log_target[rows])
-
-    @staticmethod
-    def joined(clouds: Sequence["Cloud"]) -> "Cloud":
-        """Return all the particles of `clouds`, in order."""
-        return Cloud(*map(np.concatenate, zip(*clouds, strict=True)))
-
-    def log_density(self, temperature: float) -> Array:
-        """Return the tempered log density, for a temperature above 0."""
-        if temperature == 1:
-            return self.log_target
-        return (1 - temperature) * self.log_start + temperature * self.log_target
 
 
 class Moved(NamedTuple):

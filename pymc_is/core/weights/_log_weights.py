@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 
 
 class ZeroWeightsError(ValueError):

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 
 _SHORTEST_TAIL = 10
 

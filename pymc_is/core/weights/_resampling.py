@@ -6,7 +6,7 @@ schemes differ in how far the actual number strays from that: multinomial most, 
 
 import numpy as np
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_is._compat._pymc import is_a
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.model._graph_utils import Symbol, evaluate
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_is.compiler import BatchedFunction
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._distributions import is_lkj
 from pymc_is.model._graph import Graph

@@ -12,7 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_is._compat._pymc import is_a
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._distributions import components, family, is_partly_observed, siblings, unwrap

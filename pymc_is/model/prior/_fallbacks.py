@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 
 _DEGREES = 3.0
 _LOG_CONSTANT = -0.5 * np.log(_DEGREES) - special.betaln(0.5, _DEGREES / 2)

@@ -12,7 +12,8 @@ import numpy as np
 from pytensor.graph.basic import Constant
 
 from pymc_is._compat._pymc import building_graphs, is_a, is_builtin
-from pymc_is.core._types import Array
+from pymc_is._compat._pytensor import is_rng
+from pymc_is.core._protocols import Array
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._distributions import (
     components,
@@ -24,7 +25,7 @@ from pymc_is.model._distributions import (
     unwrap,
 )
 from pymc_is.model._graph import Graph, Site
-from pymc_is.model._graph_utils import Symbol, evaluate, is_rng, shared_data, sources
+from pymc_is.model._graph_utils import Symbol, evaluate, shared_data, sources
 from pymc_is.model.prior._bounds import as_tensor_rv, is_default, log_probability, support
 from pymc_is.model.prior._car import field_log_mass, field_parameters, is_connected
 from pymc_is.model.prior._draw import Source

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.selection.linear._problem import LANES, MAX_VIF, Problem, padded
 from pymc_is.selection.linear._score import inlined, inner, kernel, log_score, whole
 from pymc_is.selection.linear._simd import gather_rows, gather_squares, spread_rows

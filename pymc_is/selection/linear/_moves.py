@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.selection.linear._factor import Factor, add, drop
 from pymc_is.selection.linear._problem import MAX_VIF, Problem
 from pymc_is.selection.linear._score import inlined, inner, kernel, log_score, whole

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 
 #: Columns are dependent if the variance inflation factor of any of them is above this.
 MAX_VIF = 1e12

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_is._checks import check_memory
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.core.errors._estimate import warn
 from pymc_is.selection._design_matrix import Encoding, as_table, find_encoding, read_response
 from pymc_is.selection._priors import CoefficientPrior, Totals

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pymc_is.core._chain import Chain
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Chain
 from pymc_is.core.errors._averages import Weighted, pool_chains
 from pymc_is.core.errors._estimate import Estimate, with_problems
 from pymc_is.core.errors._genealogy import Genealogy, Lineage, pool_lineages

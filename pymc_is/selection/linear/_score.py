@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 from numba import njit
 
-from pymc_is._compat._numba_options import WITHOUT_REFERENCE_COUNTS, WITHOUT_WRAPPERS
-from pymc_is.core._types import Array
+from pymc_is._compat._numba import WITHOUT_REFERENCE_COUNTS, WITHOUT_WRAPPERS
+from pymc_is.core._protocols import Array
 from pymc_is.selection.linear._problem import CELLS_PER_UNIT, MIN_RSS, Mixture, Score
 
 # Kernels allocate nothing. They may reorder sums, and must still respect infinities and NaN.

@@ -10,9 +10,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pymc_is._compat._numba import cgutils
 from pymc_is.selection.linear._problem import LANES
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._chain import Chain
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Chain
 from pymc_is.core.smc._engine import Population, Select, Selection, Step
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.selection._summaries import distinct

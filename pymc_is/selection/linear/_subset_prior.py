@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 
 
 @dataclass(frozen=True)

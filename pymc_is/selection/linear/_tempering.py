@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from pymc_is.core._chain import silent
-from pymc_is.core._types import Array
-from pymc_is.core.smc._tempering import Cloud, Moved, Tempered
+from pymc_is.core._particles import Cloud
+from pymc_is.core._protocols import Array, silent
+from pymc_is.core.smc._tempering import Moved, Tempered
 from pymc_is.core.weights._resampling import resample
 from pymc_is.selection.linear._factor import fit_subsets, new_factor
 from pymc_is.selection.linear._moves import LONGEST_JUMP, Plan, grow_jumps, new_scratch, run_chains

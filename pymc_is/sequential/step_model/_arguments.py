@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_is._checks import check_count
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.model._graph_utils import Symbol, evaluate, plain
 
 _DTYPES = {"b": "bool", "i": "int64", "u": "int64", "f": "float64"}

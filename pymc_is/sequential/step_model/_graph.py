@@ -15,9 +15,10 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
 
 from pymc_is._compat._pymc import is_a
+from pymc_is._compat._pytensor import is_rng
 from pymc_is.compiler import BatchedFunction
 from pymc_is.model._distributions import family, is_flat
-from pymc_is.model._graph_utils import Symbol, evaluate, is_rng, like, plain, substitute
+from pymc_is.model._graph_utils import Symbol, evaluate, like, plain, substitute
 from pymc_is.model._transforms import links_of
 from pymc_is.model.prior._bounds import is_default
 

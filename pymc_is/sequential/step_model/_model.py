@@ -10,8 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_is._compat._pymc import building_graphs
 from pymc_is.compiler import BatchedFunction
-from pymc_is.core._labels import Labels
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array, Labels
 from pymc_is.core.errors._estimate import warn
 from pymc_is.model._graph_utils import Symbol, plain, sources
 from pymc_is.sequential._protocol import rows_with_nan

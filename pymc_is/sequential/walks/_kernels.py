@@ -11,7 +11,7 @@ Indices are cast to unsigned so that Numba leaves out its test for negative ones
 import numpy as np
 from numba import njit, uint64
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 from pymc_is.sequential.walks._lattice import (
     CHUNK_BITS,
     FLAG_BITS,

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._types import Array
+from pymc_is.core._protocols import Array
 
 PROPOSALS = ("guided", "look-ahead", "non-reversing", "free")
 

@@ -1,5 +1,6 @@
-"""Private options of Numba. They only save time: any that is gone is left out."""
+"""Private parts of Numba. The options only save time: any that is gone is left out."""
 
+from numba.core import cgutils as cgutils
 from numba.core.cpu import CPUTargetOptions
 
 
