@@ -72,11 +72,11 @@ def lower_labelled(outputs: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
     """Replace operations on xtensors by those on tensors, in a copy of the graph."""
     if not any(is_labelled(variable) for variable in ancestors(outputs, inputs)):
         return list(outputs)
-    # The copy hangs on stand-ins, so that rewriting cannot reach above the inputs.
-    stand_ins = {variable: variable.type() for variable in inputs}
-    copy = clone_replace([v.values if is_labelled(v) else v for v in outputs], stand_ins)
+    # The copy hangs on placeholders, so that rewriting cannot reach above the inputs.
+    fallbacks = {variable: variable.type() for variable in inputs}
+    copy = clone_replace([v.values if is_labelled(v) else v for v in outputs], fallbacks)
     lowered = rewrite_graph(copy, include=("lower_xtensor",), clone=False)
-    return replace_in(lowered, {new: old for old, new in stand_ins.items()})
+    return replace_in(lowered, {new: old for old, new in fallbacks.items()})
 
 
 def replace_in(outputs: Sequence[Any], replacements: dict[Any, Any]) -> list[Any]:

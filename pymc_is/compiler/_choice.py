@@ -13,8 +13,8 @@ import numpy as np
 from pymc_is._compat._pytensor import is_rng, library_name, may_have_numba_code, plain_tensors
 from pymc_is.compiler._numpy_backend import NumpyRunner
 from pymc_is.compiler.lowering._gradient import Gradient, expand_gradients
-from pymc_is.compiler.lowering._steps import Steps
-from pymc_is.compiler.lowering._trace import Trace
+from pymc_is.compiler.lowering._steps import GraphSteps
+from pymc_is.compiler.lowering._trace import TracedGraph
 from pymc_is.compiler.tape._reverse import NoDerivative
 
 _log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ def choose(
     backend: str | None,
     inputs: Sequence[Any],
     outputs: Sequence[Any],
-    steps: Steps,
+    steps: GraphSteps,
     shapes: tuple,
     previous: Any,
 ) -> Any:
@@ -61,18 +61,20 @@ def _is_black_box(op: Any) -> bool:
     return library_name(op) in (None, "DifferentialEquation") and not isinstance(op, Gradient)
 
 
-def _trace(inputs: Sequence[Any], outputs: Sequence[Any], steps: Steps, shapes: tuple) -> Trace:
+def _trace(
+    inputs: Sequence[Any], outputs: Sequence[Any], steps: GraphSteps, shapes: tuple
+) -> TracedGraph:
     dtypes = [variable.type.dtype for variable in inputs]
     try:
-        trace = Trace.of(steps, shapes, dtypes)
+        trace = TracedGraph.of(steps, shapes, dtypes)
         if trace.complete or not any(isinstance(step.node.op, Gradient) for step in steps.steps):
             return trace
     except NoDerivative as error:
         _log.debug("PyTensor must differentiate %s.", error)
-    return Trace.of(Steps(inputs, expand_gradients(outputs)), shapes, dtypes)
+    return TracedGraph.of(GraphSteps(inputs, expand_gradients(outputs)), shapes, dtypes)
 
 
-def _native(trace: Trace, outputs: Sequence[Any], plain: NumpyRunner, probes: list) -> Any:
+def _native(trace: TracedGraph, outputs: Sequence[Any], plain: NumpyRunner, probes: list) -> Any:
     from pymc_is.compiler.llvm._ir import Unsupported
     from pymc_is.compiler.llvm._runner import NativeRunner
 

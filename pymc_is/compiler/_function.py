@@ -10,7 +10,7 @@ from pytensor.graph.basic import Constant
 
 from pymc_is._compat._pytensor import is_rng, storage_cell
 from pymc_is.compiler._choice import choose
-from pymc_is.compiler.lowering._steps import Steps
+from pymc_is.compiler.lowering._steps import GraphSteps
 
 BACKENDS = ("native", "numpy", "numba", "c", "jax")
 _MOST_RUNNERS_KEPT = 8
@@ -62,7 +62,7 @@ class BatchedFunction:
         self._inputs, self._outputs = [*inputs, *constants], list(outputs)
         self._counts = (len(inputs), len(constants))
         self._dtypes = [np.dtype(variable.type.dtype) for variable in self._inputs]
-        self._steps = Steps(self._inputs, self._outputs)
+        self._steps = GraphSteps(self._inputs, self._outputs)
         leaves = self._steps.leaves.values()
         self._random = any(map(is_rng, leaves))
         backend = check_backend(backend)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import linalg, special
 
-from pymc_is.compiler.lowering._trace import Trace
+from pymc_is.compiler.lowering._trace import TracedGraph
 from pymc_is.compiler.tape._evaluate import widened
 from pymc_is.compiler.tape._moves import positions, unbroadcast
 from pymc_is.compiler.tape._node import DTYPES, Node, contiguous, layout, ordered
@@ -153,7 +153,7 @@ class JaxRunner:
     name = "jax"
     looped = ()
 
-    def __init__(self, trace: Trace, outputs: Sequence[Any]):
+    def __init__(self, trace: TracedGraph, outputs: Sequence[Any]):
         calls = {node.attr.name for node in trace.nodes if node.op == "call"} | set(trace.looped)
         if calls:
             raise ValueError(

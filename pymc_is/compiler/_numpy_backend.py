@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_is.compiler._threads import share
-from pymc_is.compiler.lowering._trace import ShapeFault, Trace, blank
+from pymc_is.compiler.lowering._trace import ShapeFault, TracedGraph, blank
 from pymc_is.compiler.tape._evaluate import widened
 
 # Elements in a chunk's largest array: it should fit a core's cache, but a loop over time pays
@@ -20,7 +20,7 @@ class NumpyRunner:
 
     name = "numpy"
 
-    def __init__(self, trace: Trace, outputs: Sequence[Any], random: bool):
+    def __init__(self, trace: TracedGraph, outputs: Sequence[Any], random: bool):
         self._trace, self._random = trace, random
         self._dtypes = [output.type.dtype for output in outputs]
         self._shapes = [getattr(output.type, "shape", ()) for output in outputs]

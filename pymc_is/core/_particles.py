@@ -13,21 +13,21 @@ _SATURATED = 15.0
 _REMOTE = 10.0
 
 
-class Cloud(NamedTuple):
+class Particles(NamedTuple):
     """Particles with their ``(n,)`` log densities at both ends of the path: finite or -inf."""
 
     points: Array
     log_start: Array
     log_target: Array
 
-    def take(self, rows: Array | slice) -> "Cloud":
+    def take(self, rows: Array | slice) -> "Particles":
         """Return the particles `rows`."""
-        return Cloud(self.points[rows], self.log_start[rows], self.log_target[rows])
+        return Particles(self.points[rows], self.log_start[rows], self.log_target[rows])
 
     @staticmethod
-    def joined(clouds: Sequence["Cloud"]) -> "Cloud":
-        """Return all the particles of `clouds`, in order."""
-        return Cloud(*map(np.concatenate, zip(*clouds, strict=True)))
+    def joined(batches: Sequence["Particles"]) -> "Particles":
+        """Return all the particles of `batches`, in order."""
+        return Particles(*map(np.concatenate, zip(*batches, strict=True)))
 
     def log_density(self, temperature: float) -> Array:
         """Return the tempered log density, for a temperature above 0."""
@@ -36,17 +36,17 @@ class Cloud(NamedTuple):
         return (1 - temperature) * self.log_start + temperature * self.log_target
 
 
-class Weighed(NamedTuple):
+class WeightedDraws(NamedTuple):
     """Draws with both log densities, and the number at which the target was NaN."""
 
-    cloud: Cloud
+    particles: Particles
     nans: int
 
     @property
     def log_weight(self) -> Array:
         """The ``(n,)`` log of target over proposal."""
-        alive = self.cloud.log_target > -np.inf
-        return self.cloud.log_target - np.where(alive, self.cloud.log_start, 0.0)
+        alive = self.particles.log_target > -np.inf
+        return self.particles.log_target - np.where(alive, self.particles.log_start, 0.0)
 
 
 def batch_size(size: int) -> int:
@@ -59,29 +59,29 @@ def finite_or_zero(log_density: Array) -> Array:
     return np.where(log_density < np.inf, log_density, -np.inf)
 
 
-def cloud_at(proposal: Proposal, points: Array, terms: Array) -> Cloud:
+def particles_at(proposal: Proposal, points: Array, terms: Array) -> Particles:
     """Return both log densities at finite points that a move has reached."""
     log_start = finite_or_zero(proposal.log_density(points, terms))
-    return Cloud(points, log_start, finite_or_zero(terms.sum(axis=1)))
+    return Particles(points, log_start, finite_or_zero(terms.sum(axis=1)))
 
 
-def weigh(target: Target, proposal: Proposal, points: Array, threads: int = 1) -> Weighed:
+def weigh(target: Target, proposal: Proposal, points: Array, threads: int = 1) -> WeightedDraws:
     """Evaluate draws from `proposal`. NaN counts as zero density, and +inf is an error."""
     valid = np.isfinite(points).all(axis=1)
     inside = points if valid.all() else points[valid]
     log_start, log_target = np.full((2, len(points)), -np.inf)
     if not len(inside):
-        return Weighed(Cloud(points, log_start, log_target), 0)
+        return WeightedDraws(Particles(points, log_start, log_target), 0)
     with np.errstate(all="ignore"):
         terms = target.terms(inside, threads)
-        cloud = cloud_at(proposal, inside, terms)
-    dead = np.flatnonzero(cloud.log_target == -np.inf)
+        particles = particles_at(proposal, inside, terms)
+    dead = np.flatnonzero(particles.log_target == -np.inf)
     faulty = dead[~(terms[dead] == -np.inf).any(axis=1)]
     faulty = faulty[~(np.abs(inside[faulty][:, target.transformed]) > _SATURATED).any(axis=1)]
     suspect = faulty[~np.isnan(terms[faulty]).any(axis=1)]
     if len(suspect):
-        lowest = np.median(cloud.log_start) - _REMOTE - target.size
-        suspect = suspect[cloud.log_start[suspect] >= lowest]
+        lowest = np.median(particles.log_start) - _REMOTE - target.size
+        suspect = suspect[particles.log_start[suspect] >= lowest]
     infinite = terms[suspect] == np.inf
     if infinite.any():
         name = target.term_names[int(infinite.any(axis=0).argmax())]
@@ -89,7 +89,7 @@ def weigh(target: Target, proposal: Proposal, points: Array, threads: int = 1) -
             f"The log density of {name!r} is +inf at {infinite.any(axis=1).sum()} of "
             f"{len(points)} draws, so the target has no finite integral."
         )
-    log_start[valid] = cloud.log_start
+    log_start[valid] = particles.log_start
     # A proposal's density can round to zero at its own draw, where no weight can be formed.
-    log_target[valid] = np.where(cloud.log_start > -np.inf, cloud.log_target, -np.inf)
-    return Weighed(Cloud(points, log_start, log_target), len(faulty))
+    log_target[valid] = np.where(particles.log_start > -np.inf, particles.log_target, -np.inf)
+    return WeightedDraws(Particles(points, log_start, log_target), len(faulty))

@@ -19,7 +19,7 @@ T = TypeVar("T")
 _EMPTY: Mapping[str, Any] = MappingProxyType({})
 
 
-class Block(Protocol):
+class Coordinates(Protocol):
     """The coordinates of one variable."""
 
     @property
@@ -43,7 +43,7 @@ class Target(Protocol):
         """A ``(size,)`` mask of the coordinates that a transform maps to a constrained scale."""
 
     @property
-    def variables(self) -> Sequence[Block]:
+    def variables(self) -> Sequence[Coordinates]:
         """The variables, in the order of their coordinates."""
 
     @property
@@ -89,7 +89,7 @@ class Proposal(ABC):
     def draw(self, rng: np.random.Generator, n: int) -> Draws:
         """Draw `n` independent points."""
 
-    def draw_evenly(self, rng: np.random.Generator, n: int) -> Draws:
+    def draw_qmc(self, rng: np.random.Generator, n: int) -> Draws:
         """Draw `n` points whose average is unbiased, but which need not be independent."""
         return self.draw(rng, n)
 
@@ -100,7 +100,7 @@ class Proposal(ABC):
         It is in the unconstrained coordinates: ``-inf`` where nothing is drawn, never NaN.
         """
 
-    def force(self, points: Array) -> Array | None:
+    def grad_log_density(self, points: Array) -> Array | None:
         """Return the gradient of the part of `log_density` that `coefficients` leaves out.
 
         It only steers gradient moves, so it may be approximate, or None for zero.

@@ -20,13 +20,13 @@ from pymc_is.core.errors._estimate import warn
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._cache import Parcel, graph_of, pack, unpack
 from pymc_is.model._fingerprint import digest, digest_graph
-from pymc_is.model._graph import Graph, Variable
+from pymc_is.model._graph import FreeVariable, Graph
 from pymc_is.model._read import initial_arrays
 from pymc_is.model._resolve import resolve_model
 from pymc_is.model.prior._car import field_parameters
 from pymc_is.model.prior._draw import Source, blank_outside, fill
 
-__all__ = ["CompiledModel", "Variable", "compile_model", "suggest"]
+__all__ = ["CompiledModel", "FreeVariable", "compile_model", "suggest"]
 
 
 def suggest(name: object, names: Iterable[str]) -> str:

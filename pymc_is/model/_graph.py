@@ -25,7 +25,7 @@ from pymc_is.model._graph_utils import (
 T = TypeVar("T")
 
 
-class Variable(NamedTuple):
+class FreeVariable(NamedTuple):
     """A free variable: its `slice` of a point, and its `shape` and `dtype` on its own scale."""
 
     name: str
@@ -86,7 +86,9 @@ class Graph:
         variables, start = [], 0
         for site in sites:
             where = slice(start, start + prod(site.value_shape))
-            variables.append(Variable(site.name, where, site.shape, site.rv.dtype, site.discrete))
+            variables.append(
+                FreeVariable(site.name, where, site.shape, site.rv.dtype, site.discrete)
+            )
             start = where.stop
         self.variables, self.size = tuple(variables), start
         self._built: dict[Hashable, Any] = {}

@@ -17,7 +17,7 @@ from pymc_is._compat._arviz import Result, from_groups, to_groups
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Labels
 from pymc_is.core._same_data import arrays_of, data_difference, same_values
-from pymc_is.core.errors._autocorrelation import mean_error, mixing
+from pymc_is.core.errors._autocorrelation import mean_se, mixing
 from pymc_is.core.errors._checks import MIN_ESS
 from pymc_is.core.methods._stationarity import Drift
 from pymc_is.model._compiled import CompiledModel
@@ -32,7 +32,7 @@ _OTHER_STEPS = {"scaling", "nstep_in", "p_jump", "lambda", "variable_inclusion"}
 
 
 @dataclass(frozen=True)
-class Trace:
+class McmcTrace:
     """A trace in a model's coordinates. Get one from `read_trace`.
 
     Attributes
@@ -42,7 +42,7 @@ class Trace:
     points, log_target : ndarray
         ``(chain, draw, size)`` and ``(chain, draw)``. A draw without a density is replaced by its
         neighbour.
-    vouched : bool
+    lp_matches : bool
         Whether the stored log density shows that the model is the same.
     ess : float
         The least effective sample size of any coordinate.
@@ -53,7 +53,7 @@ class Trace:
     posterior: xr.Dataset
     points: Array
     log_target: Array
-    vouched: bool
+    lp_matches: bool
     r_hat: float
     ess: float
     divergences: int
@@ -63,7 +63,7 @@ class Trace:
         """Refuse, or describe, draws that do not follow the model's posterior."""
         if drift.z < 4.5:
             return ()
-        if drift.z > 6 and not (self.vouched or self.problems):
+        if drift.z > 6 and not (self.lp_matches or self.problems):
             _refuse(
                 f"its draws do not follow the model's posterior (z = {drift.z:.0f})",
                 self.posterior,
@@ -76,7 +76,7 @@ class Trace:
         )
 
 
-def read_trace(trace: Result, compiled: CompiledModel, labels: Labels, threads: int) -> Trace:
+def read_trace(trace: Result, compiled: CompiledModel, labels: Labels, threads: int) -> McmcTrace:
     """Return the draws of `trace`, or raise an error that says why it is not from this model."""
     groups = {
         name: group.expand_dims("chain")
@@ -108,12 +108,12 @@ def read_trace(trace: Result, compiled: CompiledModel, labels: Labels, threads: 
             log_target[inside] = finite_or_zero(compiled.terms(points[inside], threads).sum(axis=1))
     alive = log_target > -np.inf
     stats = _aligned_stats(groups, posterior)
-    vouched = alive.any() and _vouches(groups, stats, posterior, compiled, points, log_target)
-    if not vouched:
+    lp_matches = alive.any() and _lp_matches(groups, stats, posterior, compiled, points, log_target)
+    if not lp_matches:
         _check_constants(groups, labels, compiled, posterior)
-    if np.mean(inside & ~alive) > _ROUNDED or (not vouched and np.mean(~alive) > 2 * _ROUNDED):
+    if np.mean(inside & ~alive) > _ROUNDED or (not lp_matches and np.mean(~alive) > 2 * _ROUNDED):
         _refuse(f"{np.mean(~alive):.1%} of its draws are impossible in the model", posterior)
-    if not vouched and _contradicts(stats, compiled, log_target.reshape(chains, draws)):
+    if not lp_matches and _contradicts(stats, compiled, log_target.reshape(chains, draws)):
         _refuse("the log density that it stores is not the model's", posterior)
     rows = np.maximum.accumulate(np.where(alive, np.arange(len(alive)), alive.argmax()))
     points = points[rows].reshape(chains, draws, -1)
@@ -130,8 +130,8 @@ def read_trace(trace: Result, compiled: CompiledModel, labels: Labels, threads: 
             f"{np.mean(~alive):.1%} of the draws were rounded onto a bound of their variable, "
             "where they have no density. Use a prior that is less extreme, or pymc_is.sample()."
         )
-    return Trace(
-        posterior, points, log_target, bool(vouched), r_hat, ess, divergences, tuple(problems)
+    return McmcTrace(
+        posterior, points, log_target, bool(lp_matches), r_hat, ess, divergences, tuple(problems)
     )
 
 
@@ -198,10 +198,10 @@ def _contradicts(stats: xr.Dataset, compiled: CompiledModel, log_target: Array) 
     if stored.shape != log_target.shape:
         return True
     error = np.nan_to_num(stored.values - log_target, posinf=0, neginf=0)
-    return bool(error.std() < 0.05 or abs(error.mean()) > 5 * mean_error(error)[0])
+    return bool(error.std() < 0.05 or abs(error.mean()) > 5 * mean_se(error)[0])
 
 
-def _vouches(
+def _lp_matches(
     groups: Mapping[str, xr.Dataset],
     stats: xr.Dataset,
     posterior: xr.Dataset,

@@ -10,7 +10,7 @@ from pymc_is.model import _transforms as transforms
 from pymc_is.model._distributions import refuse_unusable
 from pymc_is.model._graph import Graph, Site, own_values, parents_first
 from pymc_is.model._graph_utils import Symbol, draws_at_random, evaluate, like, plain, substitute
-from pymc_is.model.prior._gamma import may_be_spiky, stable_term
+from pymc_is.model.prior._gamma import may_round_onto_bound, stable_term
 
 
 def _observed(model: pm.Model) -> dict[Symbol, Symbol]:
@@ -84,7 +84,7 @@ def _has_log_density(rv: Symbol, model: pm.Model) -> bool:
 def _mended(term: Symbol, site: Site, own: dict[Symbol, Symbol]) -> Symbol:
     """Return PyMC's term for a free variable, safe from underflow and kept to one period."""
     if (
-        may_be_spiky(site.rv, site.links)
+        may_round_onto_bound(site.rv, site.links)
         and (stable := stable_term(site.rv, site.value)) is not None
     ):
         return substitute([stable], own)[0]

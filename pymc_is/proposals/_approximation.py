@@ -13,7 +13,7 @@ import pymc as pm
 
 from pymc_is._compat._pymc import building_graphs, is_a
 from pymc_is.core._protocols import Array, Draws, Proposal, Runner
-from pymc_is.core.mixtures._covariance import Dense, Shape, diagonal
+from pymc_is.core.mixtures._covariance import Dense, ShapeMatrix, diagonal
 from pymc_is.core.mixtures._fit import fit_to_draws
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._graph_utils import evaluate
@@ -21,16 +21,16 @@ from pymc_is.model._graph_utils import evaluate
 _FEWEST_PARTICLES = 20
 
 
-class _Block(NamedTuple):
+class _NormalBlock(NamedTuple):
     columns: Array
     mean: Array
-    shape: Shape
+    shape: ShapeMatrix
 
 
 class _Normal(Proposal):
     """Independent normal blocks of coordinates."""
 
-    def __init__(self, blocks: Sequence[_Block], size: int) -> None:
+    def __init__(self, blocks: Sequence[_NormalBlock], size: int) -> None:
         self._blocks, self._size = tuple(blocks), size
 
     def draw(self, rng: np.random.Generator, n: int) -> Draws:
@@ -46,11 +46,11 @@ class _Normal(Proposal):
             total -= np.einsum("ij,ij->i", white, white) / 2 + shape.log_det
         return np.where(np.isnan(total), -np.inf, total)
 
-    def force(self, points: Array) -> Array:
-        force = np.empty_like(points)
+    def grad_log_density(self, points: Array) -> Array:
+        grad_log_density = np.empty_like(points)
         for columns, mean, shape in self._blocks:
-            force[:, columns] = -shape.push(shape.whiten(points[:, columns] - mean))
-        return force
+            grad_log_density[:, columns] = -shape.push(shape.whiten(points[:, columns] - mean))
+        return grad_log_density
 
 
 def is_approximation(spec: Any) -> bool:
@@ -100,14 +100,14 @@ def _columns(groups: Sequence[Any], compiled: CompiledModel) -> list[Array]:
     return columns
 
 
-def _block(group: Any, columns: Array) -> _Block:
+def _block(group: Any, columns: Array) -> _NormalBlock:
     if is_a(group, "MeanFieldGroup"):
         mean, scale = _values(group.mean, group.std)
-        return _Block(columns, mean, diagonal(scale))
+        return _NormalBlock(columns, mean, diagonal(scale))
     if is_a(group, "FullRankGroup"):
         mean, lower = _values(group.mean, group.L)
         log_det = float(np.log(np.diag(lower)).sum())
-        return _Block(columns, mean, Dense(lower.T, np.linalg.inv(lower.T), log_det))
+        return _NormalBlock(columns, mean, Dense(lower.T, np.linalg.inv(lower.T), log_det))
     raise ValueError(
         f"The density of a {type(group).__name__} is not known. Give draws from the approximation "
         "instead: proposal=approximation.sample(2000)."

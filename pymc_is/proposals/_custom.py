@@ -55,7 +55,7 @@ class CustomProposal(Protocol):
         """
 
 
-class CustomHead:
+class CustomPart:
     """A `CustomProposal` whose answers are checked."""
 
     def __init__(self, custom: Any, target: CompiledModel, rng: np.random.Generator) -> None:

@@ -12,8 +12,8 @@ from pymc_is.core._protocols import Array
 from pymc_is.model._compiled import CompiledModel, compile_model
 from pymc_is.model._graph import Site
 from pymc_is.model._transforms import is_ordering
-from pymc_is.model.prior._variable_mass import laws_of
-from pymc_is.proposals._custom import CustomHead
+from pymc_is.model.prior._variable_mass import variable_masses
+from pymc_is.proposals._custom import CustomPart
 from pymc_is.proposals._distribution import as_distribution
 from pymc_is.proposals._matching import (
     check_discrete,
@@ -22,7 +22,7 @@ from pymc_is.proposals._matching import (
     shape_error,
     surface_of,
 )
-from pymc_is.proposals._prior import ForwardProposal, Head
+from pymc_is.proposals._prior import DeclaredPart, ForwardProposal
 from pymc_is.proposals._support import support_problems
 
 
@@ -94,9 +94,9 @@ class _SecondModel:
                 )
         self._model = compile_model(model, target.graph.backend)
         self.names = tuple(self._model.graph.sites)
-        for name, law in laws_of(self._model.graph).items():
+        for name, mass in variable_masses(self._model.graph).items():
             site, own = free_site(target, name), self._model.graph.sites[name]
-            if law.log_mass == np.inf:
+            if mass.log_mass == np.inf:
                 raise ValueError(
                     f"In the proposal model {name!r} is improper (Flat), and cannot be drawn from."
                 )
@@ -119,10 +119,13 @@ class _SecondModel:
 
 
 def _check_on_surfaces(
-    proposal: ForwardProposal, head: Head, target: CompiledModel, rng: np.random.Generator
+    proposal: ForwardProposal,
+    declared_part: DeclaredPart,
+    target: CompiledModel,
+    rng: np.random.Generator,
 ) -> None:
     """Refuse a user's object whose draws all miss the surface on which a variable lies."""
-    curved = [site for name in head.names if surface_of(site := target.graph.sites[name])]
+    curved = [site for name in declared_part.names if surface_of(site := target.graph.sites[name])]
     if curved and np.isnan(proposal.draw(rng, 200).points[:, 0]).all():
         check_surface(curved[0], None)
 
@@ -134,13 +137,13 @@ def declared_proposal(
 
     The variables that it leaves out are drawn from their prior, given the others.
     """
-    head: Head
+    declared_part: DeclaredPart
     if isinstance(spec, Mapping):
-        head = _Independent(spec, compiled)
+        declared_part = _Independent(spec, compiled)
     elif isinstance(spec, pm.Model):
-        head = _SecondModel(spec, compiled, rng)
+        declared_part = _SecondModel(spec, compiled, rng)
     elif hasattr(spec, "draw") or (hasattr(spec, "logp") and not hasattr(spec, "sample")):
-        head = CustomHead(spec, compiled, rng)
+        declared_part = CustomPart(spec, compiled, rng)
     else:
         example = next(iter(compiled.graph.sites), "x")
         raise TypeError(
@@ -148,10 +151,10 @@ def declared_proposal(
             f"{{{example!r}: distribution}}, a second pm.Model, the name of a method, an earlier "
             "result, or an object with `draw`, `logp` and `normalized`."
         )
-    if not head.names:
+    if not declared_part.names:
         return ForwardProposal(compiled, rng, strict=True)
-    proposal = ForwardProposal(compiled, rng, strict=True, head=head)
-    if isinstance(head, CustomHead):
-        _check_on_surfaces(proposal, head, compiled, rng)
-    proposal.problems = tuple(support_problems(proposal, head, compiled, rng))
+    proposal = ForwardProposal(compiled, rng, strict=True, declared_part=declared_part)
+    if isinstance(declared_part, CustomPart):
+        _check_on_surfaces(proposal, declared_part, compiled, rng)
+    proposal.problems = tuple(support_problems(proposal, declared_part, compiled, rng))
     return proposal

@@ -15,7 +15,7 @@ _FEWEST_DRAWS = 20
 
 
 def adaptive_proposal(compiled: CompiledModel, runner: Runner) -> Proposal:
-    """Return a mixture fitted by tempering and iterated weighting, blended with the prior."""
+    """Return a mixture fitted by tempering and iterated weighting, mixed with the prior."""
     prior = prior_proposal(compiled, runner.rng(), strict=False)
     return adapt(compiled, prior, explore(compiled, prior, runner), runner).proposal
 

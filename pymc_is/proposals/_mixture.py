@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_is._checks import check_number
 from pymc_is.core._protocols import Array, Proposal
-from pymc_is.core.mixtures._defensive import Blend
+from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.proposals._support import support_problems
 
@@ -102,7 +102,7 @@ class _OwnScale:
         return logp
 
 
-def blend_proposal(
+def mix_proposals(
     parts: Sequence[Proposal],
     shares: Sequence[float],
     compiled: CompiledModel,
@@ -116,8 +116,10 @@ def blend_proposal(
             "A part of the mixture is not normalised. The density of a mixture needs the constant "
             "of every part."
         )
-    blend = Blend(parts, shares)
-    if blend.problems:
-        whole: Any = blend
-        blend.problems = tuple(support_problems(whole, _OwnScale(blend, compiled), compiled, rng))
-    return blend
+    mixture = DefensiveMixture(parts, shares)
+    if mixture.problems:
+        whole: Any = mixture
+        mixture.problems = tuple(
+            support_problems(whole, _OwnScale(mixture, compiled), compiled, rng)
+        )
+    return mixture

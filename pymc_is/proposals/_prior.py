@@ -8,11 +8,11 @@ import numpy as np
 from pymc_is.core._protocols import Array, Draws, Proposal
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model.prior._draw import Source, blank_outside, fill
-from pymc_is.model.prior._draw_plan import pilot_size, survey
-from pymc_is.model.prior._variable_mass import laws_of
+from pymc_is.model.prior._draw_plan import pilot_size, plan_draws
+from pymc_is.model.prior._variable_mass import variable_masses
 
 
-class Head(Protocol):
+class DeclaredPart(Protocol):
     """A joint distribution of the variables in `names`, on their own scale."""
 
     names: tuple[str, ...]
@@ -26,12 +26,12 @@ class Head(Protocol):
 
 
 class ForwardProposal(Proposal):
-    """Draws the variables of `head`, then each other variable given its parents.
+    """Draws the variables of `declared_part`, then each other variable given its parents.
 
     Attributes
     ----------
-    stand_ins : tuple of str
-        The variables drawn from a stand-in, as their own density cannot be drawn from exactly.
+    fallbacks : tuple of str
+        The variables drawn from a fallback, as their own density cannot be drawn from exactly.
     """
 
     coefficients: Array
@@ -42,37 +42,41 @@ class ForwardProposal(Proposal):
         rng: np.random.Generator,
         *,
         strict: bool,
-        head: Head | None = None,
+        declared_part: DeclaredPart | None = None,
     ) -> None:
-        self._target, self._head = target, head
-        declared = head.names if head else ()
-        laws = laws_of(target.graph, [v.name for v in target.variables if v.name not in declared])
-        improper = [name for name, law in laws.items() if law.log_mass == np.inf]
+        self._target, self._declared_part = target, declared_part
+        declared = declared_part.names if declared_part else ()
+        masses = variable_masses(
+            target.graph, [v.name for v in target.variables if v.name not in declared]
+        )
+        improper = [name for name, mass in masses.items() if mass.log_mass == np.inf]
         if strict and improper:
             raise ValueError(
                 f"The variable {improper[0]!r} has an improper (Flat) prior, which cannot be "
                 f"drawn from. Give it a proposal, as in proposal={{{improper[0]!r}: ...}}, or use "
                 'proposal="adaptive".'
             )
-        given = head.draw(rng, pilot_size(target.graph)) if head and laws else {}
-        plan = survey(target, laws, rng, given)
+        given = (
+            declared_part.draw(rng, pilot_size(target.graph)) if declared_part and masses else {}
+        )
+        plan = plan_draws(target, masses, rng, given)
         self._sources = dict.fromkeys(declared, Source.VALUE) | plan.sources
-        self._stand_ins = [
-            (variable, plan.stand_ins[variable.name])
+        self._fallbacks = [
+            (variable, plan.fallbacks[variable.name])
             for variable in target.variables
-            if variable.name in plan.stand_ins
+            if variable.name in plan.fallbacks
         ]
-        self.stand_ins = tuple(variable.name for variable, _ in self._stand_ins)
-        drawn = [name for name in laws if name not in plan.stand_ins]
-        self._log_offset = sum(laws[name].log_offset for name in drawn)
-        self._keeps_values = head is not None or any(laws[name].cut for name in drawn)
+        self.fallbacks = tuple(variable.name for variable, _ in self._fallbacks)
+        drawn = [name for name in masses if name not in plan.fallbacks]
+        self._log_offset = sum(masses[name].log_offset for name in drawn)
+        self._keeps_values = declared_part is not None or any(masses[name].cut for name in drawn)
         self.coefficients = np.array([float(name in drawn) for name in target.term_names])
-        self.normalized = head is None or head.normalized
+        self.normalized = declared_part is None or declared_part.normalized
 
     def draw(self, rng: np.random.Generator, n: int) -> Draws:
         """Draw `n` independent points."""
-        declared = self._head.draw(rng, n) if self._head else {}
-        given = {variable.name: stand_in.draw(rng, n) for variable, stand_in in self._stand_ins}
+        declared = self._declared_part.draw(rng, n) if self._declared_part else {}
+        given = {variable.name: fallback.draw(rng, n) for variable, fallback in self._fallbacks}
         points, values = fill(
             self._target.graph,
             self._sources,
@@ -92,31 +96,33 @@ class ForwardProposal(Proposal):
         with np.errstate(invalid="ignore"):
             for column in np.flatnonzero(self.coefficients):
                 log_density += terms[:, column]
-            for variable, stand_in in self._stand_ins:
-                log_density += stand_in.logp(points[:, variable.slice])
-            if self._head and len(points):
-                log_density += self._head_log_density(self._head, points)
+            for variable, fallback in self._fallbacks:
+                log_density += fallback.logp(points[:, variable.slice])
+            if self._declared_part and len(points):
+                log_density += self._declared_log_density(self._declared_part, points)
         log_density[np.isnan(log_density)] = -np.inf
         return log_density
 
-    def _head_log_density(self, head: Head, points: Array) -> Array:
+    def _declared_log_density(self, declared_part: DeclaredPart, points: Array) -> Array:
         target = self._target
-        log_density = head.logp(target.constrain(points, head.names, double=True))
-        columns = [i for i, v in enumerate(target.variables) if v.name in head.names]
+        log_density = declared_part.logp(target.constrain(points, declared_part.names, double=True))
+        columns = [i for i, v in enumerate(target.variables) if v.name in declared_part.names]
         return log_density + target.log_jacobian(points)[:, columns].sum(axis=1)
 
-    def force(self, points: Array) -> Array | None:
-        """Return the gradient of the stand-ins' log density, if there are any."""
-        if not self._stand_ins:
+    def grad_log_density(self, points: Array) -> Array | None:
+        """Return the gradient of the fallbacks' log density, if there are any."""
+        if not self._fallbacks:
             return None
-        force = np.zeros_like(points)
-        for variable, stand_in in self._stand_ins:
-            force[:, variable.slice] = stand_in.force(points[:, variable.slice])
-        return force
+        grad_log_density = np.zeros_like(points)
+        for variable, fallback in self._fallbacks:
+            grad_log_density[:, variable.slice] = fallback.grad_log_density(
+                points[:, variable.slice]
+            )
+        return grad_log_density
 
 
 def prior_proposal(
     compiled: CompiledModel, rng: np.random.Generator, *, strict: bool
 ) -> ForwardProposal:
-    """Return the prior as a proposal. A Flat variable gets a stand-in, unless `strict`."""
+    """Return the prior as a proposal. A Flat variable gets a fallback, unless `strict`."""
     return ForwardProposal(compiled, rng, strict=strict)

@@ -9,7 +9,7 @@ from pymc_is.model._compiled import CompiledModel
 from pymc_is.proposals._approximation import approximation_proposal, is_approximation
 from pymc_is.proposals._declared import declared_proposal
 from pymc_is.proposals._fitted import adaptive_proposal, laplace_proposal, result_proposal
-from pymc_is.proposals._mixture import MixtureProposal, blend_proposal
+from pymc_is.proposals._mixture import MixtureProposal, mix_proposals
 from pymc_is.proposals._prior import prior_proposal
 
 
@@ -27,7 +27,7 @@ def resolve_proposal(spec: Any, compiled: CompiledModel, runner: Runner) -> Prop
             (part, share) for part, share in zip(spec.parts, spec.weights, strict=True) if share
         ]
         parts = [resolve_proposal(part, compiled, runner) for part, _ in used]
-        return blend_proposal(parts, [share for _, share in used], compiled, runner.rng())
+        return mix_proposals(parts, [share for _, share in used], compiled, runner.rng())
     if is_approximation(spec):
         return approximation_proposal(spec, compiled, runner)
     return declared_proposal(spec, compiled, runner.rng())

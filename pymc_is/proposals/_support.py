@@ -14,7 +14,7 @@ from scipy.special import softmax
 from pymc_is.core._protocols import Array
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model.prior._draw_plan import pilot_size
-from pymc_is.proposals._prior import ForwardProposal, Head
+from pymc_is.proposals._prior import DeclaredPart, ForwardProposal
 
 _JUMPS_FOR_EACH_DRAW = 4
 _NEGLIGIBLE_RATE = 1e-6
@@ -34,8 +34,10 @@ def _jump(
     return ends, moved
 
 
-def _in_gap(target: CompiledModel, head: Head, points: Array) -> Array:
-    return ~(head.logp(target.constrain(points, head.names, double=True)) > -np.inf)
+def _in_gap(target: CompiledModel, declared_part: DeclaredPart, points: Array) -> Array:
+    return ~(
+        declared_part.logp(target.constrain(points, declared_part.names, double=True)) > -np.inf
+    )
 
 
 def _log_target(terms: Array) -> Array:
@@ -44,12 +46,15 @@ def _log_target(terms: Array) -> Array:
 
 
 def _rates(
-    proposal: ForwardProposal, head: Head, target: CompiledModel, rng: np.random.Generator
+    proposal: ForwardProposal,
+    declared_part: DeclaredPart,
+    target: CompiledModel,
+    rng: np.random.Generator,
 ) -> Array:
     """Return the rate of accepted jumps into a gap, along each coordinate."""
     none = np.zeros(target.size)
     columns = np.concatenate(
-        [np.arange(target.size)[v.slice] for v in target.variables if v.name in head.names]
+        [np.arange(target.size)[v.slice] for v in target.variables if v.name in declared_part.names]
     )
     points = proposal.draw(rng, pilot_size(target.graph)).points
     points = points[~np.isnan(points).any(axis=1)]
@@ -60,7 +65,7 @@ def _rates(
     trials = _jump(points, columns, spread, target.discrete, rng)[0]
     # A user's `logp` may fail outside the target's support, such as beyond the end of a table.
     with suppress(Exception):
-        if not _in_gap(target, head, trials).any():
+        if not _in_gap(target, declared_part, trials).any():
             return none
 
     terms = target.terms(points)
@@ -74,16 +79,19 @@ def _rates(
     accepted = np.exp(np.minimum(_log_target(target.terms(ends)) - logp[chosen], 0))
     gap = accepted > 0
     if gap.any():
-        gap[gap] = _in_gap(target, head, ends[gap])
+        gap[gap] = _in_gap(target, declared_part, ends[gap])
     return np.bincount(moved[gap], accepted[gap], target.size) * len(columns) / len(chosen)
 
 
 def support_problems(
-    proposal: ForwardProposal, head: Head, target: CompiledModel, rng: np.random.Generator
+    proposal: ForwardProposal,
+    declared_part: DeclaredPart,
+    target: CompiledModel,
+    rng: np.random.Generator,
 ) -> Sequence[str]:
-    """Return a sentence for each variable of `head` that leaves out mass of the target."""
+    """Return a sentence for each variable of `declared_part` that leaves out mass of the target."""
     with np.errstate(all="ignore"):
-        rates = _rates(proposal, head, target, rng)
+        rates = _rates(proposal, declared_part, target, rng)
     return [
         f"The proposal for {variable.name!r} does not cover the target's support: the target has "
         "mass where the proposal never draws, so estimates leave that region out. Use a proposal "

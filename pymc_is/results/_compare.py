@@ -21,7 +21,7 @@ from pymc_is.results._evidence import read_evidence
 ModelPrior: TypeAlias = Mapping[Any, float] | pd.Series | Sequence[float] | Array | None
 
 
-class _Fit(NamedTuple):
+class _ComparedFit(NamedTuple):
     """What a comparison needs of a result. `improper` has the size of each improper variable."""
 
     label: str
@@ -149,7 +149,7 @@ def compare(
     return table
 
 
-def _read(label: str, result: Result, allow_improper: bool) -> _Fit:
+def _read(label: str, result: Result, allow_improper: bool) -> _ComparedFit:
     found = read_evidence(result, f"The {label}")
     if found.mass.improper and not allow_improper:
         raise ValueError(
@@ -169,16 +169,16 @@ def _read(label: str, result: Result, allow_improper: bool) -> _Fit:
     }
     problems = tuple(f"In the {label}: {problem}" for problem in evidence.problems)
     observed = arrays_of(groups.get("observed_data"))
-    return _Fit(label, replace(evidence, problems=problems), observed, improper)
+    return _ComparedFit(label, replace(evidence, problems=problems), observed, improper)
 
 
-def _log_ratio(a: _Fit, b: _Fit) -> Estimate:
+def _log_ratio(a: _ComparedFit, b: _ComparedFit) -> Estimate:
     ratio = with_problems(difference(a.evidence, b.evidence), _unshared(a, b))
     k = float(np.fmax(a.evidence.pareto_k, b.evidence.pareto_k))
     return replace(ratio, pareto_k=k, draws=max(a.evidence.draws, b.evidence.draws), details={})
 
 
-def _unshared(a: _Fit, b: _Fit) -> tuple[str, ...]:
+def _unshared(a: _ComparedFit, b: _ComparedFit) -> tuple[str, ...]:
     """Describe improper priors that cannot cancel, as one fit has more. Names may differ."""
     counts = [sum(1 if size is None else size for size in fit.improper.values()) for fit in (a, b)]
     unsized = None in (*a.improper.values(), *b.improper.values())
@@ -192,7 +192,7 @@ def _unshared(a: _Fit, b: _Fit) -> tuple[str, ...]:
     )
 
 
-def _check_same_data(fits: Sequence[_Fit]) -> None:
+def _check_same_data(fits: Sequence[_ComparedFit]) -> None:
     seen = [fit for fit in fits if fit.observed]
     for a, b in pairwise(seen):
         if reason := data_difference(a.observed, b.observed):

@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class Mass:
+class EstimatedMass:
     """The log mass of the prior, or why there is none.
 
     If `improper` names variables, `log_mass` covers the others. `refusal` is a sentence.
@@ -56,7 +56,7 @@ class Evidence:
     normalizer: Estimate
     chain_log_z: Array
     problems: tuple[str, ...] = ()
-    mass: Mass = Mass()
+    mass: EstimatedMass = EstimatedMass()
     normalized: bool = True
     extra: Mapping[str, Any] = field(default_factory=dict)
     attrs: Mapping[str, str | float] = field(default_factory=dict)
@@ -160,7 +160,9 @@ def read_evidence(idata: Result, argument: str = "idata") -> Evidence:
         replace(z, details=details),
         group["chain_log_normalizer"].values,
         lines("run_problems"),
-        Mass(log_mass, lines("improper_priors"), _text(group, "prior_mass_refusal") or None),
+        EstimatedMass(
+            log_mass, lines("improper_priors"), _text(group, "prior_mass_refusal") or None
+        ),
         normalized,
     )
 

@@ -62,11 +62,11 @@ def expectation(
         smoothed = weighted_mean(weighted, values, self_normalized=self_normalized, smoothed=True)
         estimate = with_problems(smoothed, estimate.problems)
     if not self_normalized:
-        estimate = _with_error_of_z(estimate, found, weighted)
+        estimate = _with_se_of_z(estimate, found, weighted)
     return with_problems(estimate, _inherited(found, weighted, self_normalized))
 
 
-def _with_error_of_z(estimate: Estimate, found: Evidence, weighted: Weighted) -> Estimate:
+def _with_se_of_z(estimate: Estimate, found: Evidence, weighted: Weighted) -> Estimate:
     """Add the part of the error of Z that resampling has hidden from the weights."""
     ones = weighted_mean(weighted, np.ones(weighted.log_weight.shape), self_normalized=False)
     hidden = math.sqrt(max(0.0, found.normalizer.se**2 - (ones.se / ones.value) ** 2))

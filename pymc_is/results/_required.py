@@ -50,9 +50,9 @@ def required_draws(estimate: Estimate, se: float) -> int:
     error = float(np.max(estimate.se, initial=0.0))
     if not math.isfinite(error) or (estimate.problems and not np.any(estimate.ess)):
         reason = " ".join(estimate.problems) or "Use more draws."
-        raise ValueError(f"The pilot has no usable error to scale from. {reason}")
+        raise ValueError(f"The pilot has no usable standard error to scale from. {reason}")
     needed = estimate.draws * (error / wanted) * (error / wanted)
     if not math.isfinite(needed):
-        raise ValueError(f"se={wanted:g} is out of reach from an error of {error:g}.")
+        raise ValueError(f"se={wanted:g} is out of reach from a standard error of {error:g}.")
     warn_unreliable(estimate.problems)
     return max(math.ceil(needed * (1 - 1e-12)), 1)

@@ -18,14 +18,14 @@ from pymc_is.results._particles import evaluate, read_particles
 from pymc_is.selection._summaries import Ranking, rank_by_weight, shares
 
 
-class Findings(NamedTuple):
+class SelectionSummary(NamedTuple):
     """The inclusion probabilities and the best subsets of some named predictors."""
 
     names: Sequence[str]
     inclusion: Estimate
     ranking: Ranking
 
-    def among(self, predictors: Sequence[str], always: Sequence[str]) -> "Findings":
+    def among(self, predictors: Sequence[str], always: Sequence[str]) -> "SelectionSummary":
         """Place them among all `predictors`, of which the others are `always` in, or never."""
         places = pd.Index(predictors).get_indexer(self.names)
         value = pd.Index(predictors).isin(always).astype(float)
@@ -33,7 +33,7 @@ class Findings(NamedTuple):
         se, dof = np.zeros(len(value)), np.full(len(value), np.inf)
         subsets[:, places], found = self.ranking.subsets, self.inclusion
         value[places], se[places], dof[places] = found.value, found.se, found.dof
-        return Findings(
+        return SelectionSummary(
             predictors, Estimate(value, se, dof=dof), self.ranking._replace(subsets=subsets)
         )
 
@@ -86,7 +86,7 @@ def _read(idata: Result, indicators: str | Sequence[str] | None) -> dict[str, xr
     parts = [as_subsets(name, evaluate(particles, weighted, name)) for name in variables]
     subsets, ess = np.concatenate(parts, axis=-1), read_evidence(idata).normalizer.ess
     names, inclusion = indicator_names(particles, variables), shares(weighted, subsets, ess)
-    return Findings(names, inclusion, rank_by_weight(subsets, weighted, ess)).groups({})
+    return SelectionSummary(names, inclusion, rank_by_weight(subsets, weighted, ess)).groups({})
 
 
 def inclusion_probabilities(

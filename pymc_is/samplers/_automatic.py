@@ -111,14 +111,14 @@ def sample(
         se = math.hypot(estimate.se, mass_se)
         if se > tolerance:
             history.append(
-                f"The budget ran out with an error of {se:.2g}, above the tolerance of "
+                f"The budget ran out with a standard error of {se:.2g}, above the tolerance of "
                 f"{tolerance:g}. Raise `max_evaluations` or `max_seconds`."
             )
             if se > 3 * tolerance or estimate.problems or mass.log_mass.problems:
                 estimate = with_problems(estimate, history[-1:])
             else:
                 warn(history[-1])
-        clouds, clusters = zip(*(each.ordered() for each in estimator.reservoirs), strict=True)
+        batches, clusters = zip(*(each.ordered() for each in estimator.reservoirs), strict=True)
         log_z = estimator.chain_log_z
         extra = {
             "nan_share": np.mean([each.nan_share for each in exploration]),
@@ -133,8 +133,8 @@ def sample(
             Weighted(
                 np.repeat(log_z[:, None], draws, axis=1), np.stack(clusters), estimator.interacting
             ),
-            np.stack([cloud.points for cloud in clouds]),
-            np.stack([cloud.log_target for cloud in clouds]),
+            np.stack([particles.points for particles in batches]),
+            np.stack([particles.log_target for particles in batches]),
             draws=draws,
             stages=[each.stages for each in exploration],
             picked=np.arange(run.chains * draws).reshape(run.chains, draws),

@@ -12,8 +12,8 @@ from pymc_is._compat._arviz import Result, to_groups, with_groups
 from pymc_is.core._same_data import arrays_of
 from pymc_is.core.errors._autocorrelation import batches
 from pymc_is.core.errors._estimate import warn_unreliable
-from pymc_is.core.methods._bridge import MOST_MISSED, bridge, lay_plank, missed_mass
-from pymc_is.model._mcmc_trace import Trace, read_trace
+from pymc_is.core.methods._bridge import MOST_MISSED, bridge, fit_bridge_proposal, missed_mass
+from pymc_is.model._mcmc_trace import McmcTrace, read_trace
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._build import check_names, dataset
 from pymc_is.results._evidence import Evidence, evidence_group
@@ -102,18 +102,18 @@ def sample_bridge(
         flat = read.points.reshape(-1, target.size)
         if proposal_draws is None:
             proposal_draws = max(min(16 * len(flat), 2**24 // target.size, 2**18), 8192)
-        plank = lay_plank(target, read.points, run)
-        problems = read.problems + read.drift_problems(plank.drift)
-        bridged = bridge(target, plank, proposal_draws, run)
+        proposal = fit_bridge_proposal(target, read.points, run)
+        problems = read.problems + read.drift_problems(proposal.drift)
+        bridged = bridge(target, proposal, proposal_draws, run)
         prior = prior_proposal(target, run.rng(), strict=False)
-        missed = missed_mass(target, prior, plank.mixture, bridged, run)
+        missed = missed_mass(target, prior, proposal.mixture, bridged, run)
         if missed > MOST_MISSED:
             problems += (
                 f"The chains missed part of the posterior: a search from the prior found another "
                 f"region or mode, with roughly {missed:.2g} times the mass that they explored. The "
                 "evidence is too low. Use pymc_is.sample(), or remove a symmetry of the model.",
             )
-        problems += job.divergence_problems(flat[:: max(len(flat) // 1000, 1)], run.cores)
+        problems += job.integrability_problems(flat[:: max(len(flat) // 1000, 1)], run.cores)
         evidence = Evidence(
             "bridge",
             replace(bridged.estimate, ess=read.ess, draws=len(flat)),
@@ -145,7 +145,7 @@ def sample_bridge(
     return with_groups(trace, added)
 
 
-def _particles(job: Job, read: Trace, everything: bool) -> xr.Dataset:
+def _particles(job: Job, read: McmcTrace, everything: bool) -> xr.Dataset:
     """Return the trace's own draws as particles, computing only those asked for that it lacks."""
     posterior, shape = read.posterior, read.log_target.shape
     drawn = [str(name) for name, v in posterior.items() if v.dims[:2] == ("chain", "draw")]

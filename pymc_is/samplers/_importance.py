@@ -96,8 +96,8 @@ def sample_importance(
             source.normalized,
             {"nan_share": sum(each.weighed.nans for each in runs) / weighted.log_weight.size},
         )
-        drawn = join_draws([Draws(each.weighed.cloud.points, each.values) for each in runs])
-        log_target = np.stack([each.weighed.cloud.log_target for each in runs])
+        drawn = join_draws([Draws(each.weighed.particles.points, each.values) for each in runs])
+        log_target = np.stack([each.weighed.particles.log_target for each in runs])
         return job.result(
             run, evidence, weighted, drawn.points, log_target, draws=draws, outside=drawn.values
         )

@@ -13,14 +13,14 @@ from pymc_is.core._protocols import Array, Labels
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.methods._automatic import Budget, automatic
-from pymc_is.core.methods._integrability import diverging
+from pymc_is.core.methods._integrability import non_integrable
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
 from pymc_is.model._compiled import CompiledModel, compile_model
 from pymc_is.model.prior._mass import PriorMass, prior_mass
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._build import Stages, build_result, check_names
-from pymc_is.results._evidence import Evidence, Mass
+from pymc_is.results._evidence import EstimatedMass, Evidence
 from pymc_is.runtime._run import Run
 
 #: The error to which a prior mass with no closed form is estimated, unless less is asked for.
@@ -43,26 +43,30 @@ class Job:
         n_bytes = 8.0 * particles * (2 * width + 2 * self.compiled.size + 16)
         check_memory(n_bytes, f"Keeping {particles:,} draws of {width:,} values", advice)
 
-    def mass(self, run: Run, tolerance: float = _MASS_TOLERANCE) -> Mass:
+    def mass(self, run: Run, tolerance: float = _MASS_TOLERANCE) -> EstimatedMass:
         """Return the prior's mass, estimating any part that has no closed form."""
         known, rest = self.prior, self.prior.remainder
         if rest is None or known.refusal:
-            return Mass(Estimate(known.log_mass, 0.0), known.improper, known.refusal)
+            return EstimatedMass(Estimate(known.log_mass, 0.0), known.improper, known.refusal)
         names = ", ".join(repr(variable.name) for variable in rest.variables)
         start = prior_proposal(rest, run.rng(), strict=False)
         try:
             outcome = automatic(rest, start, run, 200, tolerance, Budget(2e7, math.inf))
             points = outcome.estimator.reservoirs[0].ordered()[0].points
             unknown = np.flatnonzero(~rest.discrete)
-            if len(diverging(rest, points, unknown, run.cores)):
+            if len(non_integrable(rest, points, unknown, run.cores)):
                 flat = tuple(variable.name for variable in rest.variables)
-                return Mass(Estimate(known.log_mass, 0.0), known.improper + flat)
+                return EstimatedMass(Estimate(known.log_mass, 0.0), known.improper + flat)
         except ValueError as error:
-            return Mass(refusal=f"The mass of the prior of {names} could not be estimated. {error}")
+            return EstimatedMass(
+                refusal=f"The mass of the prior of {names} could not be estimated. {error}"
+            )
         found = outcome.estimate
         problems = tuple(f"In the mass of the prior of {names}: {text}" for text in found.problems)
         value = known.log_mass + found.value
-        return Mass(Estimate(value, found.se, problems=problems, dof=found.dof), known.improper)
+        return EstimatedMass(
+            Estimate(value, found.se, problems=problems, dof=found.dof), known.improper
+        )
 
     def result(
         self,
@@ -86,7 +90,7 @@ class Job:
         flat = points.reshape(math.prod(shape), self.compiled.size)
         values, log_jacobian = self.own_scale(flat, outside, run.cores)
         typical = flat[resample(rng, normalize(weighted.log_weight.ravel()), 1000)]
-        problems = evidence.problems + self.divergence_problems(typical, run.cores)
+        problems = evidence.problems + self.integrability_problems(typical, run.cores)
         return build_result(
             replace(evidence, problems=problems),
             weighted,
@@ -119,7 +123,7 @@ class Job:
             log_jacobian[~blank] = self.compiled.log_jacobian(points[~blank]).sum(axis=1)
         return values, log_jacobian
 
-    def divergence_problems(self, points: Array, threads: int) -> tuple[str, ...]:
+    def integrability_problems(self, points: Array, threads: int) -> tuple[str, ...]:
         """Describe a target that has no finite integral, from equally weighted `points`."""
         compiled = self.compiled
         owners = np.empty(compiled.size, dtype=object)
@@ -131,7 +135,7 @@ class Job:
             suspect &= np.isin(owners, self.prior.improper)
         if not suspect.any():
             return ()
-        found = diverging(compiled, points, np.flatnonzero(suspect), threads)
+        found = non_integrable(compiled, points, np.flatnonzero(suspect), threads)
         if not len(found):
             return ()
         names = ", ".join(map(repr, dict.fromkeys(owners[found])))

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_is._compat._arviz import Result, from_groups, to_groups
 from pymc_is.core._protocols import Array
-from pymc_is.core.methods._sir import Glimpse
+from pymc_is.core.methods._sir import PoolSample
 from pymc_is.core.mixtures._defensive import join_draws
 from pymc_is.results._build import dataset
 from pymc_is.samplers._job import Job
@@ -14,7 +14,7 @@ from pymc_is.samplers._job import Job
 _MOST_VALUES = 500_000
 
 
-def with_pool(result: Result, job: Job, glimpses: Sequence[Glimpse]) -> Result:
+def with_pool(result: Result, job: Job, glimpses: Sequence[PoolSample]) -> Result:
     """Add the groups `pool` and `pool_stats`: the first proposals of each chain, with weights."""
     width = sum(int(np.prod(shape)) for shape in job.compiled.shapes(job.names).values())
     chains, length = len(glimpses), len(glimpses[0].log_weight)

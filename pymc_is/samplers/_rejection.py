@@ -11,12 +11,12 @@ import numpy as np
 
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
-from pymc_is.core._particles import Cloud
+from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.methods._rejection import acceptance, reject
 from pymc_is.core.methods._rejection_bound import tightest
-from pymc_is.core.mixtures._defensive import Blend
+from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.proposals._resolve import resolve_proposal
@@ -100,7 +100,9 @@ def sample_rejection(
         source = resolve_proposal(proposal, compiled, run)
         if isinstance(proposal, str) and proposal == "adaptive" and log_bound is None:
             # It was fitted to the bulk. The bound is set in the tails, where the prior may help.
-            defended = Blend([source, prior_proposal(compiled, run.rng(), strict=False)], [1, 1])
+            defended = DefensiveMixture(
+                [source, prior_proposal(compiled, run.rng(), strict=False)], [1, 1]
+            )
             source = tightest(compiled, [source, defended], run.rng(), run.cores)
         describe = partial(_describe, compiled)
         runs, bound, raises = reject(compiled, source, run, draws, log_bound, budget, describe)
@@ -125,13 +127,13 @@ def sample_rejection(
                 "nan_share": sum(each.nans for each in runs) / log_rate.draws,
             },
         )
-        cloud = Cloud.joined([each.cloud.take(slice(draws)) for each in runs])
+        particles = Particles.joined([each.particles.take(slice(draws)) for each in runs])
         result = job.result(
             run,
             evidence,
             Weighted(np.full(shape, log_z)),
-            cloud.points,
-            cloud.log_target.reshape(shape),
+            particles.points,
+            particles.log_target.reshape(shape),
             draws=draws,
             picked=np.arange(math.prod(shape)).reshape(shape),
         )

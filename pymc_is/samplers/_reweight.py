@@ -32,7 +32,7 @@ _INHERITED = "In the fit that was reweighted: "
 _FEWEST_PARTICLES = 1000
 
 
-class _Moved(NamedTuple):
+class _OldParticles(NamedTuple):
     """The old particles in the new model, flat. `log_ratio` is -inf where either has no density."""
 
     values: dict[str, Array]
@@ -140,7 +140,7 @@ def _move(
     weighted: Weighted,
     compiled: CompiledModel,
     threads: int,
-) -> _Moved:
+) -> _OldParticles:
     n, values = weighted.log_weight.size, {}
     whole = completed(particles, compiled, "particle") if particles else particles
     for variable in compiled.variables:
@@ -166,7 +166,7 @@ def _move(
                 own = (stats["lp"] - stats["log_jacobian"]).transpose("chain", "particle")
                 new = log_target[inside] - compiled.log_jacobian(points[inside]).sum(axis=1)
                 log_ratio[inside] = finite_or_zero(new - own.values.ravel()[inside])
-    return _Moved(values, points, log_target, log_ratio, known)
+    return _OldParticles(values, points, log_target, log_ratio, known)
 
 
 def _try_one_step(
@@ -175,7 +175,7 @@ def _try_one_step(
     prior: Proposal,
     old: Evidence,
     weighted: Weighted,
-    moved: _Moved,
+    moved: _OldParticles,
     threshold: float,
 ) -> tuple[Estimate, Weighted] | str:
     """Return the new log Z and weights, or a phrase on why they will not do."""
@@ -197,14 +197,14 @@ def _tempered(
     run: Run,
     prior: Proposal,
     weighted: Weighted,
-    moved: _Moved,
+    moved: _OldParticles,
     draws: int,
     inherited: tuple[str, ...],
 ) -> Result:
     log_weight = weighted.log_weight.ravel()
     start = tempering_start(job.compiled, prior, moved.points, log_weight, moved.log_ratio, run)
-    particles = max(draws, _FEWEST_PARTICLES, 4 * _FEWEST_PARTICLES // run.chains)
-    runs = run.map(partial(temper, job.compiled, start, particles), "tempering")
+    n_particles = max(draws, _FEWEST_PARTICLES, 4 * _FEWEST_PARTICLES // run.chains)
+    runs = run.map(partial(temper, job.compiled, start, n_particles), "tempering")
     start = copy.copy(start)
     start.problems += inherited
     return tempered_result(job, run, start, runs, draws, "reweight")

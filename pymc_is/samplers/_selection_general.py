@@ -22,9 +22,9 @@ from pymc_is.model._distributions import family
 from pymc_is.model._graph_utils import Symbol, like, plain, substitute
 from pymc_is.results._build import dataset
 from pymc_is.results._constants import evidence_of
-from pymc_is.results._evidence import Evidence, Mass, read_evidence
+from pymc_is.results._evidence import EstimatedMass, Evidence, read_evidence
 from pymc_is.results._particles import read_particles
-from pymc_is.results._selection import Findings, as_subsets, indicator_names
+from pymc_is.results._selection import SelectionSummary, as_subsets, indicator_names
 from pymc_is.runtime._run import RandomSeed, seed_sequence, start_run
 from pymc_is.samplers._job import start_job
 from pymc_is.samplers._selection_linear import DEFAULT_DRAWS, Coefficients, Request, null_factor
@@ -65,11 +65,11 @@ def sample_general(
     groups, attrs = to_groups(idata), {"indicators": "\n".join(named or switches)}
     inclusion, ranking = _summarise(compiled, idata, shown, table)
     if named:
-        findings = Findings(indicator_names(groups["particles"], named), inclusion, ranking)
+        summary = SelectionSummary(indicator_names(groups["particles"], named), inclusion, ranking)
     else:
         regression = terms[0].regression
-        findings = Findings(regression.optional, inclusion, ranking)
-        findings = findings.among(regression.predictors, regression.always)
+        summary = SelectionSummary(regression.optional, inclusion, ranking)
+        summary = summary.among(regression.predictors, regression.always)
     for name, dim in (("posterior", "draw"), ("particles", "particle")):
         group = groups[name]
         groups[name] = group.drop_vars(set(group.data_vars) - set(kept))
@@ -81,7 +81,7 @@ def sample_general(
             attrs |= coefficients.attrs()
     log_null = _null_evidence(compiled, switches, request, null, shared)
     groups["evidence"] = _with_null(groups["evidence"], read_evidence(idata), log_null)
-    return from_groups(groups | findings.groups(attrs))
+    return from_groups(groups | summary.groups(attrs))
 
 
 def _summarise(
@@ -214,7 +214,7 @@ def _enumerated(
         job.check_room(run.chains * draws, "Use fewer draws.")
         outcome = enumerate_subsets(log_density, units, shape, run.rng(), run.cores, lambda _: None)
         log_mass = float(np.logaddexp.reduce(log_prior)) if potentials else 0.0
-        mass = Mass(Estimate(log_mass, 0.0), job.prior.improper)
+        mass = EstimatedMass(Estimate(log_mass, 0.0), job.prior.improper)
         z = outcome.normalizer
         idata = job.result(
             run,

@@ -13,14 +13,14 @@ from pymc_is.core.errors._estimate import Estimate, warn
 from pymc_is.core.weights._log_weights import log_mean_exp
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.results._build import build_result, check_names
-from pymc_is.results._evidence import Evidence, Mass
-from pymc_is.results._selection import Findings
+from pymc_is.results._evidence import EstimatedMass, Evidence
+from pymc_is.results._selection import SelectionSummary
 from pymc_is.results._selection_predict import regression_attrs
 from pymc_is.runtime._run import Run
 from pymc_is.selection._enumerate import enumerate_subsets
-from pymc_is.selection._summaries import Outcome
+from pymc_is.selection._summaries import SelectionRun
 from pymc_is.selection.linear._factor import fit_subsets
-from pymc_is.selection.linear._recognize import Linear
+from pymc_is.selection.linear._recognize import LinearSelection
 from pymc_is.selection.linear._regression import Regression
 from pymc_is.selection.linear._runs import run_stepwise, run_tempered
 
@@ -97,7 +97,7 @@ def null_factor(estimate: Estimate) -> dict[str, float]:
 
 
 def sample_linear(
-    compiled: CompiledModel, term: str, linear: Linear, request: Request, run: Run
+    compiled: CompiledModel, term: str, linear: LinearSelection, request: Request, run: Run
 ) -> Result:
     """Run the search, draw all that was integrated out, and build the result."""
     regression, units = linear.regression, linear.regression.problem.units
@@ -124,11 +124,11 @@ def sample_linear(
         z,
         np.array([log_mean_exp(row) for row in outcome.weighted.log_weight]),
         outcome.problems,
-        Mass(Estimate(linear.log_mass, 0.0), regression.prior._improper),
+        EstimatedMass(Estimate(linear.log_mass, 0.0), regression.prior._improper),
         extra=null_factor(Estimate(z.value - linear.log_mass - linear.log_null, z.se)),
     )
-    findings = Findings(regression.optional, outcome.inclusion, outcome.ranking)
-    findings = findings.among(regression.predictors, regression.always)
+    summary = SelectionSummary(regression.optional, outcome.inclusion, outcome.ranking)
+    summary = summary.among(regression.predictors, regression.always)
     equal = method in ("enumerate", "smc")
     return build_result(
         evidence,
@@ -140,11 +140,11 @@ def sample_linear(
         particle_stats=stats,
         stages=outcome.stages,
         picked=np.arange(run.chains * draws).reshape(shape) if equal else None,
-        groups=findings.groups({"indicators": linear.name, **coefficients.attrs()}),
+        groups=summary.groups({"indicators": linear.name, **coefficients.attrs()}),
     )
 
 
-def _warn_if_crowded(regression: Regression, outcome: Outcome) -> None:
+def _warn_if_crowded(regression: Regression, outcome: SelectionRun) -> None:
     """Subsets with almost a column for each row fit anything, and can win by their number alone."""
     problem, rows = regression.problem, regression.totals.rows
     size = len(problem.always) + outcome.inclusion.value @ np.diff(problem.starts)
@@ -165,7 +165,9 @@ def _default_draws(method: str, units: int) -> int:
     return min(max(2_000_000 // units, 2000), 20_000)
 
 
-def _search(linear: Linear, method: str, draws: int, sweeps: int | None, run: Run) -> Outcome:
+def _search(
+    linear: LinearSelection, method: str, draws: int, sweeps: int | None, run: Run
+) -> SelectionRun:
     problem, density, map_chains = linear.regression.problem, linear.density, run.map
     if method == "smc":
         map_chains = partial(run.map, title="tempering")
@@ -188,9 +190,9 @@ def _search(linear: Linear, method: str, draws: int, sweeps: int | None, run: Ru
 
 def _model_values(
     compiled: CompiledModel,
-    linear: Linear,
+    linear: LinearSelection,
     rng: np.random.Generator,
-    outcome: Outcome,
+    outcome: SelectionRun,
     names: list[str],
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Return the model's own variables, and its log density and log Jacobian at them."""

@@ -14,11 +14,11 @@ from pymc_is.core.smc._engine import RESAMPLE_MODES, Resampling
 from pymc_is.core.weights._log_weights import ZeroWeightsError, log_mean_exp
 from pymc_is.core.weights._resampling import SCHEMES
 from pymc_is.results._build import build_result
-from pymc_is.results._evidence import Evidence, Mass
+from pymc_is.results._evidence import EstimatedMass, Evidence
 from pymc_is.results._filtered import filtered_group
 from pymc_is.runtime._run import RandomSeed, start_run
 from pymc_is.sequential._arrays import ArrayGrowth
-from pymc_is.sequential._growth import Grown, Growth, Plan
+from pymc_is.sequential._growth import Growth, SequentialRun, SequentialSettings
 from pymc_is.sequential._protocol import SequentialTarget, check_target
 from pymc_is.sequential._record import pool_records
 from pymc_is.sequential.step_model._model import StepModel
@@ -95,7 +95,7 @@ def sample_sequential(
         If the result could not fit in memory.
     """
     threshold = 1.0 if ess_threshold == 1 else check_number("ess_threshold", ess_threshold, 0, 1)
-    plan = Plan(
+    settings = SequentialSettings(
         check_count("draws", draws),
         check_count("chains", chains),
         Resampling(
@@ -107,8 +107,8 @@ def sample_sequential(
         bool(paths),
         _names(var_names),
     )
-    plan.check_memory(0)
-    growth, labels, mass = _prepare(target, plan)
+    settings.check_memory(0)
+    growth, labels, mass = _prepare(target, settings)
     with start_run(
         chains=chains,
         cores=cores,
@@ -116,31 +116,31 @@ def sample_sequential(
         progressbar=progressbar,
         executor=executor,
     ) as run:
-        grown = run.map(partial(_run_chain, growth))
+        runs = run.map(partial(_run_chain, growth))
         rng = run.rng()
-    died = [chain.died_at for chain in grown]
+    died = [chain.died_at for chain in runs]
     if None not in died:
-        raise ZeroWeightsError(_obituary(grown))
-    normalizer, weighted = pool_lineages([chain.lineage for chain in grown])
+        raise ZeroWeightsError(_extinction_message(runs))
+    normalizer, weighted = pool_lineages([chain.lineage for chain in runs])
     evidence = Evidence(
         "sis" if resample == "never" else "sequential",
         normalizer,
         np.array([log_mean_exp(row) for row in weighted.log_weight]),
         mass=mass,
-        extra={"effective_ancestors": np.array([chain.lineage.ancestors for chain in grown])},
+        extra={"effective_ancestors": np.array([chain.lineage.ancestors for chain in runs])},
         attrs={"resample": resample, "scheme": scheme},
     )
-    shapes, walk = grown[0].filtered, isinstance(target, SelfAvoidingWalk)
-    figures = pool_records([chain.record for chain in grown], [t is not None for t in died])
+    shapes, walk = runs[0].filtered, isinstance(target, SelfAvoidingWalk)
+    figures = pool_records([chain.record for chain in runs], [t is not None for t in died])
     data = {name: array.shape[1:] for name, array in {**labels.observed, **labels.constant}.items()}
     return build_result(
         evidence,
         weighted,
-        {name: _stack(grown, name) for name in list(grown[0].values)},
-        _with_step(labels, data | (shapes if plan.paths and not walk else {})),
-        draws=plan.draws,
+        {name: _stack(runs, name) for name in list(runs[0].values)},
+        _with_step(labels, data | (shapes if settings.paths and not walk else {})),
+        draws=settings.draws,
         rng=rng,
-        stages=[_stages(chain, first=int(walk)) for chain in grown],
+        stages=[_stages(chain, first=int(walk)) for chain in runs],
         groups={"filtered": filtered_group(figures, shapes, _with_step(labels, shapes))},
     )
 
@@ -154,24 +154,26 @@ def _names(var_names: Any) -> tuple[str, ...] | None:
     return (var_names,) if isinstance(var_names, str) else names
 
 
-def _prepare(target: Any, plan: Plan) -> tuple[Callable[[Chain], Growth], Labels, Mass]:
+def _prepare(
+    target: Any, settings: SequentialSettings
+) -> tuple[Callable[[Chain], Growth], Labels, EstimatedMass]:
     """Return what starts a chain of `target`, and what the result needs to know about it."""
     if isinstance(target, SelfAvoidingWalk):
-        return partial(WalkGrowth, target, plan), walk_labels(target), Mass()
+        return partial(WalkGrowth, target, settings), walk_labels(target), EstimatedMass()
     check_target(target)
     steps = None if target.steps is None else check_count("The target's steps", target.steps)
-    growth = partial(ArrayGrowth, target, steps, plan)
+    growth = partial(ArrayGrowth, target, steps, settings)
     if isinstance(target, StepModel):
-        return growth, target._labels, Mass(improper=target._improper)
-    return growth, Labels(), Mass()
+        return growth, target._labels, EstimatedMass(improper=target._improper)
+    return growth, Labels(), EstimatedMass()
 
 
-def _run_chain(growth: Callable[[Chain], Growth], chain: Chain) -> Grown:
+def _run_chain(growth: Callable[[Chain], Growth], chain: Chain) -> SequentialRun:
     return growth(chain).run()
 
 
-def _obituary(grown: Sequence[Grown]) -> str:
-    last = max(grown, key=lambda chain: chain.died_at or 0)
+def _extinction_message(runs: Sequence[SequentialRun]) -> str:
+    last = max(runs, key=lambda chain: chain.died_at or 0)
     text = (
         f"Every particle died at step {last.died_at} or before: all weights are zero. Use more "
         "draws, or a proposal that stays where the target has density, and check that the step is "
@@ -185,9 +187,9 @@ def _obituary(grown: Sequence[Grown]) -> str:
     return text
 
 
-def _stack(grown: Sequence[Grown], name: str) -> Array:
+def _stack(runs: Sequence[SequentialRun], name: str) -> Array:
     """Move a variable out of the chains. Paths of chains that ended early keep their last state."""
-    parts = [chain.values.pop(name) for chain in grown]
+    parts = [chain.values.pop(name) for chain in runs]
     shape = max(part.shape for part in parts)
     stacked = np.empty((len(parts), *shape), np.result_type(*parts))
     for row in stacked[::-1]:
@@ -208,7 +210,7 @@ def _with_step(labels: Labels, shapes: Mapping[str, tuple[int, ...]]) -> Labels:
     return labels._replace(dims=dims)
 
 
-def _stages(chain: Grown, first: int) -> list[dict[str, float]]:
+def _stages(chain: SequentialRun, first: int) -> list[dict[str, float]]:
     if chain.record is None:
         return []
     rows = zip(*(column.tolist() for column in chain.record[:3]), strict=True)

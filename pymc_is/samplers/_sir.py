@@ -8,9 +8,9 @@ import numpy as np
 
 from pymc_is._checks import check_choice, check_count
 from pymc_is._compat._arviz import Result
-from pymc_is.core._particles import Cloud
+from pymc_is.core._particles import Particles
 from pymc_is.core.errors._averages import Weighted
-from pymc_is.core.errors._streaming import Tally
+from pymc_is.core.errors._streaming import WeightMoments
 from pymc_is.core.methods._sir import pool_chain
 from pymc_is.core.weights._resampling import SCHEMES
 from pymc_is.proposals._resolve import resolve_proposal
@@ -87,7 +87,7 @@ def sample_sir(
         job.check_room(run.chains * draws, "Use fewer draws, or var_names. The pool takes no room.")
         source = resolve_proposal(proposal, job.compiled, run)
         runs = run.map(partial(pool_chain, job.compiled, source, pool, draws, scheme), "resampling")
-        tally = Tally()
+        tally = WeightMoments()
         for each in runs:
             tally.absorb(each.tally)
         log_z = np.array([each.tally.log_mean for each in runs])
@@ -106,13 +106,13 @@ def sample_sir(
             {"scheme": scheme},
         )
         weighted = Weighted(np.repeat(log_z[:, None], draws, axis=1), cluster, interacting=True)
-        cloud = Cloud.joined([each.cloud for each in runs])
+        particles = Particles.joined([each.particles for each in runs])
         result = job.result(
             run,
             evidence,
             weighted,
-            cloud.points,
-            cloud.log_target.reshape(cluster.shape),
+            particles.points,
+            particles.log_target.reshape(cluster.shape),
             draws=draws,
             picked=np.arange(cluster.size).reshape(cluster.shape) if alive.all() else None,
         )

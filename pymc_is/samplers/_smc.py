@@ -12,7 +12,7 @@ from pymc_is._compat._arviz import Result
 from pymc_is.core._particles import weigh
 from pymc_is.core._protocols import Chain, Proposal
 from pymc_is.core.errors._averages import Weighted
-from pymc_is.core.smc._kernel import Care
+from pymc_is.core.smc._kernel import TemperingSettings
 from pymc_is.core.smc._runs import TemperedRun, is_light, pool_runs, temper
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.proposals._resolve import resolve_proposal
@@ -50,7 +50,7 @@ def sample_smc(
         The number of particles in each chain.
     proposal : optional
         Where to start: anything that `sample_importance` takes. By default the prior, with a wide
-        Student-t standing in for any variable that cannot be drawn, such as a ``Flat`` one.
+        Student-t as the fallback for any variable that cannot be drawn, such as a ``Flat`` one.
     ess_fraction : float
         The share of the ESS that each step of the temperature keeps. Higher means more stages.
     max_sweeps : int
@@ -107,7 +107,9 @@ def sample_smc(
             start = resolve_proposal(proposal, job.compiled, run)
         if saved is not None:
             saved.require({"proposal": _signature(job, start)})
-        task = partial(temper, job.compiled, start, draws, care=Care(ess_fraction, max_sweeps))
+        task = partial(
+            temper, job.compiled, start, draws, settings=TemperingSettings(ess_fraction, max_sweeps)
+        )
         if saved is not None:
             task = partial(_resumable, task, saved)
         runs = run.map(task, "tempering", is_light(job.compiled, draws))
@@ -122,7 +124,7 @@ def _resumable(task: partial[TemperedRun], saved: Checkpoint, chain: Chain) -> T
 def _signature(job: Job, start: Proposal) -> list[str]:
     """Tell proposals apart by their density at some of their own draws."""
     points = start.draw(np.random.default_rng(0), 32).points
-    return [f"{value:.8g}" for value in weigh(job.compiled, start, points).cloud.log_start]
+    return [f"{value:.8g}" for value in weigh(job.compiled, start, points).particles.log_start]
 
 
 def tempered_result(
@@ -151,8 +153,8 @@ def tempered_result(
         run,
         evidence,
         weighted,
-        np.stack([each.cloud.points[:draws] for each in runs]),
-        np.stack([each.cloud.log_target[:draws] for each in runs]),
+        np.stack([each.particles.points[:draws] for each in runs]),
+        np.stack([each.particles.log_target[:draws] for each in runs]),
         draws=draws,
         stages=[each.stages for each in runs],
         picked=np.arange(len(runs) * draws).reshape(len(runs), draws),

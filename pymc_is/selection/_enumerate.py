@@ -10,7 +10,7 @@ from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.weights._log_weights import ZeroWeightsError, scaled
-from pymc_is.selection._summaries import Outcome, Ranking, largest
+from pymc_is.selection._summaries import Ranking, SelectionRun, largest
 
 _BLOCK_UNITS = 15
 _BLOCKS_AT_A_TIME = 32
@@ -29,7 +29,7 @@ def enumerate_subsets(
     rng: np.random.Generator,
     threads: int,
     report: Callable[[float], None],
-) -> Outcome:
+) -> SelectionRun:
     """Sum `log_density` over all subsets, and make ``(chain, draw)`` exact, independent draws."""
     size = 2 ** min(units, _BLOCK_UNITS)
     blocks = 2**units // size
@@ -67,7 +67,7 @@ def enumerate_subsets(
         raise ZeroWeightsError(
             "Every subset has probability zero: the prior allows none that fits."
         )
-    return Outcome(
+    return SelectionRun(
         subsets_at(drawn, units),
         log_target,
         Weighted(np.full(shape, log_z)),

@@ -10,7 +10,7 @@ from scipy import special
 
 from pymc_is._checks import check_number
 from pymc_is.core._protocols import Array
-from pymc_is.selection.linear._problem import CELLS_PER_UNIT, MIN_RSS, Mixture, Score
+from pymc_is.selection.linear._problem import CELLS_PER_UNIT, MIN_RSS, HyperpriorOnG, Score
 
 
 class Totals(NamedTuple):
@@ -96,7 +96,7 @@ class GPrior(CoefficientPrior):
 
 class _MixedG(CoefficientPrior):
     @abstractmethod
-    def _mixture(self, rows: int) -> Mixture:
+    def _mixture(self, rows: int) -> HyperpriorOnG:
         """Return the prior of log g."""
 
     def _score(self, totals: Totals) -> Score:
@@ -130,17 +130,17 @@ class HyperGPrior(_MixedG):
     def __post_init__(self) -> None:
         check_number("a", self.a, 2)
 
-    def _mixture(self, rows: int) -> Mixture:
+    def _mixture(self, rows: int) -> HyperpriorOnG:
         a = float(self.a)
-        return Mixture((rows - 1) / 2, math.log(a / 2 - 1), 1.0, 0.0, a / 2)
+        return HyperpriorOnG((rows - 1) / 2, math.log(a / 2 - 1), 1.0, 0.0, a / 2)
 
 
 @dataclass(frozen=True)
 class ZellnerSiowPrior(_MixedG):
     """A g-prior with ``g ~ InverseGamma(1/2, rows/2)``, which makes the coefficients Cauchy."""
 
-    def _mixture(self, rows: int) -> Mixture:
-        return Mixture((rows - 1) / 2, math.log(rows / 2 / math.pi) / 2, -0.5, rows / 2, 0.0)
+    def _mixture(self, rows: int) -> HyperpriorOnG:
+        return HyperpriorOnG((rows - 1) / 2, math.log(rows / 2 / math.pi) / 2, -0.5, rows / 2, 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -27,7 +27,7 @@ class Ranking(NamedTuple):
     se: Array
 
 
-class Outcome(NamedTuple):
+class SelectionRun(NamedTuple):
     """A finished search. `subsets` is ``(chain, particle, units)`` and `inclusion` ``(units,)``."""
 
     subsets: Array
@@ -74,8 +74,8 @@ def inclusion_problems(inclusion: Estimate) -> tuple[str, ...]:
     if (se := np.max(inclusion.se, initial=0)) <= _LARGEST_ERROR:
         return ()
     return (
-        f"An inclusion probability has an error of {se:.2g}: the particles are too few, or the "
-        "chains settled on different subsets. Use more draws.",
+        f"An inclusion probability has a standard error of {se:.2g}: the particles are too few, "
+        "or the chains settled on different subsets. Use more draws.",
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_is.core._protocols import Array, Chain
 from pymc_is.core.smc._engine import Step
 from pymc_is.core.weights._log_weights import scaled
-from pymc_is.sequential._growth import Growth, Plan
+from pymc_is.sequential._growth import Growth, SequentialSettings
 from pymc_is.sequential._protocol import SequentialTarget, read_state, read_step
 from pymc_is.sequential._record import CLUSTERS, summarise
 
@@ -21,12 +21,18 @@ _MOST_OPEN_STEPS = 100_000  # where a run without a number of steps gives up
 class ArrayGrowth(Growth):
     """Keeps each step's states and ancestors as they were, and joins them up only at the end."""
 
-    def __init__(self, target: SequentialTarget, steps: int | None, plan: Plan, chain: Chain):
-        super().__init__(plan, chain)
-        self._target, self._steps, n = target, steps, plan.draws
+    def __init__(
+        self,
+        target: SequentialTarget,
+        steps: int | None,
+        settings: SequentialSettings,
+        chain: Chain,
+    ):
+        super().__init__(settings, chain)
+        self._target, self._steps, n = target, steps, settings.draws
         self._t = 0
         self._state = read_state(_call("start", target.start, chain.rng, n), n, "start")
-        plan.check_memory(2 * _row_bytes(self._state))
+        settings.check_memory(2 * _row_bytes(self._state))
         self._stops = False
         self._running, self._length = np.ones(n, bool), np.zeros(n, np.int64)
         self._names: list[str] = []
@@ -43,7 +49,7 @@ class ArrayGrowth(Growth):
         self._running &= increment > -np.inf
         if self._t == 0:
             self._choose_variables()
-        if self.plan.paths:
+        if self.settings.paths:
             self._history.append((ancestors, {name: self._state[name] for name in self._names}))
         self._summarise(self.log_weight + increment, ancestors is not None)
         self._t += 1
@@ -55,7 +61,7 @@ class ArrayGrowth(Growth):
 
     def _move(self, rng: np.random.Generator, ancestors: Array | None) -> Array:
         """Let the target move the running particles, and return all log increments."""
-        n, t, before = self.plan.draws, self._t, self._state
+        n, t, before = self.settings.draws, self._t, self._state
         state = {k: v.copy() if ancestors is None else v[ancestors] for k, v in before.items()}
         rows = None if self._running.all() else np.flatnonzero(self._running)
         if rows is not None and not len(rows):  # the roulette took the last ones
@@ -86,7 +92,7 @@ class ArrayGrowth(Growth):
             )
         if self._stops and STOPPING_TIME in self._state:
             raise ValueError(f"The name {STOPPING_TIME!r} is taken by the result. Rename it.")
-        chosen = self.plan.choose([*self._state, *[STOPPING_TIME] * self._stops])
+        chosen = self.settings.choose([*self._state, *[STOPPING_TIME] * self._stops])
         self._names = [name for name in chosen if name in self._state]
         if clash := [name for name in self._names if name in _RESERVED]:
             raise ValueError(
@@ -98,16 +104,16 @@ class ArrayGrowth(Growth):
     def _look_ahead(self, left: int) -> None:
         """Report progress, and refuse to go on where that cannot end well."""
         t, steps = self._t, self._steps
-        if self.plan.paths and (t == 1 or (self._stops and t % 64 == 0)):
+        if self.settings.paths and (t == 1 or (self._stops and t % 64 == 0)):
             known = t if self._stops or steps is None else steps
             # The result holds paths twice, weighted and resampled.
-            self.plan.check_memory(known * 2 * _row_bytes(self._history[-1][1]), known)
+            self.settings.check_memory(known * 2 * _row_bytes(self._history[-1][1]), known)
         if steps is None and t >= _MOST_OPEN_STEPS:
             raise ValueError(
                 f"{left} particles had not stopped after {t:,} steps. Check the stopping rule, or "
                 "set steps to cut paths off at that length."
             )
-        self.chain.report(t / steps if steps else 1 - left / self.plan.draws, f"step {t}")
+        self.chain.report(t / steps if steps else 1 - left / self.settings.draws, f"step {t}")
 
     def _summarise(self, log_weight: Array, resampled: bool) -> None:
         weight, top = scaled(log_weight)
@@ -129,14 +135,14 @@ class ArrayGrowth(Growth):
             self.records.append(summarise(top - math.log(n), *figures, resampled))
 
     def values(self) -> dict[str, Array]:
-        values = self._paths() if self.plan.paths else {k: self._state[k] for k in self._names}
-        wanted = self.plan.var_names
+        values = self._paths() if self.settings.paths else {k: self._state[k] for k in self._names}
+        wanted = self.settings.var_names
         if self._stops and (wanted is None or STOPPING_TIME in wanted):
             values[STOPPING_TIME] = self._length
         return values
 
     def _paths(self) -> dict[str, Array]:
-        history, n = self._history, self.plan.draws
+        history, n = self._history, self.settings.draws
         paths = {
             name: np.empty(
                 (len(history), n, *self.filtered[name]),

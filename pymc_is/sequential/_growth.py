@@ -10,7 +10,7 @@ import numpy as np
 from pymc_is._checks import check_memory
 from pymc_is.core._protocols import Array, Chain
 from pymc_is.core.errors._genealogy import Genealogy, Lineage
-from pymc_is.core.smc._engine import Population, Resampling, Roulette, Selection, Step, run_smc
+from pymc_is.core.smc._engine import Parents, Population, Resampling, Roulette, Step, run_smc
 from pymc_is.core.weights._log_weights import ZeroWeightsError
 from pymc_is.sequential._record import Record, join
 
@@ -18,7 +18,7 @@ _WORKING_BYTES = 100  # for each particle: weights, ancestors, families and thei
 
 
 @dataclass(frozen=True)
-class Plan:
+class SequentialSettings:
     """The options of one call, checked."""
 
     draws: int
@@ -48,7 +48,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Grown:
+class SequentialRun:
     """One finished chain.
 
     Attributes
@@ -76,12 +76,12 @@ class Growth(ABC):
     #: The number that the first step goes by.
     first_step: ClassVar[int] = 0
 
-    def __init__(self, plan: Plan, chain: Chain) -> None:
-        self.plan, self.chain = plan, chain
-        kill = plan.kill_below
-        select = plan.resampling if kill is None else Roulette(plan.resampling, kill)
-        self.genealogy = Genealogy(select, plan.draws)
-        self.log_weight = np.zeros(plan.draws)  # of the particles about to be extended
+    def __init__(self, settings: SequentialSettings, chain: Chain) -> None:
+        self.settings, self.chain = settings, chain
+        kill = settings.kill_below
+        select = settings.resampling if kill is None else Roulette(settings.resampling, kill)
+        self.genealogy = Genealogy(select, settings.draws)
+        self.log_weight = np.zeros(settings.draws)  # of the particles about to be extended
         self.records: list[Record] = []
         self.filtered: dict[str, tuple[int, ...]] = {}
 
@@ -101,18 +101,18 @@ class Growth(ABC):
     ) -> Step[None]:
         return self.extend(rng, ancestors)
 
-    def _select(self, rng: np.random.Generator, population: Population) -> Selection:
+    def _select(self, rng: np.random.Generator, population: Population) -> Parents:
         selection = self.genealogy(rng, population)
         self.log_weight = selection.log_weight
         return selection
 
-    def run(self) -> Grown:
+    def run(self) -> SequentialRun:
         """Run the chain. One that dies out still counts, as an estimate of zero."""
         died_at = None
         try:
             log_weight = run_smc(self, self.chain.rng, self._select).log_weight
         except ZeroWeightsError:
-            log_weight = np.full(self.plan.draws, -np.inf)
+            log_weight = np.full(self.settings.draws, -np.inf)
             died_at = self.first_step + sum(len(record.ess) for record in self.records)
         lineage = self.genealogy.finish(log_weight)
-        return Grown(lineage, self.values(), self.filtered, join(self.records), died_at)
+        return SequentialRun(lineage, self.values(), self.filtered, join(self.records), died_at)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.core._protocols import Array
-from pymc_is.core.errors._averages import larger_error
+from pymc_is.core.errors._averages import larger_se
 
 #: The most clusters of particles that an error is taken from, in one chain.
 CLUSTERS = 64
@@ -110,5 +110,5 @@ def pool_records(records: Sequence[Record | None], died: Sequence[bool]) -> Filt
         se, dof = np.sqrt(within), np.fmin(dof, len(held) * (CLUSTERS - 1))
         if (n := len(held)) > 1:
             between = np.sqrt(np.square(share * gap).sum(axis=0) * n / (n - 1))
-            se, dof = larger_error(se, dof, between, n)
+            se, dof = larger_se(se, dof, between, n)
     return Filtered(mean, sd, se, dof)

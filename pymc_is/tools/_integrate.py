@@ -10,7 +10,7 @@ from pymc_is._checks import check_count
 from pymc_is.core._particles import batch_size
 from pymc_is.core._protocols import Array
 from pymc_is.core.errors._estimate import Estimate, warn_unreliable, with_problems
-from pymc_is.core.errors._streaming import RunningMean, Tally
+from pymc_is.core.errors._streaming import RunningMean, WeightMoments
 from pymc_is.core.methods._integration import integral_estimate, volume_estimate
 from pymc_is.proposals._distribution import Distribution, as_distribution
 from pymc_is.runtime._run import RandomSeed, seed_sequence
@@ -66,7 +66,7 @@ def integrate(
     draws, rng = check_count("draws", draws), np.random.default_rng(seed_sequence(random_seed))
     source = as_distribution(proposal)
     box = None if bounds is None else _box_for(source, bounds)
-    mean, sizes, lost = RunningMean(draws), Tally(), 0
+    mean, sizes, lost = RunningMean(draws), WeightMoments(), 0
     for n in _batches(draws, math.prod(source.shape)):
         x = source.draw(rng, n)
         log_density = source.logp(x)
@@ -87,7 +87,7 @@ def integrate(
                 "point. Rescale h, or write it as a PyMC model and use log_normalizer."
             )
         mean.add(sign * np.exp(log_size))
-        sizes.absorb(Tally(log_size))
+        sizes.absorb(WeightMoments(log_size))
     estimate = integral_estimate(mean, sizes, lost)
     if box is not None and ((box[0] < source.support[0]) | (box[1] > source.support[1])).any():
         problem = (

@@ -13,7 +13,7 @@ from pymc_is.core._protocols import Array, Proposal
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._checks import MIN_ESS
 from pymc_is.core.errors._estimate import warn_unreliable
-from pymc_is.core.methods._proposal_tuning import Reference, Spread, refine, starting_grid
+from pymc_is.core.methods._proposal_tuning import CommonSample, TermVariance, refine, starting_grid
 from pymc_is.proposals._fitted import adaptive_proposal
 from pymc_is.proposals._resolve import resolve_proposal
 from pymc_is.results._build import dataset
@@ -23,14 +23,14 @@ from pymc_is.runtime._run import RandomSeed, start_run
 from pymc_is.samplers._job import Job, start_job
 
 #: Members that join the reference, so that it covers what the family can reach.
-_SCOUTS = 5
+_COVERED_MEMBERS = 5
 
 
 class _Tried(NamedTuple):
     parameters: dict[str, float]
     spec: Any
-    weights: Spread
-    goal: Spread
+    weights: TermVariance
+    goal: TermVariance
 
     @property
     def score(self) -> float:
@@ -117,10 +117,13 @@ def tune_proposal(
             return parameters, spec, proposal
 
         points = starting_grid(run.rng(), len(ranges), grid)
-        scouts = [member(points[i])[2] for i in np.linspace(0, len(points) - 1, _SCOUTS, dtype=int)]
-        starts = [adaptive_proposal(compiled, run), *(each for each in scouts if each.normalized)]
+        covered = [
+            member(points[i])[2]
+            for i in np.linspace(0, len(points) - 1, _COVERED_MEMBERS, dtype=int)
+        ]
+        starts = [adaptive_proposal(compiled, run), *(each for each in covered if each.normalized)]
         integrand = None if what is None else partial(_integrand, job, what)
-        reference = Reference(
+        reference = CommonSample(
             compiled, starts, integrand, self_normalized, draws, run.rng(), run.cores
         )
         tried: dict[bytes, _Tried] = {}
@@ -145,7 +148,7 @@ def _tuning(
     tried: list[_Tried],
     ranges: dict[str, tuple[float, float]],
     criterion: str,
-    reference: Reference,
+    reference: CommonSample,
 ) -> Tuning:
     best = min(tried, key=lambda each: each.score)
     rows = [

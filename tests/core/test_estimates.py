@@ -5,10 +5,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_is import Estimate
+from pymc_is.core._particles import Particles
 from pymc_is.core.errors._averages import Weighted, mean_weight, pool_chains, weighted_mean
 from pymc_is.core.errors._estimate import difference
-from pymc_is.core.errors._streaming import Reservoir, Tally
-from pymc_is.core.smc._tempering import Cloud, next_temperature
+from pymc_is.core.errors._streaming import Reservoir, WeightMoments
+from pymc_is.core.smc._tempering import next_temperature
 from pymc_is.core.weights._log_weights import effective_size
 from pymc_is.core.weights._pareto import pareto_k, smooth
 
@@ -83,9 +84,9 @@ def test_copies_in_a_cluster_add_no_precision():
 def test_a_tally_of_pieces_matches_the_whole(seed):
     log_weight = np.random.default_rng(seed).normal(-5000, 1, 3000)
     log_weight[::7] = -np.inf
-    tally = Tally()
+    tally = WeightMoments()
     for piece in np.array_split(log_weight, 7):
-        tally.absorb(Tally(piece))
+        tally.absorb(WeightMoments(piece))
     found, whole = tally.estimate(), mean_weight(Weighted(log_weight[None]))
     for field in ("value", "se", "ess", "pareto_k", "dof"):
         assert getattr(found, field) == pytest.approx(getattr(whole, field), rel=1e-6)
@@ -96,7 +97,7 @@ def test_a_reservoir_holds_each_block_by_its_weight():
     shares = np.array([0.1, 0.0, 0.6, 0.3])
     for index, share in enumerate(shares):
         log_weight = np.full(50, np.log(share) if share else -np.inf)
-        reservoir.add(rng, Cloud(np.full((50, 1), index), log_weight, log_weight), log_weight)
+        reservoir.add(rng, Particles(np.full((50, 1), index), log_weight, log_weight), log_weight)
     found = np.bincount(reservoir.ordered()[0].points[:, 0]) / 20_000
     assert (np.abs(found - shares) <= 4 * np.sqrt(shares * (1 - shares) / 20_000)).all()
 

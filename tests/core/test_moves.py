@@ -5,10 +5,10 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_is.core.mixtures._categorical import fit_table
+from pymc_is.core.mixtures._categorical import fit_categorical
 from pymc_is.core.mixtures._covariance import diagonal
-from pymc_is.core.mixtures._noncentring import Warp
-from pymc_is.core.mixtures._student_t import Component, Mixture
+from pymc_is.core.mixtures._noncentring import Noncentring
+from pymc_is.core.mixtures._student_t import Component, StudentTMixture
 from pymc_is.core.smc._moves import Path, Walkers
 from pymc_is.model._compiled import compile_model
 from pymc_is.proposals._prior import prior_proposal
@@ -33,20 +33,24 @@ def target():
 @pytest.mark.parametrize("move", MOVES)
 def test_a_move_keeps_the_tempered_density(target, move):
     rng = np.random.default_rng(1)
-    law = stats.norm(2 / 3, np.sqrt(2 / 3))  # at temperature 1/2
-    start = np.c_[law.rvs((N, 2), random_state=rng), rng.poisson([1, 3], (N, 2))]
-    table = fit_table(rng.poisson(2, (50, 2)).astype(float), np.full(50, 0.02), 50)
+    mass = stats.norm(2 / 3, np.sqrt(2 / 3))  # at temperature 1/2
+    start = np.c_[mass.rvs((N, 2), random_state=rng), rng.poisson([1, 3], (N, 2))]
+    table = fit_categorical(rng.poisson(2, (50, 2)).astype(float), np.full(50, 0.02), 50)
     parts = [
         Component(np.full(2, at), diagonal(np.full(2, sd)), table)
         for at, sd in ((0, 0.6), (1.5, 1.2))
     ]
-    warp = Warp(np.array([0]), np.array([[0, 0.4, 0, 0]]), np.zeros(4), np.array([3.0]))
-    poor_fit = Mixture(tuple(parts), np.array([0.5, 0.5]), 5.0, target.discrete, warp)
+    noncentring = Noncentring(
+        np.array([0]), np.array([[0, 0.4, 0, 0]]), np.zeros(4), np.array([3.0])
+    )
+    poor_fit = StudentTMixture(
+        tuple(parts), np.array([0.5, 0.5]), 5.0, target.discrete, noncentring
+    )
     path = Path(target, prior_proposal(target, rng, strict=True), 1)
-    walkers = Walkers(path, 0.5, poor_fit, path.cloud(start))
+    walkers = Walkers(path, 0.5, poor_fit, path.particles(start))
     for _ in range(10):
         MOVES[move](walkers, rng)
     end = walkers.restored().points
     assert (np.abs(end - start) > 1e-9).any(axis=1).mean() > 0.6
-    assert min(stats.kstest(end[:, i], law.cdf).pvalue for i in (0, 1)) > 1e-4
+    assert min(stats.kstest(end[:, i], mass.cdf).pvalue for i in (0, 1)) > 1e-4
     assert (np.abs(end[:, 2:].mean(axis=0) - [1, 3]) < 4 * np.sqrt(np.array([1, 3]) / N)).all()

@@ -242,7 +242,7 @@ def test_circular_variable_has_one_period():
     )
 
 
-def test_spiky_priors_agree_with_scipy():
+def test_small_shape_parameters_agree_with_scipy():
     with pm.Model():
         a = pm.Gamma("a", 0.2, 0.5, shape=2)
         pm.Dirichlet("p", pt.stack([a[0], a[1], 1.5]), shape=(2, 3))

@@ -132,7 +132,7 @@ def check_mass(target, log_mass):
     proposal = prior_proposal(target, rng, strict=True)
     points = proposal.draw(rng, 400).points
     wide = Wide(points)
-    n = 20_000 if proposal.stand_ins or np.isnan(points).any() else 50  # else weights are equal
+    n = 20_000 if proposal.fallbacks or np.isnan(points).any() else 50  # else weights are equal
     assert_log_normalizer(target, wide, log_mass)
     assert_log_normalizer(target, proposal, log_mass, n=n)
 

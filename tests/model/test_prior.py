@@ -73,7 +73,7 @@ CASES = {
         ONE_DATUM - np.log(2),
         (),
     ),
-    "child of a stand-in": (
+    "child of a fallback": (
         lambda: pm.Bernoulli(
             "y",
             pm.Uniform("z", 0, pm.Normal("x", -3, transform=tr.Interval(0.5, 0.5001))),
@@ -82,7 +82,11 @@ CASES = {
         stats.norm.logpdf(3.50005) + np.log(0.0001 * 0.250025),
         ("x",),
     ),
-    "spiky beta": (lambda: pm.Bernoulli("y", pm.Beta("x", 0.02, 0.06), observed=1), -np.log(4), ()),
+    "beta with small shapes": (
+        lambda: pm.Bernoulli("y", pm.Beta("x", 0.02, 0.06), observed=1),
+        -np.log(4),
+        (),
+    ),
     "vague gamma": (
         lambda: pm.Poisson("y", pm.Gamma("x", 0.001, 0.002), observed=0),
         0.001 * np.log(0.002 / 1.002),
@@ -105,9 +109,9 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_mean_weight_is_the_constant(case):
-    build, exact, stand_ins = CASES[case]
+    build, exact, fallbacks = CASES[case]
     target, proposal = prior_of(build)
-    assert proposal.stand_ins == stand_ins
+    assert proposal.fallbacks == fallbacks
     assert_log_normalizer(target, proposal, exact, n=40_000)
 
 
@@ -128,7 +132,7 @@ def test_mean_weight_is_the_constant(case):
 def test_draws_follow_the_term(build):
     """Stein's identity: the mean of x_i times the score along j is minus the identity."""
     target, proposal = prior_of(build)
-    assert proposal.stand_ins == ()
+    assert proposal.fallbacks == ()
     points = proposal.draw(np.random.default_rng(1), 3000).points
     score = target.gradient(points, proposal.coefficients)[1]
     products = (points - points.mean(axis=0))[:, :, None] * score[:, None, :]
@@ -145,15 +149,17 @@ def test_flat_variable():
     with pytest.raises(ValueError, match="'x' has an improper"):
         prior_of(flat)
     target, proposal = prior_of(flat, strict=False)
-    assert proposal.stand_ins == ("x",)
+    assert proposal.fallbacks == ("x",)
     assert_log_normalizer(target, proposal, special.gammaln(4) + 4 * np.log(2))
 
 
-def test_force_is_the_gradient_of_the_stand_in():
+def test_the_gradient_of_a_fallback():
     target, proposal = prior_of(flat, strict=False)
     x, step = np.array([[-3.0], [0.5]]), 1e-6
     up, down = (proposal.log_density(x + h, target.terms(x)) for h in (step, -step))
-    np.testing.assert_allclose(proposal.force(x)[:, 0], (up - down) / (2 * step), rtol=1e-6)
+    np.testing.assert_allclose(
+        proposal.grad_log_density(x)[:, 0], (up - down) / (2 * step), rtol=1e-6
+    )
 
 
 def test_density_ignores_the_likelihood_and_is_never_nan():

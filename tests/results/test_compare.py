@@ -197,10 +197,10 @@ def test_predictions_from_the_models(fits):
     for name, probability in pmis.compare(pair)["probability"].items():
         own = y[source == name][:, 0]
         assert abs(len(own) - 3000 * probability) <= 1
-        law = stats.norm(
+        mass = stats.norm(
             normal_mean(Y, SCALES[name]).mean, (1 + 1 / (3 + SCALES[name] ** -2)) ** 0.5
         )
-        assert stats.kstest(own, law.cdf).pvalue > 1e-4
+        assert stats.kstest(own, mass.cdf).pvalue > 1e-4
 
 
 def with_predictions(fit, name, value, labels="abc", group="posterior_predictive"):

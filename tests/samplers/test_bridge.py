@@ -283,9 +283,11 @@ def test_a_missed_mode_of_a_discrete_variable_is_flagged():
 def test_divergent_short_and_unconverged_traces_are_flagged():
     problem = cases.normal_mean()
     draws = markov_draws(problem, 0)
-    diverging = np.zeros((4, 500), bool)
-    diverging[1, :3] = True
-    flagged(as_trace(draws, sample_stats={"diverging": diverging}), problem.model, "3 divergence")
+    non_integrable = np.zeros((4, 500), bool)
+    non_integrable[1, :3] = True
+    flagged(
+        as_trace(draws, sample_stats={"diverging": non_integrable}), problem.model, "3 divergence"
+    )
     flagged(
         trace_of(problem, chains=1, draws=60, correlation=0), problem.model, "independent|R-hat"
     )

@@ -7,9 +7,8 @@ import pytest
 from scipy import stats
 
 import pymc_is as pmis
-from pymc_is.core._chain import Chain
-from pymc_is.core.methods import _rejection
-from pymc_is.core.methods import _rejection_bound as _envelope
+from pymc_is.core._protocols import Chain
+from pymc_is.core.methods import _rejection, _rejection_bound
 from pymc_is.model._compiled import compile_model
 from pymc_is.proposals._declared import declared_proposal
 from tests.targets import (
@@ -88,12 +87,12 @@ def test_z_is_unbiased_however_short_the_run():
 @pytest.fixture
 def blind_search(monkeypatch):
     """Make the first search stop far below the peak."""
-    climb = _envelope.Ratio.climb
+    maximize = _rejection_bound.DensityRatio.maximize
 
     def stunted(self, start=None):
-        return _envelope.Peak(np.zeros(1), 0.5) if start is None else climb(self, start)
+        return _rejection_bound.Peak(np.zeros(1), 0.5) if start is None else maximize(self, start)
 
-    monkeypatch.setattr(_envelope.Ratio, "climb", stunted)
+    monkeypatch.setattr(_rejection_bound.DensityRatio, "maximize", stunted)
 
 
 def test_a_searched_bound_is_raised_and_the_run_redone(blind_search):

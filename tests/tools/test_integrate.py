@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_is as pmis
-from pymc_is.core.methods._integration import RunningMean
+from pymc_is.core.errors._streaming import RunningMean
 from tests.targets import assert_calibrated, assert_matches
 
 SQUARE = [(-1, 1), (-1, 1)]
@@ -96,7 +96,7 @@ def test_no_hits_give_an_upper_bound():
     assert found.value == 0
     assert (1 - upper / 4) ** 1000 == pytest.approx(0.05)
     assert upper <= found.interval()[1] < 1.3 * upper
-    with pytest.raises(ValueError, match="no usable error"):
+    with pytest.raises(ValueError, match="no usable standard error"):
         pmis.required_draws(found, se=0.001)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Container
 from pymc_is.compiler.llvm._ir import Index, Vector
 from pymc_is.compiler.llvm._memory import Memory, copy
 from pymc_is.compiler.llvm._operations import apply
-from pymc_is.compiler.llvm._schedule import Access, Plan
+from pymc_is.compiler.llvm._schedule import Access, LoopPlan
 from pymc_is.compiler.llvm._totals import LOGARITHMS, SumOfLogarithms, Total
 from pymc_is.compiler.tape._node import Node, contiguous
 from pymc_is.compiler.tape._scalars import NEUTRAL
@@ -26,7 +26,7 @@ def typed(value: Vector, kind: str) -> Vector:
 class FusedLoop:
     """A group's loop. Of the nodes with a result at each position, only `kept` are stored."""
 
-    def __init__(self, memory: Memory, group: dict[Node, Plan], kept: Container[Node]):
+    def __init__(self, memory: Memory, group: dict[Node, LoopPlan], kept: Container[Node]):
         self._memory, self._code, self._group = memory, memory.code, group
         self._domain = next(iter(group.values())).domain
         self._stored = [node for node in group if node in kept or group[node].role == "fold"]

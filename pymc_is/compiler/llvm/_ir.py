@@ -93,7 +93,7 @@ class Vector:
         return self.code.value(kind, f"select {self}, {yes}, {no}")
 
 
-class Variable:
+class MutableVector:
     """A vector that a loop updates. It lives in a register."""
 
     def __init__(self, start: Vector):
@@ -109,7 +109,7 @@ class Variable:
         self._code.lines.append(f"store {value}, ptr {self._slot}")
 
 
-class Array(NamedTuple):
+class StridedArray(NamedTuple):
     """Strided doubles in memory: a vector for each element or, if `shared`, one for all lanes."""
 
     code: Code
@@ -137,11 +137,11 @@ class Array(NamedTuple):
         text = f"store {value.as_float()}, ptr {self.address(position)}"
         self.code.lines.append(text)
 
-    def at(self, *leading: Index) -> Array:
+    def at(self, *leading: Index) -> StridedArray:
         """Fix the first axes."""
         rest = self.strides[len(leading) :]
         pointer = self.address([*leading, *[0] * len(rest)])
-        return Array(self.code, pointer, rest, 0, self.shared)
+        return StridedArray(self.code, pointer, rest, 0, self.shared)
 
     def lane_addresses(self, flat: Vector) -> str:
         """Point to a different element in each lane, of a contiguous array."""

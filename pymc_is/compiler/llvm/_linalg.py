@@ -7,7 +7,7 @@ that would overrun repeats some work instead, which saves writing code for the r
 
 import numpy as np
 
-from pymc_is.compiler.llvm._ir import Array, Code, Index, Variable
+from pymc_is.compiler.llvm._ir import Code, Index, MutableVector, StridedArray
 from pymc_is.compiler.llvm._memory import copy
 
 
@@ -16,7 +16,9 @@ def _block(code: Code, start: Index, width: int, length: int) -> list[Index]:
     return [code.index(i, (first, 1)) for i in range(width)]
 
 
-def matmul(a: Array, b: Array, out: Array, rows: int, terms: int, columns: int) -> None:
+def matmul(
+    a: StridedArray, b: StridedArray, out: StridedArray, rows: int, terms: int, columns: int
+) -> None:
     """Emit ``out = a @ b``."""
     code = out.code
     width = min(columns, 8 if rows == 1 else 3)
@@ -25,7 +27,7 @@ def matmul(a: Array, b: Array, out: Array, rows: int, terms: int, columns: int) 
         down = _block(code, top, height, rows)
         for left in code.range(0, columns, width):
             across = _block(code, left, width, columns)
-            totals = [[Variable(code.vector(0.0)) for _ in across] for _ in down]
+            totals = [[MutableVector(code.vector(0.0)) for _ in across] for _ in down]
             for k in code.range(0, terms):
                 factors = [b.load(k, j) for j in across]
                 for i, row in zip(down, totals, strict=True):
@@ -37,13 +39,13 @@ def matmul(a: Array, b: Array, out: Array, rows: int, terms: int, columns: int) 
                     out.store(total.get(), i, j)
 
 
-def cholesky(a: Array, out: Array, size: int) -> None:
+def cholesky(a: StridedArray, out: StridedArray, size: int) -> None:
     """Emit the lower factor, column by column. It is all NaN unless `a` is positive definite."""
     code, height = out.code, 4 if size > 8 else 1
     for j in code.range(0, size):
         for top in code.range(j, size, height, trips=size / 2 / height):
             down = [code.smaller(code.index(i, (top, 1)), size - 1) for i in range(height)]
-            totals = [Variable(a.load(i, j)) for i in down]
+            totals = [MutableVector(a.load(i, j)) for i in down]
             for k in code.range(0, j, trips=size / 3):
                 factor = out.load(j, k)
                 for i, total in zip(down, totals, strict=True):
@@ -63,14 +65,16 @@ def cholesky(a: Array, out: Array, size: int) -> None:
             out.store(failed.where(np.nan, out.load(*position)), *position)
 
 
-def solve_lower(lower: Array, b: Array, out: Array, size: int, columns: int) -> None:
+def solve_lower(
+    lower: StridedArray, b: StridedArray, out: StridedArray, size: int, columns: int
+) -> None:
     """Emit forward substitution."""
     code, width = out.code, min(columns, 4)
     for i in code.range(0, size):
         scale = 1 / lower.load(i, i)
         for left in code.range(0, columns, width):
             across = _block(code, left, width, columns)
-            totals = [Variable(b.load(i, j)) for j in across]
+            totals = [MutableVector(b.load(i, j)) for j in across]
             for k in code.range(0, i, trips=size / 2):
                 factor = lower.load(i, k)
                 for j, total in zip(across, totals, strict=True):
@@ -80,7 +84,13 @@ def solve_lower(lower: Array, b: Array, out: Array, size: int, columns: int) -> 
 
 
 def solve(
-    a: Array, b: Array, out: Array, pivots: Array, work: Array, size: int, columns: int
+    a: StridedArray,
+    b: StridedArray,
+    out: StridedArray,
+    pivots: StridedArray,
+    work: StridedArray,
+    size: int,
+    columns: int,
 ) -> None:
     """Emit Gaussian elimination with partial pivoting, in `work`, which holds ``[a, b]``.
 
@@ -107,7 +117,7 @@ def solve(
             for j in code.range(following, width, trips=width):
                 work.store(work.load(i, j) - ratio * work.load(k, j), i, j)
 
-    def reverse(array: Array, *axes: int) -> Array:
+    def reverse(array: StridedArray, *axes: int) -> StridedArray:
         strides = tuple(-s if axis in axes else s for axis, s in enumerate(array.strides))
         shift = (size - 1) * sum(array.strides[axis] for axis in axes)
         return array._replace(strides=strides, offset=array.offset + shift)

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from scipy import special
 
-from pymc_is.compiler.llvm._ir import Variable, Vector
+from pymc_is.compiler.llvm._ir import MutableVector, Vector
 from pymc_is.compiler.llvm._library import by_lane
 
 _LOG2 = math.log(2)
@@ -47,7 +47,7 @@ def _shortened(taylor: tuple[float, ...], low: float, high: float, terms: int) -
 
 
 def _patched(result: Vector, rare: Vector, name: str, *args: Vector) -> Vector:
-    final = Variable(result)
+    final = MutableVector(result)
     with result.code.if_any(rare):
         final.set(rare.where(by_lane(name, *args), result))
     return final.get()

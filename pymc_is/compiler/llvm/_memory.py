@@ -9,12 +9,12 @@ import collections
 
 import numpy as np
 
-from pymc_is.compiler.llvm._ir import Array, Code, Index
+from pymc_is.compiler.llvm._ir import Code, Index, StridedArray
 from pymc_is.compiler.llvm._schedule import Access, strided
 from pymc_is.compiler.tape._node import Node, Shape, compact, contiguous
 
 
-class _Table:
+class _ConstantPool:
     def __init__(self, dtype: type):
         self._parts: list[np.ndarray] = [np.zeros(1, dtype)]
         self._starts: dict[tuple[Node, bool], int] = {}
@@ -46,19 +46,19 @@ class Memory:
 
     def __init__(self, code: Code):
         self.code, self.size = code, 0
-        self.constants, self.indices = _Table(np.float64), _Table(np.int64)
-        self.places: dict[Node, Array] = {}
+        self.constants, self.indices = _ConstantPool(np.float64), _ConstantPool(np.int64)
+        self.places: dict[Node, StridedArray] = {}
         self._free: dict[int, list[int]] = collections.defaultdict(list)
 
-    def allocate(self, shape: Shape) -> Array:
+    def allocate(self, shape: Shape) -> StridedArray:
         """Reserve scratch space."""
         size = int(np.prod(shape))
         if not self._free[size]:
             self._free[size].append(self.size)
             self.size += size
-        return Array(self.code, "%scratch", contiguous(shape), self._free[size].pop())
+        return StridedArray(self.code, "%scratch", contiguous(shape), self._free[size].pop())
 
-    def place(self, node: Node) -> Array:
+    def place(self, node: Node) -> StridedArray:
         """Reserve space for a node."""
         self.places[node] = self.allocate(node.shape)
         return self.places[node]
@@ -68,22 +68,24 @@ class Memory:
         if (array := self.places.pop(node, None)) is not None:
             self._free[node.size].append(array.offset)
 
-    def read(self, access: Access) -> Array:
+    def read(self, access: Access) -> StridedArray:
         """Return the array that an access describes."""
         if access.base.op == "const":
             start = self.constants.start(access.base) + access.offset
-            return Array(self.code, "%constants", access.strides, start, shared=True)
+            return StridedArray(self.code, "%constants", access.strides, start, shared=True)
         array = self.places[access.base]
         return array._replace(strides=access.strides, offset=array.offset + access.offset)
 
-    def array(self, node: Node) -> Array:
+    def array(self, node: Node) -> StridedArray:
         """Return the elements of a constant, a stored node or a view of one."""
         return self.read(strided(node))
 
-    def flat(self, node: Node) -> Array:
+    def flat(self, node: Node) -> StridedArray:
         """Return the elements of a constant or a stored node along one axis."""
         if node.op == "const":
-            return Array(self.code, "%constants", (1,), self.constants.start(node, True), True)
+            return StridedArray(
+                self.code, "%constants", (1,), self.constants.start(node, True), True
+            )
         return self.places[node]._replace(strides=(1,))
 
     def index(self, access: Access, position: tuple[Index, ...]) -> Index:
@@ -94,7 +96,7 @@ class Memory:
         return self.code.pure(f"load i64, ptr {address}")
 
 
-def copy(source: Array, target: Array, shape: Shape) -> None:
+def copy(source: StridedArray, target: StridedArray, shape: Shape) -> None:
     """Emit a copy."""
     for position in source.code.grid(shape):
         target.store(source.load(*position), *position)

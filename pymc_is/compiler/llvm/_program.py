@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_is.compiler.llvm import _linalg
 from pymc_is.compiler.llvm._fused import FusedLoop
-from pymc_is.compiler.llvm._ir import Array, Code, Index, Module, Unsupported, Variable
+from pymc_is.compiler.llvm._ir import Code, Index, Module, MutableVector, StridedArray, Unsupported
 from pymc_is.compiler.llvm._memory import Memory, copy
 from pymc_is.compiler.llvm._operations import apply
 from pymc_is.compiler.llvm._schedule import schedule, sources
@@ -50,7 +50,7 @@ def emit(inputs: Sequence[Node], outputs: Sequence[Node], lanes: int) -> Program
     return Program(code.module, *tables, memory.size * lanes, code.cost / lanes)
 
 
-def _contiguous(memory: Memory, node: Node) -> Array:
+def _contiguous(memory: Memory, node: Node) -> StridedArray:
     array = memory.array(node)
     if array.shared or array.strides != contiguous(node.shape):
         source, array = array, memory.allocate(node.shape)
@@ -58,7 +58,7 @@ def _contiguous(memory: Memory, node: Node) -> Array:
     return array
 
 
-def _transfer(array: Array, number: int, size: int, first: Index, inward: bool) -> None:
+def _transfer(array: StridedArray, number: int, size: int, first: Index, inward: bool) -> None:
     """Move a block between rows and vectors. Lanes past the last row repeat that row."""
     code, name = array.code, "rows.in" if inward else "rows.out"
     if name not in code.module.definitions:
@@ -76,7 +76,7 @@ def _define_transfer(code: Code, name: str, inward: bool) -> None:
         row = code.smaller(code.index(lane, ("%first", 1)), last)
         offset = code.pure(f"mul i64 {row}, %size")
         starts.append(code.pure(f"getelementptr double, ptr %rows, i64 {offset}"))
-    vectors = Array(code, "%vectors", (1,))
+    vectors = StridedArray(code, "%vectors", (1,))
     for j in code.range(0, "%size"):
         vector = code.vector(0.0) if inward else vectors.load(j)
         for lane, start in enumerate(starts):
@@ -108,7 +108,7 @@ def _emit_nodes(memory: Memory, outputs: Sequence[Node], given: Sequence[Node]) 
     dying: list[list[Node]] = [[] for _ in range(len(groups) + 1)]
     for node, i in last_use.items():
         dying[i].append(node)
-    results: dict[Node, Sequence[Array]] = {}
+    results: dict[Node, Sequence[StridedArray]] = {}
     for group, dead in zip(groups, dying, strict=False):
         node, plan = next(iter(group.items()))
         if plan.role != "alone":
@@ -125,38 +125,38 @@ def _emit_nodes(memory: Memory, outputs: Sequence[Node], given: Sequence[Node]) 
             memory.release(node)
 
 
-def _concat(node: Node, out: Array, *parts: Array) -> None:
+def _concat(node: Node, out: StridedArray, *parts: StridedArray) -> None:
     start = out.offset
     for arg, part in zip(node.args, parts, strict=True):
         copy(part, out._replace(strides=contiguous(arg.shape), offset=start), arg.shape)
         start += arg.size
 
 
-def _accumulate(node: Node, out: Array, x: Array) -> None:
+def _accumulate(node: Node, out: StridedArray, x: StridedArray) -> None:
     for lead in out.code.grid(node.shape[:-1]):
-        total = Variable(out.code.vector(NEUTRAL[node.attr]))
+        total = MutableVector(out.code.vector(NEUTRAL[node.attr]))
         for i in out.code.range(0, node.shape[-1]):
             total.set(apply(node.attr, node.kind, total.get(), x.load(*lead, i)))
             out.store(total.get(), *lead, i)
 
 
-def _matmul(node: Node, out: Array, a: Array, b: Array) -> None:
+def _matmul(node: Node, out: StridedArray, a: StridedArray, b: StridedArray) -> None:
     sizes = (*node.args[0].shape[-2:], node.shape[-1])
     for lead in out.code.grid(node.shape[:-2]):
         _linalg.matmul(a.at(*lead), b.at(*lead), out.at(*lead), *sizes)
 
 
-def _cholesky(node: Node, out: Array, a: Array) -> None:
+def _cholesky(node: Node, out: StridedArray, a: StridedArray) -> None:
     for lead in out.code.grid(node.shape[:-2]):
         _linalg.cholesky(a.at(*lead), out.at(*lead), node.shape[-1])
 
 
-def _solve_lower(node: Node, out: Array, lower: Array, b: Array) -> None:
+def _solve_lower(node: Node, out: StridedArray, lower: StridedArray, b: StridedArray) -> None:
     for lead in out.code.grid(node.shape[:-2]):
         _linalg.solve_lower(lower.at(*lead), b.at(*lead), out.at(*lead), *node.shape[-2:])
 
 
-def _solve(memory: Memory, node: Node) -> list[Array]:
+def _solve(memory: Memory, node: Node) -> list[StridedArray]:
     shape = node.args[1].shape
     size, columns = shape[-2:]
     results = [memory.allocate(shape), memory.allocate(shape[:-1])]
@@ -167,7 +167,7 @@ def _solve(memory: Memory, node: Node) -> list[Array]:
     return results
 
 
-def _scan(memory: Memory, node: Node) -> list[Array]:
+def _scan(memory: Memory, node: Node) -> list[StridedArray]:
     loop, code = node.attr, memory.code
     starts = node.args[: len(node.args) - len(loop.captured)]
     written, buffers = {i for _, i, _ in loop.writes}, []

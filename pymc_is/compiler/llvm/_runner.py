@@ -10,7 +10,7 @@ from pymc_is.compiler._threads import share
 from pymc_is.compiler.llvm._compile import compile_module, lanes
 from pymc_is.compiler.llvm._ir import Unsupported
 from pymc_is.compiler.llvm._program import emit
-from pymc_is.compiler.lowering._trace import Trace
+from pymc_is.compiler.lowering._trace import TracedGraph
 from pymc_is.compiler.tape._node import Node
 
 # Bounds on the instructions in one piece of a call: enough to be worth waking a thread for, and few
@@ -36,7 +36,7 @@ class NativeRunner:
     name = "native"
     looped = ()
 
-    def __init__(self, trace: Trace, outputs: Sequence[Any]):
+    def __init__(self, trace: TracedGraph, outputs: Sequence[Any]):
         if not trace.complete or len(trace.nodes) > _MOST_NODES:
             raise Unsupported("a graph that is very large, or whose shapes vary")
         if any(node.kind == "c" for node in trace.nodes) or any(map(_suits_blas, trace.nodes)):

@@ -26,7 +26,7 @@ class Access(NamedTuple):
     offset: int
 
 
-class Plan(NamedTuple):
+class LoopPlan(NamedTuple):
     """How a node is computed.
 
     The role is "map" if it has one result at each position of `domain`, "fold" if it gathers its
@@ -52,23 +52,23 @@ def _over(domain: Shape, base: Node, strides: Sequence[int], offset: int) -> Acc
     return Access(base, tuple(s for s, n in zip(strides, domain, strict=True) if n != 1), offset)
 
 
-def _plan_product(node: Node) -> Plan:
+def _plan_product(node: Node) -> LoopPlan:
     (a, left, i), (b, right, j) = map(strided, node.args)
     terms = node.args[0].shape[-1]
     if node.ndim == 2 and node.size <= _FEW < terms:
         reads = [Access(a, (left[1],), i + row * left[0]) for row in range(node.shape[0])]
         reads += [Access(b, (right[0],), j + column * right[1]) for column in range(node.shape[1])]
-        return Plan("fold", (terms,), tuple(reads))
+        return LoopPlan("fold", (terms,), tuple(reads))
     if terms > _FEW:
-        return Plan("alone", whole=node.args)
+        return LoopPlan("alone", whole=node.args)
     reads = []
     for k in range(terms):
         reads.append(_over(node.shape, a, (*left[:-1], 0), i + k * left[-1]))
         reads.append(_over(node.shape, b, (*right[:-2], 0, right[-1]), j + k * right[-2]))
-    return Plan("map", squeezed(node.shape), tuple(reads))
+    return LoopPlan("map", squeezed(node.shape), tuple(reads))
 
 
-def plan(node: Node) -> Plan:
+def plan(node: Node) -> LoopPlan:
     """Describe how a node is computed."""
     if node.op == "matmul":
         return _plan_product(node)
@@ -80,12 +80,12 @@ def plan(node: Node) -> Plan:
         first = int(node.op == "scatter")
         role, shape = "fold", node.args[first].shape
     else:
-        return Plan("alone", whole=node.args)
+        return LoopPlan("alone", whole=node.args)
     reads = tuple(_over(shape, *strided(arg)) for arg in node.args[first:])
-    return Plan(role, squeezed(shape), reads, node.args[:first])
+    return LoopPlan(role, squeezed(shape), reads, node.args[:first])
 
 
-def in_step(read: Access, domain: Shape, producer: Plan | None) -> bool:
+def in_step(read: Access, domain: Shape, producer: LoopPlan | None) -> bool:
     """Say whether a read wants just what its producer makes at the same position."""
     return (
         producer is not None
@@ -95,12 +95,12 @@ def in_step(read: Access, domain: Shape, producer: Plan | None) -> bool:
     )
 
 
-def sources(plan: Plan) -> list[Node]:
+def sources(plan: LoopPlan) -> list[Node]:
     """List the nodes whose elements a plan reads."""
     return [read.base for read in plan.reads] + [layout(arg)[0] for arg in plan.whole]
 
 
-def schedule(outputs: Sequence[Node], given: Sequence[Node]) -> list[dict[Node, Plan]]:
+def schedule(outputs: Sequence[Node], given: Sequence[Node]) -> list[dict[Node, LoopPlan]]:
     """Put the nodes in groups that each share a loop, in an order in which they can run.
 
     Small loops go first. A long one is put off until nothing else can be done, so that by then as

@@ -5,7 +5,7 @@ the product costs one multiplication a term. Its logarithm is taken only at the 
 the product is about to leave the range in which it is precise.
 """
 
-from pymc_is.compiler.llvm._ir import Variable, Vector
+from pymc_is.compiler.llvm._ir import MutableVector, Vector
 from pymc_is.compiler.llvm._math import exp_of_negative
 from pymc_is.compiler.llvm._operations import apply, out_of_line
 
@@ -16,7 +16,7 @@ class Total:
     """A value that takes in one term after another."""
 
     def __init__(self, op: str, kind: str, start: Vector):
-        self._op, self._kind, self._value = op, kind, Variable(start)
+        self._op, self._kind, self._value = op, kind, MutableVector(start)
 
     def include(self, term: Vector) -> None:
         self._value.set(apply(self._op, self._kind, self._value.get(), term))
@@ -35,7 +35,7 @@ class SumOfLogarithms(Total):
         super().__init__("add", "f", start)
         self._softplus = function == "softplus"
         self._log, self._empty = ("log", 1.0) if function == "log" else ("log1p", 0.0)
-        self._product = Variable(start.code.vector(self._empty))
+        self._product = MutableVector(start.code.vector(self._empty))
 
     def include(self, term: Vector) -> None:
         if self._softplus:

@@ -87,13 +87,13 @@ def gradient(cost: Any, wrt: Sequence[Any]) -> list[Any]:
 
 
 def _by_pytensor(op: Gradient, inputs: Sequence[Any]) -> list[Any]:
-    stand_ins = [root.type() for root in op.roots]
-    cost = clone_replace(op.cost, dict(zip(op.roots, stand_ins, strict=True)))
+    fallbacks = [root.type() for root in op.roots]
+    cost = clone_replace(op.cost, dict(zip(op.roots, fallbacks, strict=True)))
     cost = rewrite_graph(
         cost, include=("canonicalize", "stabilize"), exclude=("local_view_op",), clone=False
     )
-    results = pytensor.grad(cost, stand_ins[: op.count], disconnected_inputs="ignore")
-    return replace_in(results, dict(zip(stand_ins, inputs, strict=True)))
+    results = pytensor.grad(cost, fallbacks[: op.count], disconnected_inputs="ignore")
+    return replace_in(results, dict(zip(fallbacks, inputs, strict=True)))
 
 
 def expand_gradients(outputs: Sequence[Any]) -> list[Any]:

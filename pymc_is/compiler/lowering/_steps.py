@@ -13,7 +13,7 @@ from pymc_is.compiler.lowering._gradient import Gradient
 from pymc_is.compiler.lowering._indexing import masked_source
 
 
-class Step(NamedTuple):
+class GraphStep(NamedTuple):
     """One Apply node, with the numbers of the slots that it reads and fills."""
 
     node: Any
@@ -50,7 +50,7 @@ def needed_inputs(node: Any) -> list[Any]:
     ]
 
 
-class Steps:
+class GraphSteps:
     """A graph in order of evaluation. The first slots are those of the inputs.
 
     Attributes
@@ -62,7 +62,7 @@ class Steps:
     """
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]):
-        self.steps: list[Step] = []
+        self.steps: list[GraphStep] = []
         self.leaves: dict[int, Any] = {}
         self._count = len(inputs)
         self._roots: dict[Any, int] = {}
@@ -112,7 +112,7 @@ class Steps:
         return self._roots[variable]
 
     def _mark(self, gradient: Any, slot: int) -> int:
-        self.steps.append(Step(gradient, [slot], self._new_slots(1)))
+        self.steps.append(GraphStep(gradient, [slot], self._new_slots(1)))
         return self.steps[-1].outputs[0]
 
     def _apply(self, node: Any, inputs: list[int]) -> list[int]:
@@ -121,5 +121,5 @@ class Steps:
             inputs = self._visit(op.roots, marked + inputs[op.count :], [op.cost]) + marked
         if isinstance(node.op, OpFromGraph) and library_name(node.op) not in RULES:
             return self._visit(node.op.inner_inputs, inputs, node.op.inner_outputs)
-        self.steps.append(Step(node, inputs, self._new_slots(len(node.outputs))))
+        self.steps.append(GraphStep(node, inputs, self._new_slots(len(node.outputs))))
         return self.steps[-1].outputs

@@ -14,7 +14,7 @@ from pymc_is._compat._pytensor import is_rng
 from pymc_is.compiler.lowering._context import Context, Unshaped, wrap
 from pymc_is.compiler.lowering._random import new_rng
 from pymc_is.compiler.lowering._scan import Last
-from pymc_is.compiler.lowering._steps import Step, Steps
+from pymc_is.compiler.lowering._steps import GraphStep, GraphSteps
 from pymc_is.compiler.lowering._translate import WholeHistory, leaf_values, translate_step
 from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape._evaluate import Evaluator, spread, widened
@@ -23,7 +23,7 @@ from pymc_is.compiler.tape._node import Node, everything, kind_of, placeholder
 _MOST_STAGES_KEPT = 1024
 
 
-class Trace:
+class TracedGraph:
     """A tape from `inputs` to `outputs`, and the NumPy evaluation of the graph.
 
     Attributes
@@ -37,13 +37,13 @@ class Trace:
     def __init__(
         self,
         inputs: list[Node],
-        steps: Sequence[Step],
+        steps: Sequence[GraphStep],
         values: dict[int, Any],
         targets: list[int],
         looped: dict[str, None],
     ):
         self.inputs, self.looped, self._targets = inputs, looped, targets
-        self._stages: dict[tuple, Trace] = {}
+        self._stages: dict[tuple, TracedGraph] = {}
         try:
             self._record(steps, dict(values), lazy=True)
         except WholeHistory:
@@ -55,13 +55,13 @@ class Trace:
         self._evaluate: Evaluator | None = None
 
     @classmethod
-    def of(cls, steps: Steps, shapes: Sequence[tuple], dtypes: Sequence[str]) -> "Trace":
+    def of(cls, steps: GraphSteps, shapes: Sequence[tuple], dtypes: Sequence[str]) -> "TracedGraph":
         """Trace a graph for inputs of these shapes, at the shared variables' present values."""
         inputs = [placeholder(s, kind_of(dtype)) for s, dtype in zip(shapes, dtypes, strict=True)]
         values = {**dict(enumerate(inputs)), **leaf_values(steps)}
         return cls(inputs, steps.steps, values, steps.outputs, {})
 
-    def _record(self, steps: Sequence[Step], values: dict[int, Any], lazy: bool) -> None:
+    def _record(self, steps: Sequence[GraphStep], values: dict[int, Any], lazy: bool) -> None:
         context = Context()
         for done, step in enumerate(steps):
             try:
@@ -78,7 +78,7 @@ class Trace:
         ]
 
     def _pause(
-        self, pause: Unshaped, steps: Sequence[Step], values: dict[int, Any], valid: Node
+        self, pause: Unshaped, steps: Sequence[GraphStep], values: dict[int, Any], valid: Node
     ) -> None:
         wanted = {slot for step in steps[1:] for slot in step.inputs} | set(self._targets)
         self._held = {slot: value for slot, value in values.items() if slot in wanted}
@@ -134,7 +134,7 @@ class Trace:
             output[~valid] = blank((), output.dtype)
         return outputs
 
-    def _stage(self, key: tuple, results: list[Any]) -> "Trace":
+    def _stage(self, key: tuple, results: list[Any]) -> "TracedGraph":
         if (stage := self._stages.get(key)) is not None:
             return stage
         step, values = self._rest[0], dict(self._held)
@@ -151,7 +151,7 @@ class Trace:
             else:
                 values[slot] = new_rng() if is_rng(variable) else wrap(value)
         try:
-            stage = Trace(inputs, self._rest[1:], values, self._targets, self.looped)
+            stage = TracedGraph(inputs, self._rest[1:], values, self._targets, self.looped)
         except (ValueError, IndexError) as error:  # these rows' shapes do not fit what follows
             raise ShapeFault(str(error)) from error
         if len(self._stages) < _MOST_STAGES_KEPT:

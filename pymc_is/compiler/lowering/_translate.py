@@ -20,7 +20,7 @@ from pymc_is.compiler.lowering._linalg import STACKED
 from pymc_is.compiler.lowering._looping import loop_over_rows
 from pymc_is.compiler.lowering._random import new_rng, random_variable
 from pymc_is.compiler.lowering._scan import Last, scan
-from pymc_is.compiler.lowering._steps import Step, Steps, needed_inputs
+from pymc_is.compiler.lowering._steps import GraphStep, GraphSteps, needed_inputs
 from pymc_is.compiler.tape._moves import broadcast, full, loop, pick, reshape, stack
 from pymc_is.compiler.tape._node import Node, const, make, placeholder
 from pymc_is.compiler.tape._reverse import pull_back
@@ -32,7 +32,7 @@ class WholeHistory(Exception):
     """More than the last entry of a while loop's output is used."""
 
 
-def leaf_values(steps: Steps) -> dict[int, Any]:
+def leaf_values(steps: GraphSteps) -> dict[int, Any]:
     """Read the constants and the present values of the shared variables."""
     return {
         slot: new_rng()
@@ -42,7 +42,7 @@ def leaf_values(steps: Steps) -> dict[int, Any]:
     }
 
 
-def translate_step(context: Context, step: Step, values: dict[int, Any], lazy: bool) -> None:
+def translate_step(context: Context, step: GraphStep, values: dict[int, Any], lazy: bool) -> None:
     """Fill a step's output slots. With `lazy`, while loops keep only their last state."""
     node, args = step.node, [values[slot] for slot in step.inputs]
     if any(isinstance(arg, Last) for arg in args):
@@ -85,7 +85,7 @@ def _by_rule(context: Context, node: Any, args: list[Any], lazy: bool) -> Any:
     if name == "Blockwise":
         return _blockwise(context, node, args)
     if name == "Scan" and (lazy or not op.info.as_while):
-        inner = Steps(op.inner_inputs, op.inner_outputs)
+        inner = GraphSteps(op.inner_inputs, op.inner_outputs)
         return scan(context, node, args, functools.partial(_run_inner, inner))
     if isinstance(op, RandomVariable):
         return random_variable(context, node, *args)
@@ -105,7 +105,7 @@ def _gradient(x: Node, *wrt: Node) -> list[Node]:
     return [x if x.op in ("input", "copy") else make("copy", [x], object(), x.shape, x.kind)]
 
 
-def _run_inner(steps: Steps, context: Context, args: Sequence[Any]) -> list[Any]:
+def _run_inner(steps: GraphSteps, context: Context, args: Sequence[Any]) -> list[Any]:
     """Translate a graph inside an Op. All its shapes must be known beforehand."""
     values = {**dict(enumerate(args)), **leaf_values(steps)}
     try:
@@ -131,7 +131,7 @@ def _blockwise(context: Context, node: Any, args: list[Node]) -> Any:
         tensor(dtype=variable.type.dtype, shape=arg.shape[depth:])
         for variable, arg in zip(node.inputs, args, strict=True)
     ]
-    steps = Steps(inputs, core_op.make_node(*inputs).outputs)
+    steps = GraphSteps(inputs, core_op.make_node(*inputs).outputs)
     shared = [all(length == 1 for length in arg.shape[:depth]) for arg in args]
     args = [
         reshape(x, x.shape[depth:])
@@ -152,7 +152,7 @@ def _blockwise(context: Context, node: Any, args: list[Node]) -> Any:
 
 
 def _map(
-    context: Context, steps: Steps, args: list[Node], shared: list[bool], count: int
+    context: Context, steps: GraphSteps, args: list[Node], shared: list[bool], count: int
 ) -> list[Node]:
     buffers: list[Node] = []
     reads, inputs, inner = [], [], Context()

@@ -39,7 +39,7 @@ def mixing(values: Array) -> Mixing:
     return Mixing(r_hat, ess)
 
 
-def mean_error(values: Array) -> tuple[float, float]:
+def mean_se(values: Array) -> tuple[float, float]:
     """Return the standard error of the mean of ``(chain, draw)`` values, and their ESS."""
     ess = float(_effective_size(values[..., None])[0])
     return math.sqrt(values.var(ddof=1) / ess), ess

@@ -62,7 +62,7 @@ def _totals(labels: Array | None, terms: Array) -> Array:
     return sparse.csc_array((np.ones(n), labels, np.arange(n + 1))) @ terms
 
 
-def _error(totals: Array, share: Array | None = None) -> tuple[Array, Array]:
+def _standard_error(totals: Array, share: Array | None = None) -> tuple[Array, Array]:
     """Return the error, and its degrees of freedom, of a sum of centred independent `totals`.
 
     `share` is the part that each had in the centre, if not an equal one. A large part hides as much
@@ -97,7 +97,7 @@ def mean_weight(weighted: Weighted) -> Estimate:
     log_weight = weighted.log_weight.ravel()
     weight = normalize(log_weight)
     deviations = weight - 1 / len(weight)
-    se, dof = _error(_totals(weighted.labels(), deviations))
+    se, dof = _standard_error(_totals(weighted.labels(), deviations))
     ess = effective_size(log_weight)
     k, heavy = _tail_verdict(weight, deviations)
     return Estimate(
@@ -121,13 +121,13 @@ def pool_chains(log_z: Array, se: Array, dof: float = math.inf) -> Estimate:
     share = normalize(log_z)
     error = math.sqrt(np.mean(np.square(se[share > 0])) / chains)
     if chains > 1:
-        between = float(_error(share - 1 / chains)[0])
-        error, dof = (float(v) for v in larger_error(error, dof, between, chains))
+        between = float(_standard_error(share - 1 / chains)[0])
+        error, dof = (float(v) for v in larger_se(error, dof, between, chains))
     problems = chain_problems(log_z, se) or precision_problems(error)
     return Estimate(log_mean_exp(log_z), error, problems=problems, dof=dof)
 
 
-def larger_error(
+def larger_se(
     within: Array | float, dof: Array | float, between: Array | float, chains: int
 ) -> tuple[Array, Array]:
     """Take the larger error. The more it rests on the few chains, the fewer degrees it has."""
@@ -164,13 +164,13 @@ def weighted_mean(
     if heavy.any():
         problems.append(
             f"The terms of this average are heavy-tailed (Pareto k = {k[heavy].max():.2f}, above "
-            f"{MAX_PARETO_K}), so its error is understated. Use a proposal with more mass where "
-            "the function is large, and check that the function has a variance."
+            f"{MAX_PARETO_K}), so its standard error is too low. Use a proposal with more mass "
+            "where the function is large, and check that the function has a variance."
         )
     elif value.size and carriers.max() < _FEW_TERMS:
         problems.append(
-            f"Fewer than {_FEW_TERMS} draws carry this average, so its error is not known. Use "
-            "more draws, or a proposal with more mass where the function matters."
+            f"Fewer than {_FEW_TERMS} draws carry this average, so its standard error is not "
+            "known. Use more draws, or a proposal with more mass where the function matters."
         )
     estimate = Estimate(
         plain(value),
@@ -197,10 +197,10 @@ def _mean_block(
     terms = w * (centred if self_normalized else values)
     deviations = terms if self_normalized else terms - mean / n
     share = _totals(labels, weight) if self_normalized else None
-    se, dof = _error(_totals(labels, deviations), share)
+    se, dof = _standard_error(_totals(labels, deviations), share)
     if weighted.interacting and chains > 1:
-        between = _error(deviations.reshape(chains, n // chains, -1).sum(axis=1))[0]
-        se, dof = larger_error(se, dof, between, chains)
+        between = _standard_error(deviations.reshape(chains, n // chains, -1).sum(axis=1))[0]
+        se, dof = larger_se(se, dof, between, chains)
     verdicts = [
         _tail_verdict(terms[:, j], deviations[:, j], always=terms.shape[1] <= 50)
         for j in range(terms.shape[1])

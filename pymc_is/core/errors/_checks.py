@@ -43,7 +43,7 @@ def weight_problems(ess: float, k: float, heavy: bool) -> tuple[str, ...]:
     if heavy:
         problems.append(
             f"The weights are heavy-tailed (Pareto k = {k:.2f}, above {MAX_PARETO_K}), so the "
-            "error is understated. Use a wider or heavier-tailed proposal, or pymc_is.sample()."
+            "standard error is too low. Use a wider or heavier-tailed proposal, or pymc_is.sample()."
         )
     if ess < MIN_ESS:
         problems.append(
@@ -67,8 +67,8 @@ def chain_problems(log_z: Array, se: Array) -> tuple[str, ...]:
         return ()
     return (
         f"The chains disagree: their log normalisers have a spread of {math.sqrt(spread):.2g}, "
-        f"where their own errors allow {math.sqrt(variance):.2g}. Some may have missed part of "
-        "the target. Use more draws.",
+        f"where their standard errors allow {math.sqrt(variance):.2g}. Some may have missed part "
+        "of the target. Use more draws.",
     )
 
 
@@ -76,6 +76,4 @@ def precision_problems(se: float) -> tuple[str, ...]:
     """Describe an error of log Z that is too large to stand for an interval."""
     if se <= MAX_LOG_SE:
         return ()
-    return (
-        f"The error of the log normaliser is {se:.2g}, too large to be sure of. Use more draws.",
-    )
+    return (f"The standard error of log Z is {se:.2g}, too large to be sure of. Use more draws.",)

@@ -66,9 +66,9 @@ class Estimate:
 
     def __repr__(self) -> str:
         if np.ndim(self.value) == 0:
-            text = _with_error(self.value, self.se)
+            text = _with_se(self.value, self.se)
         else:
-            cells = np.vectorize(_with_error, otypes=[object])(self.value, self.se)
+            cells = np.vectorize(_with_se, otypes=[object])(self.value, self.se)
             text = np.array2string(cells, separator=", ", formatter={"all": str}, threshold=50)
         if self.reliable:
             return text
@@ -110,7 +110,7 @@ def warn_unreliable(problems: Iterable[str]) -> None:
         warn(f"This result is not reliable. {text}", ReliabilityWarning)
 
 
-def _with_error(value: float, se: float) -> str:
+def _with_se(value: float, se: float) -> str:
     """Round the error to two digits, and the value to the same place."""
     if not (math.isfinite(value) and 0 < se < math.inf):
         return f"{value:.8g} ± {se:.2g}"

@@ -34,7 +34,7 @@ from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted, mean_weight, pool_chains
 from pymc_is.core.errors._checks import MAX_PARETO_K, MIN_ESS, heavy_tailed
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.core.smc._engine import Population, Select, Selection
+from pymc_is.core.smc._engine import Parents, Population, Select
 from pymc_is.core.weights._log_weights import log_mean_exp, normalize
 from pymc_is.core.weights._pareto import pareto_k
 
@@ -131,7 +131,7 @@ class Genealogy:
         self._founders = self._root  # the old family of each young family
         self._variance = self._noise = 0.0
 
-    def __call__(self, rng: np.random.Generator, population: Population) -> Selection:
+    def __call__(self, rng: np.random.Generator, population: Population) -> Parents:
         selection = self._select(rng, population)
         if (ancestors := selection.ancestors) is not None:
             self._weigh(normalize(population.log_weight))
@@ -224,8 +224,8 @@ def _ancestor_problems(lineages: Sequence[Lineage]) -> tuple[str, ...]:
     return (
         f"Few ancestors survive: the particles of a chain descend from only "
         f"{total / len(lineages):.1f} of its first ones, in effect. The early steps are barely "
-        "sampled, and the errors hold only if the target forgets them. Use more draws, a better "
-        "proposal, or adaptive systematic resampling.",
+        "sampled, and the standard errors hold only if the target forgets them. Use more draws, "
+        "a better proposal, or adaptive systematic resampling.",
     )
 
 
@@ -240,7 +240,7 @@ def _weight_verdict(chains: Sequence[_Extremes]) -> tuple[float, tuple[str, ...]
     if heavy_tailed(k, tail.max(), dof, count):
         problems.append(
             f"The weights between resamplings are heavy-tailed (Pareto k = {k:.2f}, above "
-            f"{MAX_PARETO_K}), so the error is understated. Use a wider proposal."
+            f"{MAX_PARETO_K}), so the standard error is too low. Use a wider proposal."
         )
     least = sum(chain.least_ess for chain in chains if chain.count)
     if least < MIN_ESS:

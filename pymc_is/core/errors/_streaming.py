@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_is.core._particles import Cloud
+from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array
 from pymc_is.core.errors._checks import heavy_tailed, weight_problems
 from pymc_is.core.errors._estimate import Estimate
@@ -15,7 +15,7 @@ from pymc_is.core.weights._resampling import resample
 _LONGEST_TAIL = 20_000
 
 
-class Tally:
+class WeightMoments:
     """The first four power sums of a stream of weights, and its largest log weights."""
 
     def __init__(self, log_weight: Array | None = None) -> None:
@@ -28,7 +28,7 @@ class Tally:
             self._log_sums = np.log(sums) + top * np.arange(1, 5)
         self._largest = log_weight
 
-    def absorb(self, other: "Tally") -> None:
+    def absorb(self, other: "WeightMoments") -> None:
         """Add the weights of `other`."""
         self.count, self.alive = self.count + other.count, self.alive + other.alive
         self._log_sums = np.logaddexp(self._log_sums, other._log_sums)
@@ -69,7 +69,7 @@ class Reservoir:
 
     Attributes
     ----------
-    cloud : Cloud
+    particles : Particles
         The draws, in no order. None until a block with some weight arrives.
     cluster : (size,) ndarray
         Equal for draws that depend on each other, such as copies of one particle.
@@ -77,13 +77,13 @@ class Reservoir:
 
     def __init__(self, size: int) -> None:
         self.size, self.log_total = size, -math.inf
-        self.cloud: Cloud | None = None
+        self.particles: Particles | None = None
         self.cluster = np.zeros(size, dtype=np.int64)
 
     def add(
         self,
         rng: np.random.Generator,
-        cloud: Cloud,
+        particles: Particles,
         log_weight: Array,
         cluster: Array | None = None,
     ) -> None:
@@ -98,23 +98,23 @@ class Reservoir:
         scheme = "multinomial" if cluster is None else "systematic"
         rows = resample(rng, scaled(log_weight)[0], count, scheme)
         slots = rng.choice(self.size, count, replace=False)
-        if self.cloud is None:
-            self.cloud = cloud.take(rows)
-        for kept, new in zip(self.cloud, cloud, strict=True):
+        if self.particles is None:
+            self.particles = particles.take(rows)
+        for kept, new in zip(self.particles, particles, strict=True):
             kept[slots] = new[rows]
         self.cluster[slots] = self.cluster.max() + 1 + (rows if cluster is None else cluster[rows])
 
     def absorb(self, rng: np.random.Generator, other: "Reservoir") -> None:
         """Offer everything that `other`, of the same size, has seen."""
-        if other.cloud is not None:
+        if other.particles is not None:
             log_weight = np.full(other.size, other.log_total - math.log(other.size))
-            self.add(rng, other.cloud, log_weight, other.cluster)
+            self.add(rng, other.particles, log_weight, other.cluster)
 
-    def ordered(self) -> tuple[Cloud, Array]:
+    def ordered(self) -> tuple[Particles, Array]:
         """Return the draws, with each cluster in one piece, and their labels from 0."""
-        assert self.cloud is not None
-        order = np.lexsort([self.cloud.log_target, self.cluster])
-        return self.cloud.take(order), np.unique(self.cluster[order], return_inverse=True)[1]
+        assert self.particles is not None
+        order = np.lexsort([self.particles.log_target, self.cluster])
+        return self.particles.take(order), np.unique(self.cluster[order], return_inverse=True)[1]
 
 
 def running_sizes(n: int, count: int = 60) -> Array:

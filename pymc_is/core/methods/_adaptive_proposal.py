@@ -10,44 +10,48 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import Cloud, batch_size, weigh
+from pymc_is.core._particles import Particles, batch_size, weigh
 from pymc_is.core._protocols import Array, Proposal, Runner, Target
-from pymc_is.core.mixtures._defensive import Blend
+from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.core.mixtures._fit import Sample, fit_to_pools, halves
 from pymc_is.core.mixtures._laplace import with_missed_modes
-from pymc_is.core.mixtures._student_t import Mixture
-from pymc_is.core.mixtures._tails import reinforced
-from pymc_is.core.smc._kernel import Care
+from pymc_is.core.mixtures._student_t import StudentTMixture
+from pymc_is.core.mixtures._tails import with_tail_components
+from pymc_is.core.smc._kernel import TemperingSettings
 from pymc_is.core.smc._runs import TemperedRun, is_light, temper
 from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, scaled
 
 #: Draws from the prior for each from the mixture. Each keeps a block of Sobol points whole.
 _PRIOR_RATIOS = np.array([1 / 64, 1 / 16, 1 / 4, 1, 4])
 _MOST_REFITS = 3
-_MOST_REINFORCEMENTS = 3
+_MOST_TAIL_ROUNDS = 3
 
 
 class Adapted(NamedTuple):
     """A proposal, and what its adaptation saw.
 
     `prior_ratio` is the number of draws from the prior for each from the mixture, `efficiency` that
-    of a pilot, and `climbed_mass` the relative mass of modes that only climbing found.
+    of a pilot, and `added_mass` the relative mass of modes that only the mode search found.
     """
 
     proposal: Proposal
     components: int
     prior_ratio: float
     efficiency: float
-    climbed_mass: float
+    added_mass: float
     evaluations: int
 
 
 def explore(target: Target, prior: Proposal, runner: Runner, effort: int = 1) -> list[TemperedRun]:
     """Run tempered SMC from the prior, with about ``4096 * effort`` particles in all."""
-    particles = effort * 4096 // min(runner.chains, 4)
-    care = Care(0.4, 2, (0.5, 0.75)) if effort == 1 else Care(max_sweeps=2 + effort // 2)
-    task = partial(temper, target, prior, particles, care=care)
-    return runner.map(task, "exploring from the prior", is_light(target, particles))
+    n_particles = effort * 4096 // min(runner.chains, 4)
+    settings = (
+        TemperingSettings(0.4, 2, (0.5, 0.75))
+        if effort == 1
+        else TemperingSettings(max_sweeps=2 + effort // 2)
+    )
+    task = partial(temper, target, prior, n_particles, settings=settings)
+    return runner.map(task, "exploring from the prior", is_light(target, n_particles))
 
 
 def adapt(target: Target, prior: Proposal, runs: Sequence[TemperedRun], runner: Runner) -> Adapted:
@@ -58,7 +62,7 @@ def adapt(target: Target, prior: Proposal, runs: Sequence[TemperedRun], runner: 
     rng = runner.rng()
     if not target.size:
         return Adapted(prior, 0, 0.0, 1.0, 0.0, 0)
-    points = np.concatenate([run.cloud.points for run in runs])
+    points = np.concatenate([run.particles.points for run in runs])
     side = np.concatenate([halves(len(run.cluster)) for run in runs])
     scored = any(run.stages[-1].get("used_gradient") for run in runs)
     pools = [
@@ -68,11 +72,11 @@ def adapt(target: Target, prior: Proposal, runs: Sequence[TemperedRun], runner: 
         mixture = fit_to_pools(rng, target, pools, scored, runner.cores)
     starts = prior.draw(rng, 64).points
     log_z = log_mean_exp(np.array([run.log_z for run in runs]))
-    mixture, climbed = with_missed_modes(
+    mixture, added_mass = with_missed_modes(
         target, mixture, log_z, starts[np.isfinite(starts).all(axis=1)], runner.cores
     )
     n = int(np.clip(min(512 * target.size, 2 * batch_size(target.size)), 4096, 16384))
-    explored = Cloud.joined([run.cloud for run in runs])
+    explored = Particles.joined([run.particles for run in runs])
     pilot = _Pilot(target, prior, n, runner.cores)
     trial = pilot.run(rng, mixture, _PRIOR_RATIOS[1])
     with np.errstate(all="ignore"):
@@ -87,19 +91,21 @@ def adapt(target: Target, prior: Proposal, runs: Sequence[TemperedRun], runner: 
             if trial.efficiency < 1.15 * before.efficiency:
                 trial = trial if trial.efficiency > 0.7 * before.efficiency else before
                 break
-        for _ in range(_MOST_REINFORCEMENTS):
+        for _ in range(_MOST_TAIL_ROUNDS):
             if trial.peak < 3:
                 break
-            mixture = reinforced(trial.mixture, trial.points, trial.weight)
+            mixture = with_tail_components(trial.mixture, trial.points, trial.weight)
             if mixture is trial.mixture:
                 break
             trial = pilot.run(rng, mixture, trial.ratio)
         trial = trial._replace(ratio=max(trial.ratio, _ratio_for(trial.mixture, explored)))
     proposal, components = (
-        Blend([trial.mixture, prior], [1, trial.ratio]),
+        DefensiveMixture([trial.mixture, prior], [1, trial.ratio]),
         len(trial.mixture.shares),
     )
-    return Adapted(proposal, components, trial.ratio, trial.efficiency, climbed, pilot.evaluations)
+    return Adapted(
+        proposal, components, trial.ratio, trial.efficiency, added_mass, pilot.evaluations
+    )
 
 
 class _Trial(NamedTuple):
@@ -108,7 +114,7 @@ class _Trial(NamedTuple):
     `peak` is the largest weight over the mean.
     """
 
-    mixture: Mixture
+    mixture: StudentTMixture
     points: Array
     weight: Array
     efficiency: float
@@ -118,7 +124,7 @@ class _Trial(NamedTuple):
 
 @dataclass
 class _Pilot:
-    """Tries mixtures, blended with the prior, on `draws` draws."""
+    """Tries mixtures, mixed with the prior, on `draws` draws."""
 
     target: Target
     prior: Proposal
@@ -126,19 +132,19 @@ class _Pilot:
     threads: int
     evaluations: int = 0
 
-    def run(self, rng: np.random.Generator, mixture: Mixture, ratio: float) -> _Trial:
-        proposal = Blend([mixture, self.prior], [1, ratio])
+    def run(self, rng: np.random.Generator, mixture: StudentTMixture, ratio: float) -> _Trial:
+        proposal = DefensiveMixture([mixture, self.prior], [1, ratio])
         weighed = weigh(self.target, proposal, proposal.draw(rng, self.draws).points, self.threads)
         self.evaluations += self.draws
         alive = weighed.log_weight > -np.inf
-        cloud, log_weight = weighed.cloud.take(alive), weighed.log_weight[alive]
+        particles, log_weight = weighed.particles.take(alive), weighed.log_weight[alive]
         if len(log_weight) < 20:
-            return _Trial(mixture, cloud.points, np.empty(0), 0.0, 0.0, ratio)
+            return _Trial(mixture, particles.points, np.empty(0), 0.0, 0.0, ratio)
         weight = _truncated(log_weight)
-        ratio = _prior_ratio(mixture, cloud.points, weight, cloud.log_start, ratio)
+        ratio = _prior_ratio(mixture, particles.points, weight, particles.log_start, ratio)
         peak = 1 / scaled(log_weight)[0].mean()
         return _Trial(
-            mixture, cloud.points, weight, effective_size(log_weight) / self.draws, peak, ratio
+            mixture, particles.points, weight, effective_size(log_weight) / self.draws, peak, ratio
         )
 
 
@@ -153,19 +159,19 @@ def _truncated(log_weight: Array) -> Array:
     return weight / weight.sum()
 
 
-def _ratio_for(mixture: Mixture, explored: Cloud) -> float:
+def _ratio_for(mixture: StudentTMixture, explored: Particles) -> float:
     """Choose the prior's share by draws from the target, which reach where a pilot does not."""
     ratios = np.log(_PRIOR_RATIOS[_PRIOR_RATIOS <= 1])[:, None]
-    blend = np.logaddexp(mixture.log_density(explored.points), ratios + explored.log_start)
-    log_weight = explored.log_target - blend + np.logaddexp(0, ratios)
+    mixed = np.logaddexp(mixture.log_density(explored.points), ratios + explored.log_start)
+    log_weight = explored.log_target - mixed + np.logaddexp(0, ratios)
     return float(_PRIOR_RATIOS[np.argmin([log_mean_exp(row) for row in log_weight])])
 
 
 def _prior_ratio(
-    mixture: Mixture, points: Array, weight: Array, log_blend: Array, ratio: float
+    mixture: StudentTMixture, points: Array, weight: Array, log_mixed: Array, ratio: float
 ) -> float:
     """Choose the share of the prior that would give the weights the least variance."""
-    fitted = np.exp(mixture.log_density(points) - log_blend)
+    fitted = np.exp(mixture.log_density(points) - log_mixed)
     prior = np.maximum((1 + ratio - fitted) / ratio, 0.0)
     ratios = _PRIOR_RATIOS[:, None]
     second_moment = (weight**2 * (1 + ratios) / (fitted + ratios * prior)).sum(axis=1)

@@ -49,18 +49,18 @@ class Budget:
         return evaluations <= self.left and expected <= self.seconds
 
 
-class Outcome(NamedTuple):
+class AutomaticRun(NamedTuple):
     """The estimate, the estimator that holds its draws, the exploration, and what ran and why."""
 
     estimate: Estimate
     estimator: Estimator
     exploration: list[TemperedRun]
-    story: list[str]
+    history: list[str]
 
 
 def automatic(
     target: Target, prior: Proposal, runner: Runner, draws: int, tolerance: float, budget: Budget
-) -> Outcome:
+) -> AutomaticRun:
     """Estimate log Z to within `tolerance`, and keep `draws` draws for each chain."""
     return _Strategy(target, prior, runner, draws, tolerance, budget).run()
 
@@ -73,14 +73,14 @@ class _Strategy:
     draws: int
     tolerance: float
     budget: Budget
-    story: list[str] = field(default_factory=list)
+    history: list[str] = field(default_factory=list)
 
-    def run(self) -> Outcome:
+    def run(self) -> AutomaticRun:
         seen: list[TemperedRun] = []
         for effort in _EFFORTS:
             runs = explore(self.target, self.prior, self.runner, effort)
             cost = sum(run.evaluations for run in runs)
-            self.story.append(
+            self.history.append(
                 f"Explored by tempering from the prior, with {len(runs[0].cluster):,} particles a "
                 f"chain and up to {max(len(run.stages) for run in runs)} stages: log Z = "
                 f"{_shown(pool_runs(runs))}."
@@ -88,25 +88,27 @@ class _Strategy:
             seen += runs
             adapted = adapt(self.target, self.prior, seen, self.runner)
             self.budget.spent += cost + adapted.evaluations
-            self.story.append(
+            self.history.append(
                 f"Fitted a proposal of {adapted.components} component(s), with an efficiency of "
                 f"{adapted.efficiency:.2g}."
-                + " Climbing from the prior added a mode."
-                * (adapted.climbed_mass > 0)
+                + " A mode search from the prior added one."
+                * (adapted.added_mass > 0)
             )
             estimator = self._importance(adapted, runs, cost) or self._tempering(
                 adapted, runs, effort
             )
-            doubts = _doubts(runs, estimator.estimate(), adapted.climbed_mass)
+            doubts = _doubts(runs, estimator.estimate(), adapted.added_mass)
             last = effort == _EFFORTS[-1] or not self.budget.allows(6 * cost)
             if last or not doubts:
                 self._refine(estimator)
-                doubts = _doubts(runs, estimator.estimate(), adapted.climbed_mass)
-            self.story.append(f"It gave log Z = {_shown(estimator.estimate())}.")
+                doubts = _doubts(runs, estimator.estimate(), adapted.added_mass)
+            self.history.append(f"It gave log Z = {_shown(estimator.estimate())}.")
             if not doubts or effort == _EFFORTS[-1] or not self.budget.allows(6 * cost):
                 break
-            self.story.append("That did not pass the checks, so the exploration was repeated.")
-        return Outcome(with_problems(estimator.estimate(), doubts), estimator, runs, self.story)
+            self.history.append("That did not pass the checks, so the exploration was repeated.")
+        return AutomaticRun(
+            with_problems(estimator.estimate(), doubts), estimator, runs, self.history
+        )
 
     def _extend(self, estimator: Estimator, evaluations: float) -> None:
         before = estimator.evaluations
@@ -131,9 +133,9 @@ class _Strategy:
     ) -> Estimator | None:
         """Return importance sampling, taken to the tolerance, unless it cannot be trusted."""
         if adapted.efficiency < _LEAST_EFFICIENCY:
-            self.story.append("That is too low for importance sampling.")
+            self.history.append("That is too low for importance sampling.")
             return None
-        explored = np.concatenate([run.cloud.points for run in runs])
+        explored = np.concatenate([run.particles.points for run in runs])
         estimator = ImportanceEstimator(self.target, self.runner, self.draws, adapted, explored)
         # A share of what exploring cost buys much precision for little more time.
         generous = min(max(cost, 2**16), 2**20, 2**27 / max(self.target.size, 1))
@@ -141,9 +143,9 @@ class _Strategy:
         self._extend(estimator, min(max(generous, for_draws), self.budget.left))
         self._refine(estimator)
         if reason := self._unsound(estimator):
-            self.story.append(f"Importance sampling was set aside: {reason}.")
+            self.history.append(f"Importance sampling was set aside: {reason}.")
             return None
-        self.story.append(f"Ran importance sampling on {estimator.evaluations:,} draws.")
+        self.history.append(f"Ran importance sampling on {estimator.evaluations:,} draws.")
         return estimator
 
     def _unsound(self, estimator: ImportanceEstimator) -> str | None:
@@ -168,21 +170,21 @@ class _Strategy:
             (self.prior, "the prior") if from_prior else (adapted.proposal, "that proposal")
         )
         roomy = min(4096 * math.sqrt(effort), 2**21 / max(self.target.size, 1))
-        particles = int(max(self.draws, roomy, 1024))
-        estimator = TemperingEstimator(self.target, self.runner, self.draws, start, particles)
+        n_particles = int(max(self.draws, roomy, 1024))
+        estimator = TemperingEstimator(self.target, self.runner, self.draws, start, n_particles)
         self._extend(estimator, 0)
-        self.story.append(f"Ran tempering from {name}, with {particles:,} particles a run.")
+        self.history.append(f"Ran tempering from {name}, with {n_particles:,} particles a run.")
         return estimator
 
 
-def _doubts(runs: Sequence[TemperedRun], estimate: Estimate, climbed_mass: float) -> list[str]:
+def _doubts(runs: Sequence[TemperedRun], estimate: Estimate, added_mass: float) -> list[str]:
     """Check the estimate against the exploration, on the log scale where its errors are even."""
     log_z, se = np.array([(run.log_z, run.se) for run in runs]).T
     variance = float(np.mean(se**2))
     spread = max(variance, float(np.var(log_z, ddof=1)) if len(runs) > 1 else 0.0)
     margin = 4.5 * math.sqrt(spread / len(runs) + estimate.se**2) + 0.02
     # An unbiased estimate of Z has a log that is low by half its variance.
-    highest = log_mean_exp(log_z) + spread / 2 + margin + math.log1p(3 * climbed_mass)
+    highest = log_mean_exp(log_z) + spread / 2 + margin + math.log1p(3 * added_mass)
     lowest = max(
         log_z.mean() - margin, log_z.max() - 5 * math.sqrt(variance + estimate.se**2) - 0.5
     )

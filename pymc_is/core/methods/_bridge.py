@@ -22,7 +22,7 @@ from scipy import optimize, special
 
 from pymc_is.core._particles import batch_size, finite_or_zero, weigh
 from pymc_is.core._protocols import Array, Chain, Proposal, Runner, Target
-from pymc_is.core.errors._autocorrelation import mean_error
+from pymc_is.core.errors._autocorrelation import mean_se
 from pymc_is.core.errors._averages import Weighted, mean_weight
 from pymc_is.core.errors._checks import precision_problems
 from pymc_is.core.errors._estimate import Estimate, difference, with_problems
@@ -30,21 +30,21 @@ from pymc_is.core.methods._importance import blocks_per_chain
 from pymc_is.core.methods._stationarity import Drift, drift
 from pymc_is.core.mixtures._fit import fit_to_draws
 from pymc_is.core.mixtures._laplace import with_missed_modes
-from pymc_is.core.mixtures._student_t import Mixture
+from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.weights._log_weights import log_mean_exp
 
 #: The relative mass that draws may be seen to have missed.
 MOST_MISSED = 0.01
 #: The fewest independent draws that may lie where the target and the proposal overlap.
 _LEAST_OVERLAP = 30
-_CLIMBS = 64
+_SEARCH_STARTS = 64
 _PRIOR_DRAWS = 4096
 
 
-class Plank(NamedTuple):
+class BridgeProposal(NamedTuple):
     """A mixture fitted to half of the draws, the ``(chain, draw, size)`` rest, and their drift."""
 
-    mixture: Mixture
+    mixture: StudentTMixture
     held_out: Array
     drift: Drift
 
@@ -62,25 +62,25 @@ class Bridged(NamedTuple):
     log_ceiling: float
 
 
-def lay_plank(target: Target, points: Array, runner: Runner) -> Plank:
+def fit_bridge_proposal(target: Target, points: Array, runner: Runner) -> BridgeProposal:
     """Fit the proposal for ``(chain, draw, size)`` points, and test the others against it."""
     half, rng = points.shape[1] // 2, runner.rng()
     fitted, held_out = points[:, :half].reshape(-1, target.size), points[:, half:]
     weight = np.full(len(fitted), 1 / len(fitted))
     mixture = fit_to_draws(rng, target, fitted, weight, runner.cores)
-    return Plank(mixture, held_out, drift(rng, target, mixture, held_out, runner.cores))
+    return BridgeProposal(mixture, held_out, drift(rng, target, mixture, held_out, runner.cores))
 
 
-def bridge(target: Target, plank: Plank, draws: int, runner: Runner) -> Bridged:
+def bridge(target: Target, proposal: BridgeProposal, draws: int, runner: Runner) -> Bridged:
     """Estimate log Z from the held-out points and about `draws` draws of the proposal."""
-    mixture, (chains, n, size) = plank.mixture, plank.held_out.shape
+    mixture, (chains, n, size) = proposal.mixture, proposal.held_out.shape
     blocks = blocks_per_chain(runner.chains)
     block = 2 ** round(math.log2(max(draws / blocks / runner.chains, 1)))
     if block > batch_size(size):
         blocks, block = blocks * block // batch_size(size), batch_size(size)
     task = partial(_proposal_ratios, target, mixture, blocks, block)
     outer = np.concatenate(runner.map(task, "bridge sampling"))
-    rng, flat = runner.rng(), plank.held_out.reshape(-1, size)
+    rng, flat = runner.rng(), proposal.held_out.reshape(-1, size)
     parts = [
         _log_ratios(rng, target, mixture, flat[start : start + batch_size(size)], runner.cores)
         for start in range(0, len(flat), batch_size(size))
@@ -90,30 +90,30 @@ def bridge(target: Target, plank: Plank, draws: int, runner: Runner) -> Bridged:
 
 
 def _proposal_ratios(
-    target: Target, mixture: Mixture, blocks: int, block: int, chain: Chain
+    target: Target, mixture: StudentTMixture, blocks: int, block: int, chain: Chain
 ) -> Array:
     ratios = np.empty((blocks, block))
     for index in range(blocks):
         chain.report(index / blocks, "")
-        points = mixture.draw_evenly(chain.rng, block).points
+        points = mixture.draw_qmc(chain.rng, block).points
         ratios[index] = _log_ratios(chain.rng, target, mixture, points, chain.threads)[1]
     return ratios
 
 
 def _log_ratios(
-    rng: np.random.Generator, target: Target, mixture: Mixture, points: Array, threads: int
+    rng: np.random.Generator, target: Target, mixture: StudentTMixture, points: Array, threads: int
 ) -> tuple[Array, Array]:
     """Return the log ratio of target to proposal, plain and warped."""
     with np.errstate(all="ignore"):
         plain = weigh(target, mixture, points, threads).log_weight
-        straight = mixture.warp.straighten(points)
+        noncentred = mixture.noncentring.forward(points)
         label: Array | int = 0
         if len(mixture.components) > 1:
-            edges = np.cumsum(mixture.locate(straight).membership[:, :-1], axis=1)
+            edges = np.cumsum(mixture.locate(noncentred).membership[:, :-1], axis=1)
             label = (edges < rng.random((len(points), 1))).sum(axis=1)
         centres = np.array([component.mean for component in mixture.components])[label]
-        mirrored = mixture.joined(2 * centres - mixture.continuous(straight), straight)
-        mirrored = mixture.warp.restore(mirrored)
+        mirrored = mixture.joined(2 * centres - mixture.continuous(noncentred), noncentred)
+        mirrored = mixture.noncentring.backward(mirrored)
         warped = np.logaddexp(plain, weigh(target, mixture, mirrored, threads).log_weight)
     return plain, warped - math.log(2)
 
@@ -129,7 +129,7 @@ def solve(inner: Array, outer: Array) -> tuple[Estimate, Array, float]:
         failed = Estimate(math.nan, math.inf, problems=(_poor_overlap(0.0),))
         return failed, np.full(len(inner), math.nan), 0.0
     inner, outer = inner - centre, outer - centre
-    ess = mean_error(np.tanh(inner / (3 * np.median(np.abs(inner)) + 1e-300)))[1]
+    ess = mean_se(np.tanh(inner / (3 * np.median(np.abs(inner)) + 1e-300)))[1]
     odds = math.log(ess / outer.size)
 
     def sides(log_z: float) -> tuple[Array, Array]:
@@ -153,7 +153,7 @@ def solve(inner: Array, outer: Array) -> tuple[Estimate, Array, float]:
     log_share = log_mean_exp(below)
     blocks = special.logsumexp(above, axis=1)
     proposal_side = mean_weight(Weighted(blocks[None]))
-    se, terms = mean_error(np.exp(below - log_share))
+    se, terms = mean_se(np.exp(below - log_share))
     # The error of an autocorrelation time is that of some ten times fewer independent terms.
     dof = max(terms / 10, 1.0)
     both = difference(replace(proposal_side, problems=()), Estimate(0.0, se, dof=dof))
@@ -175,12 +175,12 @@ def _poor_overlap(overlap: float) -> str:
 
 
 def missed_mass(
-    target: Target, prior: Proposal, mixture: Mixture, bridged: Bridged, runner: Runner
+    target: Target, prior: Proposal, mixture: StudentTMixture, bridged: Bridged, runner: Runner
 ) -> float:
     """Roughly estimate the mass that the draws never visited, relative to the mass that they did.
 
-    Climbing from the prior finds other peaks. Weighting draws from the prior finds broad regions
-    that have no peak, and works with discrete variables too.
+    A mode search from the prior finds other peaks. Weighting its draws finds broad regions that
+    have no peak, and works with discrete variables too.
     """
     log_z = bridged.estimate.value
     if not math.isfinite(log_z):
@@ -188,12 +188,14 @@ def missed_mass(
     n = min(_PRIOR_DRAWS, batch_size(target.size))
     weighed = weigh(target, prior, prior.draw(runner.rng(), n).points, runner.cores)
     alive = weighed.log_weight > -np.inf
-    cloud = weighed.cloud.take(alive)
+    particles = weighed.particles.take(alive)
     if not alive.any():
         return 0.0
     with np.errstate(all="ignore"):
-        ratio = finite_or_zero(cloud.log_target - mixture.log_density(cloud.points))
+        ratio = finite_or_zero(particles.log_target - mixture.log_density(particles.points))
     unvisited = np.where(ratio > bridged.log_ceiling + 3, weighed.log_weight[alive], -np.inf)
     broad = math.exp(min(log_mean_exp(unvisited) - log_z, 300)) * alive.mean()
-    peaks = with_missed_modes(target, mixture, log_z, cloud.points[:_CLIMBS], runner.cores)[1]
+    peaks = with_missed_modes(
+        target, mixture, log_z, particles.points[:_SEARCH_STARTS], runner.cores
+    )[1]
     return max(broad, peaks)

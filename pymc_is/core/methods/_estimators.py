@@ -13,7 +13,7 @@ from pymc_is.core._protocols import Array, Chain, Proposal, Runner, Target
 from pymc_is.core.errors._averages import Weighted, mean_weight
 from pymc_is.core.errors._checks import MIN_ESS
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.core.errors._streaming import Reservoir, Tally
+from pymc_is.core.errors._streaming import Reservoir, WeightMoments
 from pymc_is.core.methods._adaptive_proposal import Adapted
 from pymc_is.core.smc._runs import TemperedRun, is_light, pool_runs, temper
 from pymc_is.core.weights._log_weights import log_mean_exp
@@ -57,23 +57,23 @@ class Estimator(ABC):
 
 class _Streamed(NamedTuple):
     log_z: list[float]
-    tally: Tally
+    tally: WeightMoments
     reservoir: Reservoir
 
 
 def _stream(
     target: Target, proposal: Proposal, blocks: int, size: int, draws: int, chain: Chain
 ) -> _Streamed:
-    found = _Streamed([], Tally(), Reservoir(draws))
+    found = _Streamed([], WeightMoments(), Reservoir(draws))
     for block in range(blocks):
         chain.report(block / blocks, "")
-        points = proposal.draw_evenly(chain.rng, size).points
+        points = proposal.draw_qmc(chain.rng, size).points
         weighed = weigh(target, proposal, points, chain.threads)
         log_weight = weighed.log_weight
-        tally = Tally(log_weight)
+        tally = WeightMoments(log_weight)
         found.log_z.append(tally.log_mean)
         found.tally.absorb(tally)
-        found.reservoir.add(chain.rng, weighed.cloud, log_weight)
+        found.reservoir.add(chain.rng, weighed.particles, log_weight)
     return found
 
 
@@ -90,7 +90,7 @@ class ImportanceEstimator(Estimator):
     ) -> None:
         super().__init__(target, runner, draws)
         self._explored = weigh(target, adapted.proposal, explored, runner.cores).log_weight
-        self._adapted, self._block, self.tally = adapted, 0, Tally()
+        self._adapted, self._block, self.tally = adapted, 0, WeightMoments()
 
     def extend(self, evaluations: float) -> None:
         if not self._block:
@@ -128,16 +128,16 @@ class ImportanceEstimator(Estimator):
 
 
 class TemperingEstimator(Estimator):
-    """Tempered SMC from `start`, run again and again with `particles` particles."""
+    """Tempered SMC from `start`, run again and again with `n_particles` particles."""
 
     method, interacting = "smc", True
 
     def __init__(
-        self, target: Target, runner: Runner, draws: int, start: Proposal, particles: int
+        self, target: Target, runner: Runner, draws: int, start: Proposal, n_particles: int
     ) -> None:
         super().__init__(target, runner, draws)
-        self._task = partial(temper, target, start, particles)
-        self._light = is_light(target, particles)
+        self._task = partial(temper, target, start, n_particles)
+        self._light = is_light(target, n_particles)
         self.runs: list[TemperedRun] = []
         self._ess = 0.0
 
@@ -149,11 +149,11 @@ class TemperingEstimator(Estimator):
             for index, run in enumerate(runs):
                 self._log_z[index].append(run.log_z)
                 log_weight = np.full(len(run.cluster), run.log_z)
-                self.reservoirs[index].add(rng, run.cloud, log_weight, run.cluster)
+                self.reservoirs[index].add(rng, run.particles, log_weight, run.cluster)
                 self.evaluations += run.evaluations
             # Only the first round's particles are kept: `pool_runs` needs just their number.
             self.runs += [
-                run._replace(cloud=self.runs[0].cloud, cluster=self.runs[0].cluster)
+                run._replace(particles=self.runs[0].particles, cluster=self.runs[0].cluster)
                 if self.runs
                 else run
                 for run in runs

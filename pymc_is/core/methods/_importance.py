@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import Cloud, Weighed, batch_size, weigh
+from pymc_is.core._particles import Particles, WeightedDraws, batch_size, weigh
 from pymc_is.core._protocols import Array, Chain, Proposal, Target
 from pymc_is.core.mixtures._defensive import join_draws
 
@@ -17,7 +17,7 @@ _BLOCKS = 32
 class ImportanceRun(NamedTuple):
     """The draws, their own-scale values if the proposal has any, and the block of each draw."""
 
-    weighed: Weighed
+    weighed: WeightedDraws
     values: Mapping[str, Array] | None
     block: Array
 
@@ -28,7 +28,7 @@ def importance_chain(
     """Draw and weigh: in at least `blocks` even blocks, or independently if that is 0."""
     count = min(max(blocks, math.ceil(draws / batch_size(target.size))), draws)
     sizes = np.diff(np.arange(count + 1) * draws // count)
-    draw = proposal.draw_evenly if blocks else proposal.draw
+    draw = proposal.draw_qmc if blocks else proposal.draw
     drawn, weighed = [], []
     for index, size in enumerate(sizes):
         chain.report(index / count, "")
@@ -36,9 +36,9 @@ def importance_chain(
         weighed.append(weigh(target, proposal, drawn[-1].points, chain.threads))
     # The order of Sobol points would show as autocorrelation in the posterior.
     order = chain.rng.permutation(draws) if blocks else slice(None)
-    cloud = Cloud.joined([each.cloud for each in weighed]).take(order)
+    particles = Particles.joined([each.particles for each in weighed]).take(order)
     return ImportanceRun(
-        Weighed(cloud, sum(each.nans for each in weighed)),
+        WeightedDraws(particles, sum(each.nans for each in weighed)),
         join_draws(drawn, order).values,
         np.repeat(np.arange(count), sizes)[order],
     )

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Target
 from pymc_is.core.mixtures._covariance import diagonal
-from pymc_is.core.mixtures._mode_search import Surface
+from pymc_is.core.mixtures._mode_search import ModeSearch
 
 _RAYS = 8
 _MOST_RIDGED = 500
@@ -17,7 +17,7 @@ _MOST_RIDGED = 500
 _FARTHEST_LOG = 150.0
 
 
-def diverging(target: Target, points: Array, suspect: Array, threads: int = 1) -> Array:
+def non_integrable(target: Target, points: Array, suspect: Array, threads: int = 1) -> Array:
     """Return the `suspect` coordinates along which the density does not decay.
 
     `points` are equally weighted draws from the target, and `suspect` holds indices.
@@ -45,10 +45,10 @@ def diverging(target: Target, points: Array, suspect: Array, threads: int = 1) -
 
 def _ridge(target: Target, points: Array, suspect: Array, threads: int) -> tuple[Array, Array]:
     """Return the direction that no gradient has a part in, and the widths that are its units."""
-    surface = Surface(target, threads)
+    search = ModeSearch(target, threads)
     near = np.argsort(np.abs(points).max(axis=1))[: 20 + 2 * len(suspect)]  # least rounding
-    widths = np.minimum(surface.widths(points[near[0]]).color(np.ones((1, target.size)))[0], 1e6)
-    slopes = surface.slope(points[near], diagonal(widths), 1e-2)[1][:, suspect]
+    widths = np.minimum(search.widths(points[near[0]]).color(np.ones((1, target.size)))[0], 1e6)
+    slopes = search.gradient(points[near], diagonal(widths), 1e-2)[1][:, suspect]
     return np.linalg.svd(slopes)[2][-1], widths[suspect]
 
 
@@ -56,8 +56,8 @@ def _persists(target: Target, starts: Array, ray: Array, threads: int) -> bool:
     """Say whether density times distance fails to fall, far out along either end of `ray`."""
     lengths = np.array([0, 0.25, 1, -0.25, -1])
     points = starts + lengths[:, None, None] * ray
-    height = finite_or_zero(target.terms(points.reshape(-1, len(ray)), threads).sum(axis=1))
-    height = height.reshape(len(lengths), -1)
-    near, far = height[1::2], height[2::2]
-    steady = (far > height[0] - 1e4) & (far - near > -1.01 * np.log(4))
+    log_p = finite_or_zero(target.terms(points.reshape(-1, len(ray)), threads).sum(axis=1))
+    log_p = log_p.reshape(len(lengths), -1)
+    near, far = log_p[1::2], log_p[2::2]
+    steady = (far > log_p[0] - 1e4) & (far - near > -1.01 * np.log(4))
     return bool((steady.mean(axis=1) > 0.5).any())

@@ -6,12 +6,12 @@ from scipy import special
 
 from pymc_is.core.errors._checks import MAX_PARETO_K, MIN_ESS
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.core.errors._streaming import RunningMean, Tally
+from pymc_is.core.errors._streaming import RunningMean, WeightMoments
 
 _FEWEST_HITS = 10
 
 
-def integral_estimate(mean: RunningMean, sizes: Tally, lost: int) -> Estimate:
+def integral_estimate(mean: RunningMean, sizes: WeightMoments, lost: int) -> Estimate:
     """Return the mean of signed terms, judged by the tail of their absolute values, `sizes`.
 
     `lost` of the terms could not be formed, and were counted as zero.
@@ -19,8 +19,8 @@ def integral_estimate(mean: RunningMean, sizes: Tally, lost: int) -> Estimate:
     details = {"variance": mean.se * mean.se, "running": mean.path}
     if not sizes.alive:
         problem = (
-            f"The integrand was zero at all {mean.count:,} draws, so the error is not known. Use "
-            "a proposal with mass where it is not zero."
+            f"The integrand was zero at all {mean.count:,} draws, so the standard error is not "
+            "known. Use a proposal with mass where it is not zero."
         )
         return Estimate(0.0, math.inf, 0.0, (problem,), draws=mean.count, details=details)
     tail = sizes.estimate()
@@ -33,8 +33,9 @@ def integral_estimate(mean: RunningMean, sizes: Tally, lost: int) -> Estimate:
     elif tail.problems:
         problems = (
             f"The terms of this integral are heavy-tailed (Pareto k = {tail.pareto_k:.2f}, above "
-            f"{MAX_PARETO_K}), so the error is understated. Use a proposal with heavier tails, or "
-            "with more mass where the integrand is large, and check that the integral is finite.",
+            f"{MAX_PARETO_K}), so the standard error is too low. Use a proposal with heavier "
+            "tails, or with more mass where the integrand is large, and check that the integral is "
+            "finite.",
         )
     if lost / mean.count * math.exp(tail.value) > mean.se / 2:
         problems += (

@@ -18,7 +18,7 @@ from scipy import optimize
 
 from pymc_is.core._particles import finite_or_zero, weigh
 from pymc_is.core._protocols import Array, Proposal, Target
-from pymc_is.core.mixtures._defensive import Blend
+from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.core.mixtures._fit import fit_to_draws
 from pymc_is.core.mixtures._student_t import sobol
 from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, normalize, scaled
@@ -39,7 +39,7 @@ _INSET = 1e-4
 Integrand = Callable[[Array, Array], Array]
 
 
-class Spread(NamedTuple):
+class TermVariance(NamedTuple):
     """The log variance of one term of an average, and whether it is really infinite."""
 
     log_variance: float
@@ -65,13 +65,13 @@ class _Average:
         self._log_terms += log_target[rows] - log_z
         self._mean = float(weight @ values)
 
-    def spread(self, log_density: Array, surplus: float) -> Spread:
+    def spread(self, log_density: Array, surplus: float) -> TermVariance:
         """Judge a proposal. `surplus` is by how much this sample overstates its mass."""
         log_density = log_density[self._rows]
         gap = log_density == -np.inf
         missed = float(self._share[gap].sum())
         if not len(gap) or missed > 1e-9:
-            return Spread(1e4 * (1 + missed), True) if len(gap) else Spread(-1e4, False)
+            return TermVariance(1e4 * (1 + missed), True) if len(gap) else TermVariance(-1e4, False)
         terms, top = scaled(np.where(gap, -np.inf, self._log_terms - log_density))
         log_second = top + math.log(terms.sum())
         fit = math.exp(2 * math.log(abs(self._mean)) - log_second) if self._mean else 0.0
@@ -80,10 +80,10 @@ class _Average:
         infinite = terms[
             : self._unseen
         ].sum() > _MOST_UNSEEN * terms.sum() or terms.sum() ** 2 < _FEWEST_TERMS * (terms @ terms)
-        return Spread(log_second + math.log(relative), bool(infinite))
+        return TermVariance(log_second + math.log(relative), bool(infinite))
 
 
-class Reference:
+class CommonSample:
     """About `draws` draws that cover the target, its tails, and where `integrand` matters.
 
     `starts` are normalised proposals, the first of which is close to the target.
@@ -111,12 +111,12 @@ class Reference:
         self._seed, self._draws = int(rng.integers(2**63)), draws
         parts, shares = list(starts), [1.0, *[1 / len(starts)] * (len(starts) - 1)]
         for focused in (False, True, True)[: 3 if integrand else 1]:
-            points, log_weight, values = self._draw(Blend(parts, shares), _PILOT)
+            points, log_weight, values = self._draw(DefensiveMixture(parts, shares), _PILOT)
             weight = normalize(log_weight) * (np.abs(values) if focused else 1.0)
             if weight.any() and (wide := self._widened(points, weight)) is not None:
                 parts.append(wide)
                 shares.append(2.0)
-        reference = Blend(parts, shares)
+        reference = DefensiveMixture(parts, shares)
         points, log_weight, values = self._draw(reference, draws)
         self._points, self._terms = points, target.terms(points, threads)
         log_target = self._terms.sum(axis=1)
@@ -129,7 +129,7 @@ class Reference:
 
     def _draw(self, proposal: Proposal, n: int) -> tuple[Array, Array, Array]:
         """Return the draws at which the target has density, their log weights and the integrand."""
-        points = proposal.draw_evenly(self._rng, n).points
+        points = proposal.draw_qmc(self._rng, n).points
         log_weight = weigh(self._target, proposal, points, self._threads).log_weight
         normalize(log_weight)  # raises if every weight is zero
         points, log_weight = points[log_weight > -np.inf], log_weight[log_weight > -np.inf]
@@ -167,7 +167,7 @@ class Reference:
                 break
         return max(share, 0.5 / n)
 
-    def judge(self, proposal: Proposal) -> tuple[Spread, Spread | None]:
+    def judge(self, proposal: Proposal) -> tuple[TermVariance, TermVariance | None]:
         """Return the spread of the weights over their mean, and of one term of the average."""
         with np.errstate(all="ignore"):
             log_density = finite_or_zero(proposal.log_density(self._points, self._terms))
@@ -182,8 +182,8 @@ class Reference:
                 return weights, None
             log_variance, infinite = self._average.spread(log_density, surplus)
         if self._centred:  # it divides by the mean weight, so that needs a variance too
-            return weights, Spread(log_variance, infinite or weights.infinite)
-        return weights, Spread(log_variance + 2 * self._log_z, infinite)
+            return weights, TermVariance(log_variance, infinite or weights.infinite)
+        return weights, TermVariance(log_variance + 2 * self._log_z, infinite)
 
 
 def starting_grid(rng: np.random.Generator, size: int, count: int | None) -> Array:

@@ -12,20 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import Cloud, batch_size, weigh
+from pymc_is.core._particles import Particles, batch_size, weigh
 from pymc_is.core._protocols import Array, Chain, Proposal, Runner, Target
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.core.methods._rejection_bound import Peak, Ratio
-from pymc_is.core.methods._sir import Glimpse, glimpse
+from pymc_is.core.methods._rejection_bound import DensityRatio, Peak
+from pymc_is.core.methods._sir import PoolSample, glimpse
 
 #: However few draws are wanted, this many are accepted, so that the rate has a usable error.
 _FEWEST_ACCEPTED = 200
 #: A log ratio may pass the bound by this much through rounding alone.
 _ROUNDING = 1e-6
-#: What a search may have left unclimbed, and what it may have gained from rounding in the tails.
+#: What a search may have fallen short by, and what it may have gained from rounding in the tails.
 _MARGIN = 1e-3
 _MOST_RAISES = 6
-_SCOUTED = 3.0
+_PILOT_ACCEPTANCES = 3.0
 _RAISE = "Raise log_bound, or leave it out to have one searched for."
 _WIDER = 'Use a proposal with heavier tails, such as proposal="adaptive", or pymc_is.sample().'
 
@@ -37,11 +37,11 @@ class Trials(NamedTuple):
     bound, or None if the acceptance rate was hopeless.
     """
 
-    cloud: Cloud
+    particles: Particles
     proposed: int
     chances: float
     nans: int
-    glimpse: Glimpse
+    glimpse: PoolSample
     breach: Peak | None
 
 
@@ -63,7 +63,7 @@ def _trials(
     enough: float = math.inf,
 ) -> Trials:
     """Propose until `wanted` draws are accepted, or their chances add up to `enough`."""
-    clouds: list[Cloud] = []
+    batches: list[Particles] = []
     accepted, proposed, chances, nans, breach = 0, 0, 0.0, 0, None
     while accepted < wanted and chances < enough:
         chain.report(accepted / wanted, f"{proposed:,} proposed")
@@ -71,18 +71,18 @@ def _trials(
         size = int(min(max(expected, 1024), batch_size(target.size)))
         drawn = proposal.draw(chain.rng, size)
         weighed = weigh(target, proposal, drawn.points, chain.threads)
-        if not clouds:
+        if not batches:
             first = glimpse(drawn, weighed)
         excess = weighed.log_weight - log_bound
-        slack = _ROUNDING + 1e-12 * np.abs(np.nan_to_num(weighed.cloud.log_start, neginf=0.0))
+        slack = _ROUNDING + 1e-12 * np.abs(np.nan_to_num(weighed.particles.log_start, neginf=0.0))
         if (above := excess > slack).any():
             row = np.where(above, excess, 0).argmax()
             breach = Peak(drawn.points[row].copy(), float(weighed.log_weight[row]))
-            clouds.append(weighed.cloud.take(slice(0)))
+            batches.append(weighed.particles.take(slice(0)))
             break
         chance = np.exp(np.minimum(excess, 0))
         rows = np.flatnonzero(chain.rng.random(size) < chance)[: wanted - accepted]
-        clouds.append(weighed.cloud.take(rows))
+        batches.append(weighed.particles.take(rows))
         accepted += len(rows)
         used = int(rows[-1]) + 1 if accepted == wanted else size
         proposed, chances = proposed + used, chances + float(chance[:used].sum())
@@ -90,7 +90,7 @@ def _trials(
         at_best = (chances + 4 * math.sqrt(chances) + 8) / proposed
         if wanted - accepted > at_best * (budget - proposed):
             break
-    return Trials(Cloud.joined(clouds), proposed, chances, nans, first, breach)
+    return Trials(Particles.joined(batches), proposed, chances, nans, first, breach)
 
 
 def reject(
@@ -106,9 +106,9 @@ def reject(
 
     Without a `log_bound` one is searched for. `describe` puts a point in words, for errors.
     """
-    ratio = Ratio(target, proposal, runner.rng(), runner.cores)
+    ratio = DensityRatio(target, proposal, runner.rng(), runner.cores)
     wanted = max(draws, math.ceil(_FEWEST_ACCEPTED / runner.chains), 3)
-    peak = ratio.climb()
+    peak = ratio.maximize()
     seen_above = log_bound is not None and peak.log_ratio > log_bound + _MARGIN
     for raises in range(_MOST_RAISES + 1):
         reached = f"logp - logq reaches {peak.log_ratio:.7g} at {describe(peak.point)}"
@@ -130,13 +130,17 @@ def reject(
         task, total = partial(_trials, target, proposal, bound), wanted * runner.chains
         runs = []
         if ratio.log_mean - bound < math.log(total / budget):
-            # One scout finds out that the rate is hopeless, so that every chain need not.
-            runs = [task(total, budget, Chain(0, runner.rng(), runner.cores), _SCOUTED)]
-        if not runs or runs[0].chances >= _SCOUTED or len(runs[0].cloud.points) == total:
+            # One pilot finds out that the rate is hopeless, so that every chain need not.
+            runs = [task(total, budget, Chain(0, runner.rng(), runner.cores), _PILOT_ACCEPTANCES)]
+        if (
+            not runs
+            or runs[0].chances >= _PILOT_ACCEPTANCES
+            or len(runs[0].particles.points) == total
+        ):
             runs = runner.map(partial(task, wanted, budget / runner.chains), "rejection sampling")
         if breaches := [run.breach for run in runs if run.breach is not None]:
             worst = max(breaches, key=lambda found: found.log_ratio)
-            peak = max(worst, ratio.climb(worst.point), key=lambda found: found.log_ratio)
+            peak = max(worst, ratio.maximize(worst.point), key=lambda found: found.log_ratio)
             seen_above = log_bound is not None
         elif _counts(runs)[0] == total:
             return Rejection(runs, bound, raises)
@@ -153,7 +157,7 @@ def _hopeless(
     wanted: int,
     budget: int,
     slack: float,
-    ratio: Ratio,
+    ratio: DensityRatio,
     peak: Peak,
     reached: str,
 ) -> ValueError:
@@ -174,7 +178,7 @@ def _hopeless(
 
 
 def _counts(runs: Sequence[Trials]) -> tuple[int, int]:
-    return sum(len(run.cloud.points) for run in runs), sum(run.proposed for run in runs)
+    return sum(len(run.particles.points) for run in runs), sum(run.proposed for run in runs)
 
 
 def _exp(log_value: float) -> str:

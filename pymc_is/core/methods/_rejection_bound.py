@@ -1,7 +1,7 @@
 """The search for the largest ratio of target to proposal.
 
 The ratio may peak where the proposal almost never draws, at the edge of the support, or on a whole
-number, and it has no gradient. So a few walkers climb it by random steps of many sizes.
+number, and it has no gradient. So a few walkers maximise it by random steps of many sizes.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import batch_size, cloud_at, weigh
+from pymc_is.core._particles import batch_size, particles_at, weigh
 from pymc_is.core._protocols import Array, Proposal, Target
 from pymc_is.core.weights._log_weights import log_mean_exp, normalize
 
@@ -29,7 +29,7 @@ class Peak(NamedTuple):
     log_ratio: float
 
 
-class Ratio:
+class DensityRatio:
     """The log of target over proposal, with a pilot sample that sets the scales of a search."""
 
     def __init__(
@@ -47,9 +47,9 @@ class Ratio:
         lucky = rng.choice(size, _WALKERS // 2, p=weight)
         best = np.argsort(-pilot.log_weight)[: _WALKERS // 4]
         anywhere = rng.choice(np.flatnonzero(alive), _WALKERS // 4)
-        self._starts = pilot.cloud.points[np.concatenate([best[alive[best]], lucky, anywhere])]
-        self._usual = float(np.median(pilot.cloud.log_start[alive]))
-        points = pilot.cloud.points[np.isfinite(pilot.cloud.points).all(axis=1)]
+        self._starts = pilot.particles.points[np.concatenate([best[alive[best]], lucky, anywhere])]
+        self._usual = float(np.median(pilot.particles.log_start[alive]))
+        points = pilot.particles.points[np.isfinite(pilot.particles.points).all(axis=1)]
         lower, self._centre, upper = np.quantile(points, [0.25, 0.5, 0.75], axis=0)
         self._spread = np.where(upper > lower, upper - lower, 1.0)
         self._seen = points.min(axis=0), points.max(axis=0)
@@ -60,9 +60,13 @@ class Ratio:
     def _at(self, points: Array) -> tuple[Array, Array]:
         """Return the log ratio, and the same less what rounding could have added."""
         with np.errstate(all="ignore"):
-            cloud = cloud_at(self._proposal, points, self._target.terms(points, self._threads))
-            ratio = np.where(cloud.log_start > -np.inf, cloud.log_target - cloud.log_start, -np.inf)
-            return ratio, ratio - _ROUNDING * np.abs(cloud.log_start - self._usual)
+            particles = particles_at(
+                self._proposal, points, self._target.terms(points, self._threads)
+            )
+            ratio = np.where(
+                particles.log_start > -np.inf, particles.log_target - particles.log_start, -np.inf
+            )
+            return ratio, ratio - _ROUNDING * np.abs(particles.log_start - self._usual)
 
     def _moves(self, step: Array, drift: Array) -> tuple[Array, Array]:
         """Return ``(walker, try, size)`` moves, and the length of each in spreads.
@@ -81,29 +85,29 @@ class Ratio:
         moves[..., discrete] = np.rint(moves[..., discrete])
         return moves, length[..., 0]
 
-    def climb(self, start: Array | None = None) -> Peak:
+    def maximize(self, start: Array | None = None) -> Peak:
         """Return the highest point reached from the pilot's draws, or from `start`."""
         points = (self._starts if start is None else np.tile(start, (4, 1))).copy()
         walkers, size = np.arange(len(points)), points.shape[1]
         low, high = np.minimum(self._low, points[0]), np.maximum(self._high, points[0])
-        height, step = self._at(points)[1], np.full(len(points), 0.3)
+        ratio, step = self._at(points)[1], np.full(len(points), 0.3)
         drift, idle = np.zeros_like(points), 0
         for _ in range(min(50 + 15 * size, 300) if size else 0):
             moves, length = self._moves(step, drift)
             tried = np.clip(points[:, None] + moves, low, high)
-            heights = self._at(tried.reshape(-1, size))[1].reshape(len(points), -1)
-            best = heights.argmax(axis=1)
-            gain = heights[walkers, best] - height
+            ratios = self._at(tried.reshape(-1, size))[1].reshape(len(points), -1)
+            best = ratios.argmax(axis=1)
+            gain = ratios[walkers, best] - ratio
             better = gain > 0
             moved = np.where(better[:, None], tried[walkers, best] - points, 0.0)
             points[better] = tried[walkers, best][better]
-            height[better] = heights[walkers, best][better]
+            ratio[better] = ratios[walkers, best][better]
             step = np.where(better, length[walkers, best], 0.2 * step)
             drift = 0.7 * drift + moved
             idle = 0 if gain.max() > 2e-5 else idle + 1
             if idle == 4:
                 break
-        point = points[height.argmax()]
+        point = points[ratio.argmax()]
         return Peak(point, float(self._at(point[None])[0][0]))
 
     def is_remote(self, peak: Peak) -> bool:
@@ -132,4 +136,6 @@ def tightest(
     target: Target, proposals: Sequence[Proposal], rng: np.random.Generator, threads: int = 1
 ) -> Proposal:
     """Return the normalised proposal with the least bound, and so the best acceptance rate."""
-    return min(proposals, key=lambda each: Ratio(target, each, rng, threads).climb().log_ratio)
+    return min(
+        proposals, key=lambda each: DensityRatio(target, each, rng, threads).maximize().log_ratio
+    )

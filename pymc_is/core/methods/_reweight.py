@@ -13,8 +13,8 @@ from pymc_is.core._particles import batch_size, weigh
 from pymc_is.core._protocols import Array, Proposal, Runner, Target
 from pymc_is.core.errors._averages import Weighted, mean_weight, pool_chains
 from pymc_is.core.errors._estimate import Estimate, difference, with_problems
-from pymc_is.core.methods._bridge import MOST_MISSED, bridge, lay_plank, missed_mass
-from pymc_is.core.mixtures._defensive import Blend
+from pymc_is.core.methods._bridge import MOST_MISSED, bridge, fit_bridge_proposal, missed_mass
+from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.core.mixtures._fit import fit_to_draws
 from pymc_is.core.mixtures._laplace import with_missed_modes
 from pymc_is.core.smc._tempering import next_temperature
@@ -60,14 +60,14 @@ def objection(
     """Say why weighted ``(n, size)`` points, or their log Z, are not the target's, if so."""
     count = min(max(len(points), 400), _MOST_CHECKED) // 4
     rows = resample(runner.rng(), scaled(log_weight)[0], 4 * count).reshape(4, count)
-    plank = lay_plank(target, points[rows], runner)
-    if plank.drift.z > 3.5:
+    proposal = fit_bridge_proposal(target, points[rows], runner)
+    if proposal.drift.z > 3.5:
         return "the weighted particles do not follow the new target"
-    bridged = bridge(target, plank, _BRIDGE_DRAWS, runner)
+    bridged = bridge(target, proposal, _BRIDGE_DRAWS, runner)
     gap = difference(bridged.estimate, estimate)
     if bridged.estimate.problems or not abs(gap.value) <= 3 * gap.se + 1e-6:
         return f"bridge sampling did not confirm its log Z (a gap of {gap.value:.2g})"
-    if missed_mass(target, prior, plank.mixture, bridged, runner) > MOST_MISSED:
+    if missed_mass(target, prior, proposal.mixture, bridged, runner) > MOST_MISSED:
         return "the new target has mass where the old fit has no particles"
     return None
 
@@ -102,4 +102,4 @@ def tempering_start(
     starts = prior.draw(rng, 64).points
     starts = starts[np.isfinite(starts).all(axis=1)]
     mixture = with_missed_modes(target, mixture, log_z, starts, runner.cores)[0]
-    return Blend([mixture, prior], [7, 1])
+    return DefensiveMixture([mixture, prior], [7, 1])

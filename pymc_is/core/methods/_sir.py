@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import Cloud, Weighed, batch_size, weigh
+from pymc_is.core._particles import Particles, WeightedDraws, batch_size, weigh
 from pymc_is.core._protocols import Array, Chain, Draws, Proposal, Target
-from pymc_is.core.errors._streaming import Tally
+from pymc_is.core.errors._streaming import WeightMoments
 from pymc_is.core.weights._log_weights import log_mean_exp, normalize
 from pymc_is.core.weights._resampling import invert, positions, whole_copies
 
@@ -23,7 +23,7 @@ _KEPT_BYTES = 2**24
 _SHOWN_DRAWS, _SHOWN_COORDINATES = 2500, 100_000
 
 
-class Glimpse(NamedTuple):
+class PoolSample(NamedTuple):
     """The first few draws of a stream, kept to show what the rest were like."""
 
     draws: Draws
@@ -31,12 +31,12 @@ class Glimpse(NamedTuple):
     log_target: Array
 
 
-def glimpse(drawn: Draws, weighed: Weighed) -> Glimpse:
+def glimpse(drawn: Draws, weighed: WeightedDraws) -> PoolSample:
     """Copy the head of a batch."""
     n = min(_SHOWN_DRAWS, max(_SHOWN_COORDINATES // max(drawn.points.shape[1], 1), 100))
     values = {name: value[:n].copy() for name, value in (drawn.values or {}).items()}
     head = Draws(drawn.points[:n].copy(), values or None)
-    return Glimpse(head, weighed.log_weight[:n].copy(), weighed.cloud.log_target[:n].copy())
+    return PoolSample(head, weighed.log_weight[:n].copy(), weighed.particles.log_target[:n].copy())
 
 
 def resample_batches(
@@ -86,11 +86,11 @@ class PoolRun(NamedTuple):
     If every weight was zero, the points are NaN.
     """
 
-    cloud: Cloud
+    particles: Particles
     cluster: Array
-    tally: Tally
+    tally: WeightMoments
     nans: int
-    glimpse: Glimpse
+    glimpse: PoolSample
 
 
 def pool_chain(
@@ -101,13 +101,13 @@ def pool_chain(
     count = math.ceil(pool / size)
     log_totals, log_peaks = np.empty((2, count))
 
-    def make(batch: int) -> tuple[Draws, Weighed]:
+    def make(batch: int) -> tuple[Draws, WeightedDraws]:
         rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(batch,)))
         drawn = proposal.draw(rng, min(size, pool - batch * size))
         return drawn, weigh(target, proposal, drawn.points, chain.threads)
 
-    kept: list[Weighed] = []
-    tally, nans = Tally(), 0
+    kept: list[WeightedDraws] = []
+    tally, nans = WeightMoments(), 0
     for batch in range(count):
         chain.report(batch / count / 2, "weighing")
         drawn, weighed = make(batch)
@@ -115,16 +115,16 @@ def pool_chain(
             first = glimpse(drawn, weighed)
         if 8 * batch * size * (target.size + 2) < _KEPT_BYTES:
             kept.append(weighed)
-        part = Tally(weighed.log_weight)
+        part = WeightMoments(weighed.log_weight)
         log_totals[batch], log_peaks[batch] = part.log_mean + math.log(part.count), part.log_largest
         tally.absorb(part)
         nans += weighed.nans
     if not tally.alive:
-        nothing = Cloud(np.full((draws, target.size), np.nan), *np.full((2, draws), -np.inf))
+        nothing = Particles(np.full((draws, target.size), np.nan), *np.full((2, draws), -np.inf))
         return PoolRun(nothing, np.zeros(draws, np.intp), tally, nans, first)
 
     @lru_cache(maxsize=1)
-    def again(batch: int) -> Weighed:
+    def again(batch: int) -> WeightedDraws:
         chain.report(0.5 + batch / count / 2, "resampling")
         if batch < len(kept):
             return kept[batch]
@@ -138,11 +138,11 @@ def pool_chain(
             )
         return weighed
 
-    clouds, indices = [], []
+    batches, indices = [], []
     for batch, rows in resample_batches(
         chain.rng, log_totals, log_peaks, lambda batch: again(batch).log_weight, draws, scheme
     ):
-        clouds.append(again(batch).cloud.take(rows))
+        batches.append(again(batch).particles.take(rows))
         indices.append(batch * size + rows)
     cluster = np.unique(np.concatenate(indices), return_inverse=True)[1]
-    return PoolRun(Cloud.joined(clouds), cluster, tally, nans, first)
+    return PoolRun(Particles.joined(batches), cluster, tally, nans, first)

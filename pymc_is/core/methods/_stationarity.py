@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_is.core._particles import batch_size
 from pymc_is.core._protocols import Array, Target
-from pymc_is.core.errors._autocorrelation import mean_error
-from pymc_is.core.mixtures._student_t import Mixture
+from pymc_is.core.errors._autocorrelation import mean_se
+from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.smc._moves import Path, Walkers
 
 _MOST_WALKERS = 8192
@@ -23,7 +23,11 @@ class Drift(NamedTuple):
 
 
 def drift(
-    rng: np.random.Generator, target: Target, mixture: Mixture, points: Array, threads: int = 1
+    rng: np.random.Generator,
+    target: Target,
+    mixture: StudentTMixture,
+    points: Array,
+    threads: int = 1,
 ) -> Drift:
     """Test whether ``(chain, draw, size)`` points follow `target`, given a fit to other points.
 
@@ -38,14 +42,16 @@ def drift(
     points = np.repeat(points.reshape(-1, size), copies, axis=0)
     path = Path(target, mixture, threads)
     with np.errstate(all="ignore"):
-        walkers = Walkers(path, 1.0, mixture, path.cloud(points))
-        before = walkers.cloud.log_target - walkers.cloud.log_start
+        walkers = Walkers(path, 1.0, mixture, path.particles(points))
+        before = walkers.particles.log_target - walkers.particles.log_start
         for _ in range(_SWEEPS):
             walkers.autoregressive(rng, _STEP)
         if target.discrete.any():  # the same steps in reverse order keep the whole reversible
             walkers.independent(rng)
             for _ in range(_SWEEPS):
                 walkers.autoregressive(rng, _STEP)
-        rise = np.nan_to_num(np.tanh(walkers.cloud.log_target - walkers.cloud.log_start - before))
-    se = mean_error(rise.reshape(chains, -1, copies).mean(axis=2))[0]
+        rise = np.nan_to_num(
+            np.tanh(walkers.particles.log_target - walkers.particles.log_start - before)
+        )
+    se = mean_se(rise.reshape(chains, -1, copies).mean(axis=2))[0]
     return Drift(float(rise.mean()), float(rise.mean() / se) if se > 0 else 0.0)

@@ -11,7 +11,7 @@ _WIDEST = 512
 
 
 @dataclass(frozen=True)
-class Table:
+class Categorical:
     """For each coordinate, a table of the values seen, mixed with a rounded Cauchy law.
 
     The Cauchy part, of probability `spill`, keeps every whole number possible. It is all there is
@@ -51,7 +51,7 @@ def _rounded_cauchy(values: Array, centre: Array, scale: Array) -> Array:
     return np.arctan2(2 * half, 1 + (z + half) * (z - half)) / np.pi
 
 
-def fit_table(values: Array, weight: Array, count: float) -> Table:
+def fit_categorical(values: Array, weight: Array, count: float) -> Categorical:
     """Fit to ``(n, coordinates)`` values, whose weights sum to 1 and are worth `count` draws."""
     size = values.shape[1]
     centre = weight @ values
@@ -71,4 +71,4 @@ def fit_table(values: Array, weight: Array, count: float) -> Table:
     probability = count * seen + 2 * in_play * smooth / smooth.sum(axis=1, keepdims=True)
     probability /= probability.sum(axis=1, keepdims=True)
     least = min(max(1 / count, 0.02 / size), 0.2 / size)
-    return Table(low, probability, centre, scale, np.clip(3 * (1 - covered), least, 1.0))
+    return Categorical(low, probability, centre, scale, np.clip(3 * (1 - covered), least, 1.0))

@@ -79,7 +79,7 @@ class LowRank:
         return LowRank(self.scale * factor, self.axes, self.stretch)
 
 
-Shape: TypeAlias = Dense | LowRank
+ShapeMatrix: TypeAlias = Dense | LowRank
 
 
 def diagonal(scale: Array) -> LowRank:
@@ -87,7 +87,7 @@ def diagonal(scale: Array) -> LowRank:
     return LowRank(scale, np.empty((len(scale), 0)), np.empty(0))
 
 
-def from_spectrum(scale: Array, variances: Array, axes: Array) -> Shape:
+def from_spectrum(scale: Array, variances: Array, axes: Array) -> ShapeMatrix:
     """Return the shape whose standardised covariance has these eigenvalues and eigenvectors."""
     stretch = np.sqrt(variances)
     if len(scale) > DENSE_SIZE:
@@ -98,14 +98,14 @@ def from_spectrum(scale: Array, variances: Array, axes: Array) -> Shape:
     return Dense(root, inverse, float(np.log(scale).sum() + np.log(stretch).sum()))
 
 
-def from_root(root: Array) -> Shape:
+def from_root(root: Array) -> ShapeMatrix:
     """Return the shape of the covariance ``root.T @ root``, for a `root` of full column rank."""
     scale = np.linalg.norm(root, axis=0)
     _, spread, turn = np.linalg.svd(root / scale, full_matrices=False)
     return from_spectrum(scale, np.square(spread), turn.T)
 
 
-def shape_from_points(offset: Array, weight: Array, count: float, floor: Array) -> Shape:
+def shape_from_points(offset: Array, weight: Array, count: float, floor: Array) -> ShapeMatrix:
     """Estimate a shape from centred points, with weights that sum to 1 and are worth `count` draws.
 
     The log eigenvalues of the correlation matrix are shrunk by the share of their spread that
@@ -133,7 +133,7 @@ def shape_from_points(offset: Array, weight: Array, count: float, floor: Array) 
     return from_spectrum(scale, np.exp(kept * logs), axes)
 
 
-def shape_from_scores(offset: Array, score: Array, weight: Array, floor: Array) -> Shape:
+def shape_from_scores(offset: Array, score: Array, weight: Array, floor: Array) -> ShapeMatrix:
     """Estimate a shape from centred points and the centred gradients of the log density there.
 
     It is the geometric mean of the points' covariance and the inverse of the gradients'. For a

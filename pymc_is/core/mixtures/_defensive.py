@@ -8,8 +8,8 @@ from pymc_is.core._protocols import Array, Draws, Proposal
 from pymc_is.core.weights._resampling import resample
 
 
-class Blend(Proposal):
-    """Normalised `parts`, with probabilities `shares`. A draw is weighted by the whole blend."""
+class DefensiveMixture(Proposal):
+    """Normalised `parts`, with probabilities `shares`. A draw is weighted by all of them."""
 
     def __init__(self, parts: Sequence[Proposal], shares: Sequence[float] | Array) -> None:
         self.parts, self.shares = tuple(parts), np.asarray(shares) / np.sum(shares)
@@ -23,17 +23,17 @@ class Blend(Proposal):
         pairs = zip(self.parts, counts, strict=True)
         return join_draws([part.draw(rng, int(k)) for part, k in pairs if k], rng.permutation(n))
 
-    def draw_evenly(self, rng: np.random.Generator, n: int) -> Draws:
+    def draw_qmc(self, rng: np.random.Generator, n: int) -> Draws:
         counts = np.bincount(resample(rng, self.shares, n), minlength=len(self.parts))
         pairs = zip(self.parts, counts, strict=True)
-        return join_draws([part.draw_evenly(rng, int(k)) for part, k in pairs if k])
+        return join_draws([part.draw_qmc(rng, int(k)) for part, k in pairs if k])
 
     def log_density(self, points: Array, terms: Array) -> Array:
         each = np.array([part.log_density(points, terms) for part in self.parts])
         return np.logaddexp.reduce(each + np.log(self.shares)[:, None], axis=0)
 
-    def force(self, points: Array) -> Array | None:
-        return self._main.force(points)
+    def grad_log_density(self, points: Array) -> Array | None:
+        return self._main.grad_log_density(points)
 
 
 def join_draws(draws: Sequence[Draws], order: Array | slice = slice(None)) -> Draws:

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.core._protocols import Array, Target
-from pymc_is.core.mixtures._categorical import Table, fit_table
+from pymc_is.core.mixtures._categorical import Categorical, fit_categorical
 from pymc_is.core.mixtures._covariance import diagonal, shape_from_points, shape_from_scores
-from pymc_is.core.mixtures._noncentring import NO_WARP, Warp, fit_warp
-from pymc_is.core.mixtures._student_t import Component, Mixture, lightest_dof, log_student
+from pymc_is.core.mixtures._noncentring import CENTRED, Noncentring, fit_noncentring
+from pymc_is.core.mixtures._student_t import Component, StudentTMixture, lightest_dof, log_student
 from pymc_is.core.weights._resampling import resample
 
 MOST_COMPONENTS = 48
@@ -47,22 +47,24 @@ class Sample(NamedTuple):
         return Sample(self.points[rows], weight / weight.sum(), score, self.worth)
 
 
-class Fit(NamedTuple):
+class MixtureFit(NamedTuple):
     """A mixture, and its mean log density on held-out points less a small charge for its size."""
 
-    mixture: Mixture
+    mixture: StudentTMixture
     merit: float
     scored: bool = False
 
 
 class Fitter:
-    """Makes candidates from `train` and judges them on `test`, all behind one `warp`."""
+    """Makes candidates from `train` and judges them on `test`, all behind one `noncentring`."""
 
-    def __init__(self, train: Sample, test: Sample, discrete: Array, warp: Warp = NO_WARP) -> None:
-        score = None if train.score is None else warp.carry(train.points, train.score)
-        train = train._replace(points=warp.straighten(train.points), score=score)
-        self.train, self.discrete, self._warp = train, discrete, warp
-        self.test = test._replace(points=warp.straighten(test.points))
+    def __init__(
+        self, train: Sample, test: Sample, discrete: Array, noncentring: Noncentring = CENTRED
+    ) -> None:
+        score = None if train.score is None else noncentring.carry(train.points, train.score)
+        train = train._replace(points=noncentring.forward(train.points), score=score)
+        self.train, self.discrete, self._noncentring = train, discrete, noncentring
+        self.test = test._replace(points=noncentring.forward(test.points))
         self._x = train.points[:, ~discrete] if discrete.any() else train.points
         # Quartiles of evenly picked points: a start that wild outliers cannot spoil.
         marks = np.searchsorted(np.cumsum(train.weight), (np.arange(65) + 0.5) / 65)
@@ -78,7 +80,7 @@ class Fitter:
         needed = components * (10 + len(self._centre) / 2)
         return components <= MOST_COMPONENTS and self.train.draws >= needed
 
-    def single(self, scored: bool | None = None) -> Fit:
+    def single(self, scored: bool | None = None) -> MixtureFit:
         """Fit one component: with the scores, without, or by default whichever is better."""
         fits, score = [], self.train.score
         if score is not None and scored is not False:
@@ -86,10 +88,12 @@ class Fitter:
                 fits.append(self.judge(self._from_scores(score))._replace(scored=True))
         if not (scored and fits):
             rough = Component(self._centre, diagonal(self._spread))
-            fits.append(self.warm(Mixture((rough,), np.ones(1), _FITTING_DOF, self.discrete), 2))
+            fits.append(
+                self.warm(StudentTMixture((rough,), np.ones(1), _FITTING_DOF, self.discrete), 2)
+            )
         return best(*fits)
 
-    def fresh(self, rng: np.random.Generator, components: int, rounds: int) -> Fit:
+    def fresh(self, rng: np.random.Generator, components: int, rounds: int) -> MixtureFit:
         """Fit `components` components from a k-means start."""
         values = self.train.points[:, self.discrete]
         values = (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 0.5)
@@ -98,11 +102,11 @@ class Fitter:
         membership = np.eye(components)[label]
         return self.judge(self._improve(self._maximize(membership, membership), rounds))
 
-    def warm(self, mixture: Mixture, rounds: int) -> Fit:
+    def warm(self, mixture: StudentTMixture, rounds: int) -> MixtureFit:
         """Fit starting from `mixture`."""
         return self.judge(self._improve(mixture, rounds))
 
-    def _improve(self, mixture: Mixture, rounds: int) -> Mixture:
+    def _improve(self, mixture: StudentTMixture, rounds: int) -> StudentTMixture:
         """Run expectation-maximisation for Student-t components."""
         for _ in range(rounds):
             found = mixture.locate(self.train.points)
@@ -111,7 +115,7 @@ class Fitter:
             mixture = self._maximize(found.membership, found.membership * pull)
         return mixture
 
-    def _maximize(self, membership: Array, pull: Array) -> Mixture:
+    def _maximize(self, membership: Array, pull: Array) -> StudentTMixture:
         weight, components, shares = self.train.weight, [], []
         mass = weight @ membership
         for index in np.flatnonzero(mass > 0):
@@ -124,13 +128,15 @@ class Fitter:
             held /= held.sum()
             mean = held @ x
             shape = shape_from_points(x - mean, held, count, self._floor)
-            table = self._table(own, count)
-            components.append(Component(mean, shape.times(math.sqrt(1 + 3 / count)), table))
+            categorical = self._categorical(own, count)
+            components.append(Component(mean, shape.times(math.sqrt(1 + 3 / count)), categorical))
             shares.append(mass[index] + 0.02 / len(mass))
         dof = max(_FITTING_DOF, len(self._centre) / 2)
-        return Mixture(tuple(components), np.array(shares) / sum(shares), dof, self.discrete)
+        return StudentTMixture(
+            tuple(components), np.array(shares) / sum(shares), dof, self.discrete
+        )
 
-    def _from_scores(self, score: Array) -> Mixture:
+    def _from_scores(self, score: Array) -> StudentTMixture:
         # The estimate hardly depends on the weights, so flatter ones waste fewer points.
         weight = np.sqrt(self.train.weight)
         score = score[:, ~self.discrete]
@@ -140,25 +146,27 @@ class Fitter:
         mean, slope = weight @ self._x, weight @ score
         shape = shape_from_scores(self._x - mean, score - slope, weight, self._floor)
         mean = mean + shape.color(shape.pull(slope))
-        component = Component(mean, shape, self._table(self.train.weight, self.train.draws))
-        return Mixture((component,), np.ones(1), _FITTING_DOF, self.discrete)
+        component = Component(mean, shape, self._categorical(self.train.weight, self.train.draws))
+        return StudentTMixture((component,), np.ones(1), _FITTING_DOF, self.discrete)
 
-    def _table(self, weight: Array, count: float) -> Table | None:
+    def _categorical(self, weight: Array, count: float) -> Categorical | None:
         values = self.train.points[:, self.discrete]
-        return fit_table(values, weight, count) if self.discrete.any() else None
+        return fit_categorical(values, weight, count) if self.discrete.any() else None
 
-    def judge(self, mixture: Mixture) -> Fit:
+    def judge(self, mixture: StudentTMixture) -> MixtureFit:
         """Set the width and tails of `mixture` on the held-out points, and score it there."""
         points, weight, size = self.test.points, self.test.weight, mixture.size
-        mixture = replace(mixture, warp=self._warp)
+        mixture = replace(mixture, noncentring=self._noncentring)
         if size:
             found = mixture.locate(points)
             distance = found.distance[np.arange(len(points)), found.membership.argmax(axis=1)]
             dof, factor = _radial_law(distance, weight, size)
             widened = tuple(c._replace(shape=c.shape.times(factor)) for c in mixture.components)
             mixture = replace(mixture, components=widened, dof=dof)
-        merit = float(weight @ (mixture.locate(points).log_density - self._warp.log_volume(points)))
-        return Fit(
+        merit = float(
+            weight @ (mixture.locate(points).log_density - self._noncentring.log_volume(points))
+        )
+        return MixtureFit(
             mixture, np.nan_to_num(merit, nan=-np.inf) - 0.02 * math.log(len(mixture.shares))
         )
 
@@ -168,7 +176,7 @@ def halves(n: int) -> Array:
     return 2 * np.arange(n) // n
 
 
-def best(*fits: Fit) -> Fit:
+def best(*fits: MixtureFit) -> MixtureFit:
     """Return the fit of most merit."""
     return max(fits, key=lambda fit: fit.merit)
 
@@ -201,19 +209,22 @@ def _k_means(rng: np.random.Generator, features: Array, weight: Array, clusters:
 
 
 def fitters(
-    train: Sample, test: Sample, target: Target, warped: bool | None = None
+    train: Sample, test: Sample, target: Target, noncentred: bool | None = None
 ) -> list[Fitter]:
-    """Return a fitter with a warp, if the scores call for one, or without; by default both."""
-    warps = [NO_WARP]
-    if train.score is not None and warped is not False:
+    """Return a non-centred fitter, if the scores call for one, or a centred; by default both."""
+    transforms = [CENTRED]
+    if train.score is not None and noncentred is not False:
         weight = np.sqrt(train.weight) / np.sqrt(train.weight).sum()
         groups = np.searchsorted(
             [v.slice.stop for v in target.variables], np.arange(target.size), side="right"
         )
-        warps += filter(
-            None, [fit_warp(train.points, train.score, weight, groups, ~target.discrete)]
+        transforms += filter(
+            None, [fit_noncentring(train.points, train.score, weight, groups, ~target.discrete)]
         )
-    return [Fitter(train, test, target.discrete, warp) for warp in warps[-1 if warped else 0 :]]
+    return [
+        Fitter(train, test, target.discrete, noncentring)
+        for noncentring in transforms[-1 if noncentred else 0 :]
+    ]
 
 
 def _best_mixture(
@@ -221,10 +232,14 @@ def _best_mixture(
     train: Sample,
     test: Sample,
     target: Target,
-    start: Mixture | None = None,
-) -> Mixture:
+    start: StudentTMixture | None = None,
+) -> StudentTMixture:
     """Find the best mixture. It is `start` itself if nothing beats that."""
-    fits = [] if start is None else [Fitter(train, test, target.discrete, start.warp).judge(start)]
+    fits = (
+        []
+        if start is None
+        else [Fitter(train, test, target.discrete, start.noncentring).judge(start)]
+    )
     for fitter in reversed(fitters(train, test, target)):
         single = fitter.single()
         if not fits or single.merit > best(*fits).merit - 2 or len(best(*fits).mixture.shares) > 1:
@@ -232,7 +247,9 @@ def _best_mixture(
     return best(*fits).mixture
 
 
-def _grown(rng: np.random.Generator, fitter: Fitter, fit: Fit, start: Mixture | None) -> Fit:
+def _grown(
+    rng: np.random.Generator, fitter: Fitter, fit: MixtureFit, start: StudentTMixture | None
+) -> MixtureFit:
     """Double the components until that fails to help: twice in few dimensions."""
     components, failures = 2, 0
     if start is not None and len(start.shares) > 1:
@@ -251,8 +268,8 @@ def fit_to_pools(
     pools: Sequence[Sequence[Sample]],
     scored: bool,
     threads: int,
-    start: Mixture | None = None,
-) -> Mixture:
+    start: StudentTMixture | None = None,
+) -> StudentTMixture:
     """Merge each pool, each sample counting by its worth: the first to fit, the second to judge."""
     merged = []
     for pool, most in zip(pools, (_MOST_FITTED, _MOST_FITTED // 2), strict=True):
@@ -272,7 +289,7 @@ def fit_to_pools(
 
 def fit_to_draws(
     rng: np.random.Generator, target: Target, points: Array, weight: Array, threads: int = 1
-) -> Mixture:
+) -> StudentTMixture:
     """Fit a mixture to weighted points that come in order, such as the draws of a result."""
     side = np.arange(len(points)) * 16 // len(points) % 2
     whole = Sample(points, weight, worth=0.5)

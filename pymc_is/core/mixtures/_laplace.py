@@ -7,33 +7,33 @@ import numpy as np
 from scipy import special
 
 from pymc_is.core._protocols import Array, Target
-from pymc_is.core.mixtures._mode_search import Surface
-from pymc_is.core.mixtures._student_t import Component, Mixture, lightest_dof
+from pymc_is.core.mixtures._mode_search import ModeSearch
+from pymc_is.core.mixtures._student_t import Component, StudentTMixture, lightest_dof
 
 _MOST_NEW_MODES = 12
 #: The search is left out above these dimensions, with and without a gradient.
 _LARGEST_SEARCH = (300, 20)
 
 
-def _log_mass(height: float, component: Component) -> float:
-    return height + component.shape.log_det + len(component.mean) / 2 * math.log(2 * math.pi)
+def _log_mass(log_p: float, component: Component) -> float:
+    return log_p + component.shape.log_det + len(component.mean) / 2 * math.log(2 * math.pi)
 
 
-def laplace(target: Target, starts: Array, threads: int = 1) -> Mixture:
+def laplace(target: Target, starts: Array, threads: int = 1) -> StudentTMixture:
     """Return a Student-t at the highest mode reached from `starts`, with the curvature there.
 
     The mode is that of the unconstrained density, Jacobian included. Other modes that the starts
     lead to get components too.
     """
-    surface = Surface(target, threads)
+    search = ModeSearch(target, threads)
     with np.errstate(all="ignore"):
-        heights = surface.height(starts)
-        point, peak = starts[int(heights.argmax())], None
-        shape = surface.widths(point)
-        for _ in range(6 if heights.max() > -np.inf else 0):
-            (point,), (height,) = surface.climb(point[None], shape, 200)
-            shape = peak[0] if peak else surface.widths(point)
-            settled, peak = peak is not None, surface.curvature(point, shape)
+        log_ps = search.log_density(starts)
+        point, peak = starts[int(log_ps.argmax())], None
+        shape = search.widths(point)
+        for _ in range(6 if log_ps.max() > -np.inf else 0):
+            (point,), (log_p,) = search.maximize(point[None], shape, 200)
+            shape = peak[0] if peak else search.widths(point)
+            settled, peak = peak is not None, search.curvature(point, shape)
             if peak is not None:
                 shape = peak[0]
                 if settled and peak[1] < 1e-3:
@@ -44,48 +44,48 @@ def laplace(target: Target, starts: Array, threads: int = 1) -> Mixture:
             "funnel, be flat, or peak at an edge. Use proposal='adaptive' or pymc_is.sample()."
         )
     main = Component(point, shape)
-    mixture = Mixture((main,), np.ones(1), lightest_dof(target.size), target.discrete)
-    return with_missed_modes(target, mixture, _log_mass(height, main), starts, threads)[0]
+    mixture = StudentTMixture((main,), np.ones(1), lightest_dof(target.size), target.discrete)
+    return with_missed_modes(target, mixture, _log_mass(log_p, main), starts, threads)[0]
 
 
 def with_missed_modes(
-    target: Target, mixture: Mixture, log_z: float, starts: Array, threads: int = 1
-) -> tuple[Mixture, float]:
-    """Climb from `starts`, and give a component to each peak that `mixture` does not cover.
+    target: Target, mixture: StudentTMixture, log_z: float, starts: Array, threads: int = 1
+) -> tuple[StudentTMixture, float]:
+    """Search from `starts`, and give a component to each mode that `mixture` does not cover.
 
-    Tempering loses a narrow mode that has little mass until the very end, but a climb finds it by
+    Tempering loses a narrow mode that has little mass until the very end, but L-BFGS finds it by
     its basin alone. Also returns the mass of those peaks, roughly, relative to ``exp(log_z)``.
     """
     if target.discrete.any() or not len(starts) or not 0 < target.size <= _LARGEST_SEARCH[0]:
         return mixture, 0.0
-    surface = Surface(target, threads, mixture.warp)
-    if not surface.exact and target.size > _LARGEST_SEARCH[1]:
+    search = ModeSearch(target, threads, mixture.noncentring)
+    if not search.exact and target.size > _LARGEST_SEARCH[1]:
         return mixture, 0.0
     bulk = special.chdtri(target.size, 0.5)
 
-    def covered(points: Array, heights: Array) -> Array:
+    def covered(points: Array, log_ps: Array) -> Array:
         found = mixture.locate(points)
-        return (found.distance.min(axis=1) < bulk) & (heights - found.log_density < log_z + 3)
+        return (found.distance.min(axis=1) < bulk) & (log_ps - found.log_density < log_z + 3)
 
     guess, added = mixture.components[int(mixture.shares.argmax())].shape, 0.0
     with np.errstate(all="ignore"):
-        points, heights = surface.climb(mixture.warp.straighten(starts), guess, 80, covered)
+        points, log_ps = search.maximize(mixture.noncentring.forward(starts), guess, 80, covered)
         for _ in range(_MOST_NEW_MODES):
-            neglected = heights - mixture.locate(points).log_density > log_z + math.log1p(added) + 3
-            # Even a peak a thousand times wider in volume would not matter below this height.
+            neglected = log_ps - mixture.locate(points).log_density > log_z + math.log1p(added) + 3
+            # Even a peak a thousand times wider in volume would not matter below this density.
             lowest = log_z - _log_mass(0.0, Component(starts[0], guess)) - 14 - target.size
-            points, heights = (a[neglected & (heights > lowest)] for a in (points, heights))
+            points, log_ps = (a[neglected & (log_ps > lowest)] for a in (points, log_ps))
             if not len(points):
                 break
-            top = int(heights.argmax())
-            point, height = points[top], heights[top]
-            peak = surface.curvature(point, surface.widths(point))
+            top = int(log_ps.argmax())
+            point, log_p = points[top], log_ps[top]
+            peak = search.curvature(point, search.widths(point))
             others = np.linalg.norm(guess.whiten(points - point), axis=1) > 1
-            points, heights = points[others], heights[others]
+            points, log_ps = points[others], log_ps[others]
             if peak is None or peak[1] > 1:
                 continue
             component = Component(point, peak[0])
-            mass = math.exp(min(_log_mass(height, component) - log_z, 300))
+            mass = math.exp(min(_log_mass(log_p, component) - log_z, 300))
             if mass > 1e-4 * (1 + added):
                 added += mass
                 share = min(max(mass / (1 + added), 0.05), 0.7)

@@ -6,72 +6,78 @@ import numpy as np
 
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Target
-from pymc_is.core.mixtures._covariance import Shape, diagonal, from_root
-from pymc_is.core.mixtures._noncentring import NO_WARP, Warp
+from pymc_is.core.mixtures._covariance import ShapeMatrix, diagonal, from_root
+from pymc_is.core.mixtures._noncentring import CENTRED, Noncentring
 
 _MEMORY = 6
 #: Up to this dimension, differences cost less than compiling a gradient.
 _DIFFERENCED = 8
 
 
-class Surface:
-    """The log density of a target with continuous coordinates only, and its slope.
+class ModeSearch:
+    """The log density of a target with continuous coordinates only, and its gradient.
 
-    Points are in the coordinates that `warp` straightens.
+    Points are in the coordinates that `noncentring` maps to.
     """
 
-    def __init__(self, target: Target, threads: int = 1, warp: Warp = NO_WARP) -> None:
-        self.target, self._threads, self._warp = target, threads, warp
+    def __init__(
+        self, target: Target, threads: int = 1, noncentring: Noncentring = CENTRED
+    ) -> None:
+        self.target, self._threads, self._noncentring = target, threads, noncentring
         self.exact = target.size > _DIFFERENCED and target.has_gradient
 
-    def height(self, points: Array) -> Array:
+    def log_density(self, points: Array) -> Array:
         """Return the ``(n,)`` log density, with -inf for NaN."""
-        terms = self.target.terms(self._warp.restore(points), self._threads)
-        return finite_or_zero(terms.sum(axis=1) + self._warp.log_volume(points))
+        terms = self.target.terms(self._noncentring.backward(points), self._threads)
+        return finite_or_zero(terms.sum(axis=1) + self._noncentring.log_volume(points))
 
-    def slope(self, points: Array, shape: Shape, step: float = 1e-4) -> tuple[Array, Array]:
+    def gradient(
+        self, points: Array, shape: ShapeMatrix, step: float = 1e-4
+    ) -> tuple[Array, Array]:
         """Return the log density, and its gradient in the coordinates that `shape` whitens."""
         if self.exact:
             ones = np.ones(len(self.target.term_names))
-            restored = self._warp.restore(points)
-            terms, gradient = self.target.gradient(restored, ones, self._threads)
-            height = finite_or_zero(terms.sum(axis=1) + self._warp.log_volume(points))
-            slope = shape.pull(self._warp.carry(restored, gradient))
+            centred = self._noncentring.backward(points)
+            terms, gradient = self.target.gradient(centred, ones, self._threads)
+            log_p = finite_or_zero(terms.sum(axis=1) + self._noncentring.log_volume(points))
+            slope = shape.pull(self._noncentring.carry(centred, gradient))
         else:
             size = points.shape[1]
             moves = shape.color(step * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]))
-            near = self.height((points[:, None] + moves).reshape(-1, size)).reshape(len(points), -1)
-            height, slope = near[:, 0], (near[:, 1 : size + 1] - near[:, size + 1 :]) / (2 * step)
-        return height, np.where(np.isfinite(slope), slope, 0.0)
+            near = self.log_density((points[:, None] + moves).reshape(-1, size)).reshape(
+                len(points), -1
+            )
+            log_p, slope = near[:, 0], (near[:, 1 : size + 1] - near[:, size + 1 :]) / (2 * step)
+        return log_p, np.where(np.isfinite(slope), slope, 0.0)
 
-    def climb(
+    def maximize(
         self,
         points: Array,
-        shape: Shape,
+        shape: ShapeMatrix,
         rounds: int,
         known: Callable[[Array, Array], Array] | None = None,
     ) -> tuple[Array, Array]:
-        """Run L-BFGS uphill from each point, and return the ends and their heights.
+        """Run L-BFGS uphill from each point, and return the ends and their log densities.
 
-        `known` takes points and heights, and marks those not worth following: they are dropped.
+        `known` takes points and log densities, and marks those to drop as not worth following.
         """
         points = points.copy()
-        height, slope = self.slope(points, shape)
+        log_p, slope = self.gradient(points, shape)
         moves, changes = np.zeros((2, _MEMORY, *points.shape))
         reach = 1 / np.maximum(np.linalg.norm(slope, axis=1), 1)
-        wanted, active = height > -np.inf, np.flatnonzero(height > -np.inf)
+        wanted, active = log_p > -np.inf, np.flatnonzero(log_p > -np.inf)
         for _ in range(rounds):
             if known is not None and len(active):
-                wanted[active] = ~known(points[active], height[active])
+                wanted[active] = ~known(points[active], log_p[active])
                 active = active[wanted[active]]
             if not len(active):
                 break
             move = _direction(slope[active], moves[:, active], changes[:, active])
             move *= reach[active, None]
             tried = points[active] + shape.color(move)
-            new_height, new_slope = self.slope(tried, shape)
+            new_log_p, new_slope = self.gradient(tried, shape)
             promised = np.einsum("ij,ij->i", move, slope[active])
-            better = new_height > height[active] + 1e-4 * promised
+            better = new_log_p > log_p[active] + 1e-4 * promised
             change = slope[active] - new_slope
             curved = better & (np.einsum("ij,ij->i", move, change) > 0)
             for history, latest in ((moves, move), (changes, change)):
@@ -79,27 +85,29 @@ class Surface:
                 history[0, active[curved]] = latest[curved]
             reach[active] = np.where(curved, 1.0, reach[active] * np.where(better, 4.0, 0.2))
             rows = active[better]
-            points[rows], height[rows], slope[rows] = (
+            points[rows], log_p[rows], slope[rows] = (
                 tried[better],
-                new_height[better],
+                new_log_p[better],
                 new_slope[better],
             )
             active = active[promised > 1e-9]
-        return points[wanted], height[wanted]
+        return points[wanted], log_p[wanted]
 
-    def widths(self, point: Array) -> Shape:
+    def widths(self, point: Array) -> ShapeMatrix:
         """Return how far each coordinate alone can move before the log density falls by 1/2."""
-        size, top = len(point), self.height(point[None])[0]
+        size, top = len(point), self.log_density(point[None])[0]
         low, high = np.full(size, -14.0), np.full(size, 14.0)
         for _ in range(9):
             middle = (low + high) / 2
             moves = np.diag(10.0**middle)
-            fall = top - self.height(np.vstack([point + moves, point - moves])).reshape(2, size)
+            fall = top - self.log_density(np.vstack([point + moves, point - moves])).reshape(
+                2, size
+            )
             near = fall.mean(axis=0) < 0.5
             low, high = np.where(near, middle, low), np.where(near, high, middle)
         return diagonal(10.0**low)
 
-    def curvature(self, point: Array, shape: Shape) -> tuple[Shape, float] | None:
+    def curvature(self, point: Array, shape: ShapeMatrix) -> tuple[ShapeMatrix, float] | None:
         """Return the inverse Hessian at a peak, and the rise still to be had; None if no peak.
 
         `shape` is a guess, which sets the steps of the differences.
@@ -107,9 +115,9 @@ class Surface:
         size, step = len(point), 1e-3 if self.exact else 0.03
         root = shape.color(np.eye(size))
         near = np.vstack([point + step * root, point - step * root, point])
-        height, slope = self.slope(near, shape, step)
+        log_p, slope = self.gradient(near, shape, step)
         hessian = (slope[size:-1] - slope[:size]) / (2 * step)
-        if not (np.isfinite(height).all() and np.isfinite(hessian).all()):
+        if not (np.isfinite(log_p).all() and np.isfinite(hessian).all()):
             return None
         values, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         if not values[0] > 1e-12 * values[-1] > 0:

@@ -1,11 +1,10 @@
-"""Straightening funnels.
+"""Non-centring, learnt from gradients.
 
-In a hierarchical model a few coordinates, the *drivers*, set the spread of many others. No mixture
-of ellipses follows that in high dimensions, and a Markov chain crawls along it. A warp divides each
-coordinate's offset by a spread that is log-linear in the drivers, which is what non-centring does
-by hand. Its slopes are learnt from gradients: they are those that make the drivers' own gradients
-smallest, and so leave the drivers freest to move. Where a group shrinks towards another coordinate,
-its *anchor*, offsets are taken from that.
+In a hierarchical model a few log scales set the spread of many other coordinates. No mixture of
+ellipses follows such a funnel in high dimensions, and a Markov chain crawls along it. So each
+coordinate's offset is divided by a spread that is log-linear in the log scales, as users do by
+hand. The slopes are those that make the log scales' own gradients smallest, and so leave them
+freest to move. Where a group shrinks towards another coordinate, offsets are taken from that mean.
 """
 
 from dataclasses import dataclass
@@ -15,119 +14,126 @@ import numpy as np
 
 from pymc_is.core._protocols import Array
 
-_MOST_DRIVERS = 4
+_MOST_LOG_SCALES = 4
 _MOST_GROUPS = 24
-#: The share of a driver's gradient variance that a warp must explain.
+#: The share of a log scale's gradient variance that non-centring must explain.
 _LEAST_EXPLAINED = 0.1
-#: The share of an anchor's gradient variance that its group must explain.
+#: The share of a group mean's gradient variance that its group must explain.
 _LEAST_MIRRORED = 0.9
 
 
-class Shear(NamedTuple):
-    """Measures coordinates from `anchors`, by ``(anchors, size)`` factors. It keeps volumes."""
+class GroupMeans(NamedTuple):
+    """Measures coordinates from the means in `columns`, by ``(means, size)`` factors."""
 
-    anchors: Array
+    columns: Array
     factors: Array
 
     def move(self, points: Array, sign: float) -> Array:
-        """Take the anchors' parts out of `points`, with a `sign` of -1, or put them back."""
-        if not len(self.anchors):
+        """Take the means' parts out of `points`, with a `sign` of -1, or put them back."""
+        if not len(self.columns):
             return points
-        return points + (sign * points[:, self.anchors]) @ self.factors
+        return points + (sign * points[:, self.columns]) @ self.factors
 
     def carry(self, gradient: Array, sign: float) -> Array:
-        """Take a gradient to the sheared coordinates, with a `sign` of 1, or back."""
-        if not len(self.anchors):
+        """Take a gradient to the offsets from the means, with a `sign` of 1, or back."""
+        if not len(self.columns):
             return gradient
         carried = gradient.copy()
-        carried[:, self.anchors] += sign * (gradient @ self.factors.T)
+        carried[:, self.columns] += sign * (gradient @ self.factors.T)
         return carried
 
 
-_NO_SHEAR = Shear(np.empty(0, dtype=np.intp), np.empty((0, 0)))
+_NO_GROUP_MEANS = GroupMeans(np.empty(0, dtype=np.intp), np.empty((0, 0)))
 
 
 @dataclass(frozen=True)
-class Warp:
-    """A bijection from a target's points to straightened ones. With no drivers it does nothing.
+class Noncentring:
+    """A bijection from a target's points to non-centred ones. With no `log_scales` it does nothing.
 
-    `slopes` is ``(drivers, size)``, and zero in the drivers' own columns. A driver's effect levels
-    off at a distance `reach` from its `centre`. The `shear` comes first, and moves no driver.
+    `slopes` is ``(log scales, size)``, and zero in the log scales' own columns. Their effect levels
+    off at a distance `reach` from `centre`. `group_means` are taken out first, which keeps volumes.
     """
 
-    drivers: Array
+    log_scales: Array
     slopes: Array
     centre: Array
     reach: Array
-    shear: Shear = _NO_SHEAR
+    group_means: GroupMeans = _NO_GROUP_MEANS
 
     def __bool__(self) -> bool:
-        return bool(len(self.drivers))
+        return bool(len(self.log_scales))
 
     def _levels(self, points: Array) -> Array:
-        return np.tanh((points[:, self.drivers] - self.centre[self.drivers]) / self.reach)
+        return np.tanh((points[:, self.log_scales] - self.centre[self.log_scales]) / self.reach)
 
     def _spread(self, points: Array, sign: float) -> Array:
         return np.exp(sign * self._levels(points) * self.reach @ self.slopes)
 
     def log_volume(self, points: Array) -> Array | float:
-        """Return what straightening adds to a log density, at points of either kind."""
+        """Return what non-centring adds to a log density, at points of either kind."""
         return self._levels(points) * self.reach @ self.slopes.sum(axis=1) if self else 0.0
 
-    def straighten(self, points: Array) -> Array:
-        """Take the target's points to the straightened coordinates."""
+    def forward(self, points: Array) -> Array:
+        """Take the target's points to the non-centred coordinates."""
         if not self:
             return points
-        points = self.shear.move(points, -1)
+        points = self.group_means.move(points, -1)
         return points + (points - self.centre) * (self._spread(points, -1) - 1)
 
-    def restore(self, points: Array) -> Array:
-        """Take straightened points back."""
+    def backward(self, points: Array) -> Array:
+        """Take non-centred points back."""
         if not self:
             return points
-        return self.shear.move(points + (points - self.centre) * (self._spread(points, 1) - 1), 1)
+        return self.group_means.move(
+            points + (points - self.centre) * (self._spread(points, 1) - 1), 1
+        )
 
     def carry(self, points: Array, gradient: Array, sign: float = 1) -> Array:
-        """Take the gradient of a log density at the target's `points` to the straightened side.
+        """Take the gradient of a log density at the target's `points` to the non-centred side.
 
-        With a `sign` of -1, take one at straightened `points` back.
+        With a `sign` of -1, take one at non-centred `points` back.
         """
         if not self:
             return gradient
         if sign > 0:
-            points, gradient = self.shear.move(points, -1), self.shear.carry(gradient, 1)
-        tension = (gradient * (points - self.centre)) @ self.slopes.T + self.slopes.sum(axis=1)
+            points, gradient = (
+                self.group_means.move(points, -1),
+                self.group_means.carry(gradient, 1),
+            )
+        scale_score = (gradient * (points - self.centre)) @ self.slopes.T + self.slopes.sum(axis=1)
         carried = gradient * self._spread(points, sign)
-        carried[:, self.drivers] += sign * (1 - np.square(self._levels(points))) * tension
-        return carried if sign > 0 else self.shear.carry(carried, -1)
+        carried[:, self.log_scales] += sign * (1 - np.square(self._levels(points))) * scale_score
+        return carried if sign > 0 else self.group_means.carry(carried, -1)
 
 
-NO_WARP = Warp(np.empty(0, dtype=np.intp), np.empty((0, 0)), np.empty(0), np.empty(0))
+CENTRED = Noncentring(np.empty(0, dtype=np.intp), np.empty((0, 0)), np.empty(0), np.empty(0))
 
 
-def fit_warp(points: Array, score: Array, weight: Array, groups: Array, free: Array) -> Warp:
-    """Learn a warp from weighted points and the gradient of the log density at each.
+def fit_noncentring(
+    points: Array, score: Array, weight: Array, groups: Array, free: Array
+) -> Noncentring:
+    """Learn it from weighted points and the gradient of the log density at each.
 
     The coordinates of one of `groups` share their slopes, unless points are plentiful. Only those
     masked by `free` take part.
     """
     size, count = points.shape[1], 1 / float(weight @ weight)
-    shear = _fit_shear(score * np.sqrt(weight)[:, None], _members(groups, free), free)
-    points, score = shear.move(points, -1), shear.carry(score, 1)
+    group_means = _fit_group_means(score * np.sqrt(weight)[:, None], _members(groups, free), free)
+    points, score = group_means.move(points, -1), group_means.carry(score, 1)
     mean = weight @ points
     spread = np.sqrt(weight @ np.square(points - mean)) + 1e-300
     # The apex of a funnel is where the gradients are steepest.
     steep = np.square(score * spread).sum(axis=1)
     held = weight * np.minimum(steep, np.quantile(steep, 0.9))
     centre = held @ points / (held.sum() + 1e-300)
-    tension = score * (points - centre) + 1
+    scale_score = score * (points - centre) + 1
     members = _members(np.arange(size) if count > 25 * size and size <= 200 else groups, free)
-    strain = np.abs(tension @ members).max(axis=1, initial=0)
-    root = np.sqrt(weight * (strain <= 10 * np.median(strain)))[:, None]
-    tension, score = tension * root, score * root
+    largest = np.abs(scale_score @ members).max(axis=1, initial=0)
+    root = np.sqrt(weight * (largest <= 10 * np.median(largest)))[:, None]
+    scale_score, score = scale_score * root, score * root
 
     def regress(columns: Array, basis: Array) -> tuple[Array, Array]:
-        features = tension @ basis
+        features = scale_score @ basis
         gram = features.T @ features
         gram += np.diag(1e-6 * np.diag(gram) + 1e-12)
         cross = features.T @ score[:, columns]
@@ -137,39 +143,43 @@ def fit_warp(points: Array, score: Array, weight: Array, groups: Array, free: Ar
         )
         return -(basis @ solution).T, explained - 2 * basis.shape[1] / count
 
-    if not np.isfinite(tension.sum() + score.sum()) or size < 2:
-        return NO_WARP
-    candidates = np.flatnonzero(free & ~shear.factors.any(axis=0) if len(shear.anchors) else free)
-    candidates = candidates[np.argsort(-regress(candidates, members)[1])[: 2 * _MOST_DRIVERS]]
+    if not np.isfinite(scale_score.sum() + score.sum()) or size < 2:
+        return CENTRED
+    candidates = np.flatnonzero(
+        free & ~group_means.factors.any(axis=0) if len(group_means.columns) else free
+    )
+    candidates = candidates[np.argsort(-regress(candidates, members)[1])[: 2 * _MOST_LOG_SCALES]]
     # A skewed coordinate explains its own gradient, so each is judged without itself.
     alone = np.array([regress(c[None], _without(members, c[None]))[1][0] for c in candidates])
-    drivers = candidates[np.argsort(-alone)[: min(_MOST_DRIVERS, (alone > _LEAST_EXPLAINED).sum())]]
-    while len(drivers):
-        slopes, explained = regress(drivers, _without(members, drivers))
+    log_scales = candidates[
+        np.argsort(-alone)[: min(_MOST_LOG_SCALES, (alone > _LEAST_EXPLAINED).sum())]
+    ]
+    while len(log_scales):
+        slopes, explained = regress(log_scales, _without(members, log_scales))
         if explained.min() > _LEAST_EXPLAINED:
-            centre[drivers] = mean[drivers]
+            centre[log_scales] = mean[log_scales]
             steepest = np.abs(slopes).max(axis=1)
-            reach = np.minimum(12 * spread[drivers], 12 / steepest)
-            return Warp(drivers, slopes, centre, reach, shear)
-        drivers = drivers[:-1]
-    return NO_WARP
+            reach = np.minimum(12 * spread[log_scales], 12 / steepest)
+            return Noncentring(log_scales, slopes, centre, reach, group_means)
+        log_scales = log_scales[:-1]
+    return CENTRED
 
 
-def _fit_shear(score: Array, members: Array, free: Array) -> Shear:
-    """Anchor each group to the coordinate, if any, whose gradient mirrors the group's total."""
+def _fit_group_means(score: Array, members: Array, free: Array) -> GroupMeans:
+    """Take as each group's mean the coordinate, if any, whose gradient mirrors the group's."""
     members = members[:, members.sum(axis=0) > 2]
     single = np.flatnonzero(free & ~members.any(axis=1))
     if not (members.size and len(single)):
-        return _NO_SHEAR
+        return _NO_GROUP_MEANS
     totals, own = score @ members, score[:, single]
     cross, squares = own.T @ totals, np.square(totals).sum(axis=0)
     explained = np.nan_to_num(cross**2 / np.outer(np.square(own).sum(axis=0), squares))
     factors = np.zeros((len(single), len(free)))
-    for group, anchor in enumerate(explained.argmax(axis=0)):
-        if explained[anchor, group] > _LEAST_MIRRORED:
-            factors[anchor] -= members[:, group] * cross[anchor, group] / squares[group]
+    for group, column in enumerate(explained.argmax(axis=0)):
+        if explained[column, group] > _LEAST_MIRRORED:
+            factors[column] -= members[:, group] * cross[column, group] / squares[group]
     used = factors.any(axis=1)
-    return Shear(single[used], factors[used])
+    return GroupMeans(single[used], factors[used])
 
 
 def _members(groups: Array, free: Array) -> Array:

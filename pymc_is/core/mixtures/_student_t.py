@@ -1,6 +1,6 @@
 """The mixture that stands in for a target: as a proposal, and as the geometry of moves.
 
-A component is a Student-t over the continuous coordinates, times a table over the discrete ones.
+A component is a Student-t over the continuous coordinates, times a categorical over the rest.
 A small share of its draws has only two degrees of freedom, so that its tails outlast the target's.
 A Student-t draw is a normal one divided by the root of a gamma *precision*; moves use that too.
 """
@@ -14,9 +14,9 @@ from scipy import special
 from scipy.stats import qmc
 
 from pymc_is.core._protocols import Array, Draws, Proposal
-from pymc_is.core.mixtures._categorical import Table
-from pymc_is.core.mixtures._covariance import Shape
-from pymc_is.core.mixtures._noncentring import NO_WARP, Warp
+from pymc_is.core.mixtures._categorical import Categorical
+from pymc_is.core.mixtures._covariance import ShapeMatrix
+from pymc_is.core.mixtures._noncentring import CENTRED, Noncentring
 
 _TAIL_SHARE = 0.04
 _TAIL_DOF = 2.0
@@ -26,11 +26,11 @@ _MOST_SOBOL_COORDINATES = 128
 
 
 class Component(NamedTuple):
-    """The centre and shape of the continuous coordinates, and the table of any discrete ones."""
+    """The centre and shape of the continuous coordinates, and the law of any discrete ones."""
 
     mean: Array
-    shape: Shape
-    table: Table | None = None
+    shape: ShapeMatrix
+    categorical: Categorical | None = None
 
 
 class Location(NamedTuple):
@@ -69,18 +69,18 @@ def log_student(distance: Array, dof: Array | float, size: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Mixture(Proposal):
+class StudentTMixture(Proposal):
     """Components with probabilities `shares`. `discrete` masks the whole-number coordinates.
 
-    The components, and so `locate`, live in the coordinates that `warp` straightens. The methods of
-    a `Proposal` take and give the target's own.
+    The components, and so `locate`, live in the coordinates that `noncentring` maps to. The methods
+    of a `Proposal` take and give the target's own.
     """
 
     components: tuple[Component, ...]
     shares: Array
     dof: float
     discrete: Array
-    warp: Warp = NO_WARP
+    noncentring: Noncentring = CENTRED
 
     @property
     def size(self) -> int:
@@ -117,8 +117,8 @@ class Mixture(Proposal):
         joint = self._radial(distance)[0]
         for row, share, component in zip(joint, self.shares, self.components, strict=True):
             row += math.log(share) - component.shape.log_det
-            if component.table is not None:
-                row += component.table.log_density(points[:, self.discrete])
+            if component.categorical is not None:
+                row += component.categorical.log_density(points[:, self.discrete])
         top = joint.max(axis=0)
         membership = np.exp(joint - top)
         total = membership.sum(axis=0)
@@ -126,17 +126,17 @@ class Mixture(Proposal):
 
     def log_density(self, points: Array, terms: Array | None = None) -> Array:
         with np.errstate(all="ignore"):
-            found = self.locate(self.warp.straighten(points))
-        return found.log_density - self.warp.log_volume(points)
+            found = self.locate(self.noncentring.forward(points))
+        return found.log_density - self.noncentring.log_volume(points)
 
-    def force(self, points: Array) -> Array:
-        points = self.warp.straighten(points)
+    def grad_log_density(self, points: Array) -> Array:
+        points = self.noncentring.forward(points)
         x, found = self.continuous(points), self.locate(points)
         pull = found.membership * (self.dof + self.size) / (self.dof + found.distance)
         total = np.zeros_like(x)
         for weight, (mean, shape, _) in zip(pull.T, self.components, strict=True):
             total -= weight[:, None] * shape.push(shape.whiten(x - mean))
-        return self.warp.carry(points, self.joined(total, np.zeros_like(points)), -1)
+        return self.noncentring.carry(points, self.joined(total, np.zeros_like(points)), -1)
 
     def precision_given(self, rng: np.random.Generator, distance: Array) -> Array:
         """Draw the precision of points at a squared `distance` from their component's centre."""
@@ -148,7 +148,7 @@ class Mixture(Proposal):
         noise = rng.standard_normal((n, self.size))
         return self._assemble(rng, rng.random(n), rng.gamma(dof / 2) * 2 / dof, noise)
 
-    def draw_evenly(self, rng: np.random.Generator, n: int) -> Draws:
+    def draw_qmc(self, rng: np.random.Generator, n: int) -> Draws:
         uniform = sobol(rng, n, self.size + 2)
         tail = uniform[:, 1] < _TAIL_SHARE
         body = (uniform[:, 1] - _TAIL_SHARE).clip(1e-12) / (1 - _TAIL_SHARE)
@@ -162,11 +162,11 @@ class Mixture(Proposal):
         noise /= np.sqrt(precision)[:, None]
         label = np.searchsorted(np.cumsum(self.shares)[:-1], choice, side="right")
         points = np.empty((len(noise), len(self.discrete)))
-        for index, (mean, shape, table) in enumerate(self.components):
+        for index, (mean, shape, categorical) in enumerate(self.components):
             rows = np.flatnonzero(label == index)
-            if table is None:
+            if categorical is None:
                 points[rows] = mean + shape.color(noise[rows])
             else:
                 points[np.ix_(rows, ~self.discrete)] = mean + shape.color(noise[rows])
-                points[np.ix_(rows, self.discrete)] = table.draw(rng, len(rows))
-        return Draws(self.warp.restore(points))
+                points[np.ix_(rows, self.discrete)] = categorical.draw(rng, len(rows))
+        return Draws(self.noncentring.backward(points))

@@ -82,14 +82,14 @@ class Variant(Protocol[State]):
         """Make the next stage from the particles `ancestors`, or from all if that is None."""
 
 
-class Selection(NamedTuple):
+class Parents(NamedTuple):
     """The sorted indices of the parents, None for all in place, and the parents' log weights."""
 
     ancestors: Array | None
     log_weight: Array
 
 
-Select = Callable[[np.random.Generator, Population], Selection]
+Select = Callable[[np.random.Generator, Population], Parents]
 
 
 @dataclass(frozen=True)
@@ -100,14 +100,14 @@ class Resampling:
     scheme: str = "systematic"
     threshold: float = 0.5
 
-    def __call__(self, rng: np.random.Generator, population: Population) -> Selection:
+    def __call__(self, rng: np.random.Generator, population: Population) -> Parents:
         log_weight, stage = population.log_weight, population.stages[-1]
         healthy = stage["ess"] >= self.threshold * len(log_weight)
         if self.when == "never" or (self.when == "adaptive" and healthy):
-            return Selection(None, log_weight)
+            return Parents(None, log_weight)
         n = population.step.parents or len(log_weight)
         ancestors = resample(rng, scaled(log_weight)[0], n, self.scheme)
-        return Selection(ancestors, np.full(n, stage["log_normalizer"]))
+        return Parents(ancestors, np.full(n, stage["log_normalizer"]))
 
 
 @dataclass(frozen=True)
@@ -121,13 +121,13 @@ class Roulette:
     select: Select
     threshold: float
 
-    def __call__(self, rng: np.random.Generator, population: Population) -> Selection:
+    def __call__(self, rng: np.random.Generator, population: Population) -> Parents:
         ancestors, log_weight = selection = self.select(rng, population)
         if ancestors is not None:
             return selection
         level = population.stages[-1]["log_normalizer"] + np.log(self.threshold)
         spared = log_weight > level - rng.standard_exponential(len(log_weight))
-        return Selection(None, np.where(spared, np.maximum(log_weight, level), -np.inf))
+        return Parents(None, np.where(spared, np.maximum(log_weight, level), -np.inf))
 
 
 def run_smc(

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import Cloud, batch_size, weigh
+from pymc_is.core._particles import Particles, batch_size, weigh
 from pymc_is.core._protocols import Array, Chain, Proposal, Target
-from pymc_is.core.mixtures._fit import Fit, Sample, best, fitters, halves
+from pymc_is.core.mixtures._fit import MixtureFit, Sample, best, fitters, halves
 from pymc_is.core.smc._moves import Path, Walkers
 from pymc_is.core.smc._tempering import Moved, Tempered
 from pymc_is.core.weights._log_weights import ZeroWeightsError
@@ -27,7 +27,7 @@ _MOST_LEAPS = 24
 _MOST_FITTED = 4096
 
 
-class Care(NamedTuple):
+class TemperingSettings(NamedTuple):
     """How hard a run works at each stage.
 
     Attributes
@@ -48,10 +48,10 @@ class Care(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tuning:
+class MoveTuning:
     """What one stage learns for the next."""
 
-    fits: tuple[Fit, ...] = ()
+    fits: tuple[MixtureFit, ...] = ()
     #: Sweeps between two kept states, before rounding up.
     sweeps: float = 1.0
     #: The factor by which the last sweeps were too few.
@@ -73,15 +73,20 @@ class AdaptiveKernel:
 
     Parameters
     ----------
-    particles : int
+    n_particles : int
         About how many particles a stage holds. The last holds at least as many.
     """
 
     def __init__(
-        self, target: Target, start: Proposal, particles: int, care: Care, chain: Chain
+        self,
+        target: Target,
+        start: Proposal,
+        n_particles: int,
+        settings: TemperingSettings,
+        chain: Chain,
     ) -> None:
-        self._target, self._start, self._care, self._chain = target, start, care, chain
-        self._parents = math.ceil(particles / _CHAIN_LENGTH)
+        self._target, self._start, self._settings, self._chain = target, start, settings, chain
+        self._parents = math.ceil(n_particles / _CHAIN_LENGTH)
         self._size = int((~target.discrete).sum())
 
     def start(self, rng: np.random.Generator) -> Moved:
@@ -90,32 +95,32 @@ class AdaptiveKernel:
         tried = max(self._parents, 64)
         pilot = self._living(rng, tried)[0]
         while len(pilot.points) < 50 and tried < limit:
-            pilot, tried = Cloud.joined([pilot, self._living(rng, tried)[0]]), 2 * tried
+            pilot, tried = Particles.joined([pilot, self._living(rng, tried)[0]]), 2 * tried
         drawn = min(round(wanted * tried / max(len(pilot.points), 1)), max(limit, wanted))
-        cloud, nans = self._living(rng, drawn)
-        if not len(cloud.points):
+        particles, nans = self._living(rng, drawn)
+        if not len(particles.points):
             raise ZeroWeightsError(
                 f"Every weight is zero: the target's density is zero or NaN at all {drawn:,} draws "
                 "of the first stage. Check that the data are possible in the model, or give a "
                 "proposal that overlaps the target."
             )
-        tuning = Tuning(evaluations=tried + drawn, nan_share=nans / drawn)
-        return Moved(cloud, self._parents, tuning, {}, drawn, pilot)
+        tuning = MoveTuning(evaluations=tried + drawn, nan_share=nans / drawn)
+        return Moved(particles, self._parents, tuning, {}, drawn, pilot)
 
-    def _living(self, rng: np.random.Generator, n: int) -> tuple[Cloud, int]:
-        clouds, nans, batch = [], 0, batch_size(self._target.size)
+    def _living(self, rng: np.random.Generator, n: int) -> tuple[Particles, int]:
+        batches, nans, batch = [], 0, batch_size(self._target.size)
         for done in range(0, n, batch):
             self._chain.report(0.0, "first stage")
             points = self._start.draw(rng, min(batch, n - done)).points
             weighed = weigh(self._target, self._start, points, self._chain.threads)
-            clouds.append(weighed.cloud.take(weighed.cloud.log_target > -np.inf))
+            batches.append(weighed.particles.take(weighed.particles.log_target > -np.inf))
             nans += weighed.nans
-        return Cloud.joined(clouds), nans
+        return Particles.joined(batches), nans
 
     def move(
         self, rng: np.random.Generator, state: Tempered, weight: Array, ancestors: Array
     ) -> Moved:
-        tuning: Tuning = state.tuning
+        tuning: MoveTuning = state.tuning
         room = min(state.temperature, 1 - state.temperature)
         crawling = state.temperature - tuning.temperature < 1e-5 * room
         tuning = replace(
@@ -127,45 +132,47 @@ class AdaptiveKernel:
                 "The target may have no finite integral; if it has, start from a closer proposal."
             )
         if not self._target.size:
-            cloud = state.cloud.take(np.repeat(ancestors, _CHAIN_LENGTH))
-            return Moved(cloud, self._parents, tuning, {})
-        cloud = state.cloud
+            particles = state.particles.take(np.repeat(ancestors, _CHAIN_LENGTH))
+            return Moved(particles, self._parents, tuning, {})
+        particles = state.particles
         for _ in range(_MOST_ATTEMPTS):
-            before, guide = tuning, cloud.take(ancestors)
+            before, guide = tuning, particles.take(ancestors)
             with np.errstate(all="ignore"):
-                cloud, tuning, info = self._attempt(
-                    rng, cloud, weight, ancestors, state.temperature, tuning
+                particles, tuning, info = self._attempt(
+                    rng, particles, weight, ancestors, state.temperature, tuning
                 )
             retuned = tuning.use_gradient > before.use_gradient or tuning.sweeps > before.sweeps
             if tuning.shortfall < 1.6 or not retuned:
                 break
             # The chains have hardly moved. They go on from their ends, with what has been learnt.
-            weight = np.full(len(cloud.points), 1 / len(cloud.points))
+            weight = np.full(len(particles.points), 1 / len(particles.points))
             ancestors = np.arange(_CHAIN_LENGTH - 1, len(weight), _CHAIN_LENGTH)
         return Moved(
-            cloud, self._parents, replace(tuning, stage=tuning.stage + 1), info, guide=guide
+            particles, self._parents, replace(tuning, stage=tuning.stage + 1), info, guide=guide
         )
 
     def _attempt(
         self,
         rng: np.random.Generator,
-        cloud: Cloud,
+        particles: Particles,
         weight: Array,
         ancestors: Array,
         temperature: float,
-        tuning: Tuning,
-    ) -> tuple[Cloud, Tuning, dict[str, float]]:
+        tuning: MoveTuning,
+    ) -> tuple[Particles, MoveTuning, dict[str, float]]:
         """Fit both halves, run their chains, and retune."""
         path, side = Path(self._target, self._start, self._chain.threads), halves(len(weight))
-        fits = self._fit(rng, path, cloud, weight, temperature, tuning)
-        values = cloud.points[:, self._target.discrete]
+        fits = self._fit(rng, path, particles, weight, temperature, tuning)
+        values = particles.points[:, self._target.discrete]
         span = values.min(axis=0), values.max(axis=0)
-        kept = Cloud(*(np.empty((len(ancestors), _CHAIN_LENGTH, *a.shape[1:])) for a in cloud))
+        kept = Particles(
+            *(np.empty((len(ancestors), _CHAIN_LENGTH, *a.shape[1:])) for a in particles)
+        )
         rates: dict[str, list[float]] = {"independence": [], "local": []}
         for half, fit in enumerate(fits):
             rows = np.flatnonzero(side[ancestors] != half)
             if len(rows):
-                walkers = Walkers(path, temperature, fit.mixture, cloud.take(ancestors[rows]))
+                walkers = Walkers(path, temperature, fit.mixture, particles.take(ancestors[rows]))
                 states, tuning = self._walk(rng, walkers, span, tuning, rates)
                 for store, history in zip(kept, zip(*states, strict=True), strict=True):
                     store[rows] = np.stack(history, axis=1)
@@ -187,22 +194,22 @@ class AdaptiveKernel:
             independence=independence,
             evaluations=tuning.evaluations + path.evaluations,
         )
-        return Cloud(*(a.reshape(-1, *a.shape[2:]) for a in kept)), tuning, info
+        return Particles(*(a.reshape(-1, *a.shape[2:]) for a in kept)), tuning, info
 
     def _fit(
         self,
         rng: np.random.Generator,
         path: Path,
-        cloud: Cloud,
+        particles: Particles,
         weight: Array,
         temperature: float,
-        tuning: Tuning,
-    ) -> tuple[Fit, ...]:
+        tuning: MoveTuning,
+    ) -> tuple[MixtureFit, ...]:
         """Fit a mixture to each half of the particles."""
         rows = np.flatnonzero(weight > 1e-6 * weight.max())
         if len(rows) > _MOST_FITTED:
             rows = rng.choice(rows, _MOST_FITTED, replace=False)
-        points, side = cloud.points[rows], halves(len(weight))[rows]
+        points, side = particles.points[rows], halves(len(weight))[rows]
         score = path.gradient(points, temperature)[1] if tuning.use_gradient else None
         whole = Sample(points, weight[rows], score, 0.5 if tuning.stage else 1.0)
         samples = [whole.take(mask if mask.any() else ~mask) for mask in (side == 0, side == 1)]
@@ -211,14 +218,17 @@ class AdaptiveKernel:
             last = tuning.fits[half] if tuning.fits else None
             turn = tuning.stage + half
             # While the last recipe serves, the others are tried only now and then.
-            warped = scored = None
+            noncentred = scored = None
             if last and last.scored and tuning.shortfall < 1.5 and turn % 6:
-                warped, scored = bool(last.mixture.warp), True
-            choices = fitters(samples[half], samples[1 - half], self._target, warped)
+                noncentred, scored = bool(last.mixture.noncentring), True
+            choices = fitters(samples[half], samples[1 - half], self._target, noncentred)
             fit, fitter = max(((f.single(scored), f) for f in choices), key=lambda p: p[0].merit)
             if last and len(last.mixture.shares) > 1:
-                if bool(last.mixture.warp) != bool(fit.mixture.warp) and len(choices) > 1:
-                    fit = best(fit, choices[bool(last.mixture.warp)].warm(last.mixture, 3))
+                if (
+                    bool(last.mixture.noncentring) != bool(fit.mixture.noncentring)
+                    and len(choices) > 1
+                ):
+                    fit = best(fit, choices[bool(last.mixture.noncentring)].warm(last.mixture, 3))
                 else:
                     fit = best(fit, fitter.warm(last.mixture, 3))
             more = 2 * len(fit.mixture.shares)
@@ -234,9 +244,9 @@ class AdaptiveKernel:
         rng: np.random.Generator,
         walkers: Walkers,
         span: tuple[Array, Array],
-        tuning: Tuning,
+        tuning: MoveTuning,
         rates: dict[str, list[float]],
-    ) -> tuple[list[Cloud], Tuning]:
+    ) -> tuple[list[Particles], MoveTuning]:
         """Run the chains of one half. Return their kept states, and add to the acceptance rates."""
         low, high = span
         states, step, sweeps = [], tuning.step, math.ceil(tuning.sweeps)
@@ -261,14 +271,14 @@ class AdaptiveKernel:
                 step = max(step, 1e-6)
                 rates["local"].append(rate)
             if (sweep + 1) % sweeps == 0:
-                states.append(walkers.restored())
+                states.append(walkers.centred())
         return states, replace(tuning, step=step)
 
-    def _retuned(self, tuning: Tuning, correlations: tuple[float, float]) -> Tuning:
+    def _retuned(self, tuning: MoveTuning, correlations: tuple[float, float]) -> MoveTuning:
         """Set the next number of sweeps, and turn to gradients when cheap moves mix too slowly."""
         shortfall = max(
             math.log(aim) / math.log(min(max(found, 0.01), 0.999))
-            for aim, found in zip(self._care.correlations, correlations, strict=True)
+            for aim, found in zip(self._settings.correlations, correlations, strict=True)
         )
         tuning = replace(tuning, shortfall=shortfall)
         needed = math.ceil(tuning.sweeps) * shortfall
@@ -277,11 +287,11 @@ class AdaptiveKernel:
             return replace(tuning, use_gradient=True, sweeps=1.0, step=self._size**-0.25)
         # Targets get harder as they heat, so the sweeps rise at once and fall slowly.
         sweeps = max(needed, math.sqrt(needed * tuning.sweeps))
-        most = self._care.max_sweeps * (1 if tuning.use_gradient else 10)
+        most = self._settings.max_sweeps * (1 if tuning.use_gradient else 10)
         return replace(tuning, sweeps=min(sweeps, most))
 
 
-def _correlations(chains: Cloud, discrete: Array) -> tuple[float, float]:
+def _correlations(chains: Particles, discrete: Array) -> tuple[float, float]:
     """Return the lag-1 correlation of the log likelihood, and the largest of any coordinate."""
 
     def lagged(values: Array) -> Array:

@@ -11,10 +11,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from pymc_is.core._particles import Cloud, cloud_at
+from pymc_is.core._particles import Particles, particles_at
 from pymc_is.core._protocols import Array, Proposal, Target
-from pymc_is.core.mixtures._noncentring import NO_WARP
-from pymc_is.core.mixtures._student_t import Location, Mixture
+from pymc_is.core.mixtures._noncentring import CENTRED
+from pymc_is.core.mixtures._student_t import Location, StudentTMixture
 
 
 class Path:
@@ -24,12 +24,12 @@ class Path:
         self.target, self.start, self.threads = target, start, threads
         self.evaluations = 0
 
-    def cloud(self, points: Array, terms: Array | None = None) -> Cloud:
+    def particles(self, points: Array, terms: Array | None = None) -> Particles:
         """Evaluate both ends of the path, from the target's `terms` if they are at hand."""
         if terms is None:
             self.evaluations += len(points)
             terms = self.target.terms(points, self.threads)
-        return cloud_at(self.start, points, terms)
+        return particles_at(self.start, points, terms)
 
     def gradient(self, points: Array, temperature: float) -> tuple[Array, Array]:
         """Return the target's terms, and the tempered gradient with zero where it is not finite."""
@@ -38,8 +38,11 @@ class Path:
         if self.start.coefficients is not None:
             coefficients += (1 - temperature) * self.start.coefficients
         terms, gradient = self.target.gradient(points, coefficients, self.threads)
-        if temperature < 1 and (force := self.start.force(points)) is not None:
-            gradient = gradient + (1 - temperature) * force
+        if (
+            temperature < 1
+            and (grad_log_density := self.start.grad_log_density(points)) is not None
+        ):
+            gradient = gradient + (1 - temperature) * grad_log_density
         if not np.isfinite(gradient.sum()):
             gradient = np.where(np.isfinite(gradient), gradient, 0.0)
         return terms, gradient
@@ -48,47 +51,53 @@ class Path:
 class Walkers:
     """A batch of Markov chains. Each move updates them and returns its acceptance rate.
 
-    Their points are straightened by the mixture's warp, while their densities are the target's own.
+    Their points are non-centred as the mixture's are, while their densities are the target's own.
     """
 
-    def __init__(self, path: Path, temperature: float, mixture: Mixture, cloud: Cloud) -> None:
+    def __init__(
+        self, path: Path, temperature: float, mixture: StudentTMixture, particles: Particles
+    ) -> None:
         self.path, self.temperature = path, temperature
-        self.mixture, self._warp = replace(mixture, warp=NO_WARP), mixture.warp
-        self.cloud = cloud._replace(points=self._warp.straighten(cloud.points))
-        self._location = mixture.locate(self.cloud.points)
-        self._rows = np.arange(len(cloud.points))
+        self.mixture, self._noncentring = replace(mixture, noncentring=CENTRED), mixture.noncentring
+        self.particles = particles._replace(points=self._noncentring.forward(particles.points))
+        self._location = mixture.locate(self.particles.points)
+        self._rows = np.arange(len(particles.points))
 
-    def restored(self) -> Cloud:
+    def centred(self) -> Particles:
         """Return the walkers in the target's coordinates."""
-        return self.cloud._replace(points=self._warp.restore(self.cloud.points))
+        return self.particles._replace(points=self._noncentring.backward(self.particles.points))
 
-    def _evaluate(self, points: Array, terms: Array | None = None) -> Cloud:
-        return self.path.cloud(self._warp.restore(points), terms)._replace(points=points)
+    def _evaluate(self, points: Array, terms: Array | None = None) -> Particles:
+        return self.path.particles(self._noncentring.backward(points), terms)._replace(
+            points=points
+        )
 
-    def _gain(self, cloud: Cloud) -> Array:
-        """Return the rise in straightened, tempered log density from the walkers to `cloud`."""
+    def _gain(self, particles: Particles) -> Array:
+        """Return the rise in non-centred, tempered log density from the walkers to these."""
         new, old = (
-            each.log_density(self.temperature) + self._warp.log_volume(each.points)
-            for each in (cloud, self.cloud)
+            each.log_density(self.temperature) + self._noncentring.log_volume(each.points)
+            for each in (particles, self.particles)
         )
         return new - old
 
     def _accept(
         self,
         rng: np.random.Generator,
-        cloud: Cloud,
+        particles: Particles,
         log_factor: Array | float,
         location: Location | None = None,
     ) -> Array:
         """Take the Metropolis-Hastings step. The rejected rows of the arguments are overwritten."""
-        moved = -rng.standard_exponential(len(self._rows)) < self._gain(cloud) + log_factor
-        moved &= np.isfinite(cloud.points.sum(axis=1))
+        moved = -rng.standard_exponential(len(self._rows)) < self._gain(particles) + log_factor
+        moved &= np.isfinite(particles.points.sum(axis=1))
         stayed = np.flatnonzero(~moved)
         location = location or self._location
-        for new, old in zip((*cloud, *location), (*self.cloud, *self._location), strict=True):
+        for new, old in zip(
+            (*particles, *location), (*self.particles, *self._location), strict=True
+        ):
             if new is not old:
                 new[stayed] = old[stayed]
-        self.cloud, self._location = cloud, location
+        self.particles, self._location = particles, location
         return moved
 
     def _propose_from_mixture(self, rng: np.random.Generator, points: Array) -> float:
@@ -110,13 +119,13 @@ class Walkers:
         mixture, label = self.mixture, self._labels(rng)
         precision = mixture.precision_given(rng, self._location.distance[self._rows, label])
         steps = np.minimum(step * _jitter(rng, len(label)), 1.0)
-        x = mixture.continuous(self.cloud.points).copy()
+        x = mixture.continuous(self.particles.points).copy()
         noise = rng.standard_normal(x.shape) * (steps / np.sqrt(precision))[:, None]
         kept = np.sqrt(1 - steps**2)[:, None]
         for index, (mean, shape, _) in enumerate(mixture.components):
             rows = label == index
             x[rows] = mean + kept[rows] * (x[rows] - mean) + shape.color(noise[rows])
-        return self._propose_from_mixture(rng, mixture.joined(x, self.cloud.points))
+        return self._propose_from_mixture(rng, mixture.joined(x, self.particles.points))
 
     def hamiltonian(self, rng: np.random.Generator, step: float, leaps: int) -> float:
         """Run Hamiltonian Monte Carlo, with each walker's component as its inverse mass."""
@@ -135,15 +144,15 @@ class Walkers:
             return lambda rows: np.vstack([getattr(s, method)(rows[part]) for part, s in parts])
 
         color, pull = by_component("color"), by_component("pull")
-        points = self.cloud.points[order]
+        points = self.particles.points[order]
         x = mixture.continuous(points)
         steps = (step * _jitter(rng, len(x)))[:, None]
         momentum = rng.standard_normal(x.shape)
         energy = np.einsum("ij,ij->i", momentum, momentum)
         for leap in range(leaps + 1):
-            restored = self._warp.restore(points)
-            terms, gradient = self.path.gradient(restored, self.temperature)
-            gradient = self._warp.carry(restored, gradient)
+            centred = self._noncentring.backward(points)
+            terms, gradient = self.path.gradient(centred, self.temperature)
+            gradient = self._noncentring.carry(centred, gradient)
             kick = steps if 0 < leap < leaps else steps / 2
             momentum += kick * pull(mixture.continuous(gradient))
             if leap < leaps:
@@ -151,12 +160,12 @@ class Walkers:
                 points = mixture.joined(x, points)
         energy -= np.einsum("ij,ij->i", momentum, momentum)
         back = np.argsort(order)
-        cloud = self._evaluate(points[back], terms[back])
-        location = mixture.locate(cloud.points)
+        particles = self._evaluate(points[back], terms[back])
+        location = mixture.locate(particles.points)
         odds = location.membership[self._rows, label] / self._location.membership[self._rows, label]
         # Leaving a component is no fault of the step size, so the rate to tune by ignores it.
-        rate = _mean_acceptance(self._gain(cloud) + energy[back] / 2)
-        self._accept(rng, cloud, energy[back] / 2 + np.log(odds), location)
+        rate = _mean_acceptance(self._gain(particles) + energy[back] / 2)
+        self._accept(rng, particles, energy[back] / 2 + np.log(odds), location)
         return rate
 
     def discrete(self, rng: np.random.Generator, low: Array, high: Array, steps: int) -> float:
@@ -176,7 +185,7 @@ class Walkers:
         for kind, one, two, least, width, change in zip(
             kinds, columns[first], second, lows, widths, changes, strict=True
         ):
-            points = self.cloud.points.copy()
+            points = self.particles.points.copy()
             old, other = points[rows, one], points[rows, two]
             cell = old - least
             wrapped = np.where((cell >= 0) & (cell < width), least + (cell + change) % width, old)
@@ -185,7 +194,7 @@ class Walkers:
                 kind == 0, wrapped, np.where(kind == 2, other, old + change)
             )
             accepted += float(self._accept(rng, self._evaluate(points), 0.0).mean()) / steps
-        self._location = self.mixture.locate(self.cloud.points)
+        self._location = self.mixture.locate(self.particles.points)
         return accepted
 
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import Cloud
+from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array, Chain, Proposal, Target
 from pymc_is.core.errors._averages import pool_chains
 from pymc_is.core.errors._estimate import Estimate, with_problems
 from pymc_is.core.smc._engine import Population, Resampling, run_smc
-from pymc_is.core.smc._kernel import AdaptiveKernel, Care
+from pymc_is.core.smc._kernel import AdaptiveKernel, TemperingSettings
 from pymc_is.core.smc._tempering import Tempered, Tempering
 
 #: With fewer particles in a chain, the moves cannot be tuned and the error is not known.
@@ -23,7 +23,7 @@ _STUCK = 0.97
 class TemperedRun(NamedTuple):
     """One finished run: equally weighted particles, each with the Markov chain that it is from."""
 
-    cloud: Cloud
+    particles: Particles
     cluster: Array
     log_z: float
     se: float
@@ -35,19 +35,21 @@ class TemperedRun(NamedTuple):
 def temper(
     target: Target,
     start: Proposal,
-    particles: int,
+    n_particles: int,
     chain: Chain,
     *,
-    care: Care = Care(),  # noqa: B008
+    settings: TemperingSettings = TemperingSettings(),  # noqa: B008
     observe: Callable[[Population[Tempered]], None] = lambda population: None,
     resume: Population[Tempered] | None = None,
 ) -> TemperedRun:
     """Run tempered SMC from `start` to `target`."""
-    variant = Tempering(AdaptiveKernel(target, start, particles, care, chain), care.ess_fraction)
+    variant = Tempering(
+        AdaptiveKernel(target, start, n_particles, settings, chain), settings.ess_fraction
+    )
     population = run_smc(variant, chain.rng, Resampling("always"), observe, resume)
     state, stages = population.step.state, population.stages
     return TemperedRun(
-        state.cloud,
+        state.particles,
         state.cluster,
         stages[-1]["log_normalizer"],
         state.se,
@@ -57,22 +59,22 @@ def temper(
     )
 
 
-def is_light(target: Target, particles: int) -> bool:
+def is_light(target: Target, n_particles: int) -> bool:
     """Say whether a run spends more time in the interpreter than in its arrays."""
-    return particles * target.size < 35_000
+    return n_particles * target.size < 35_000
 
 
 def pool_runs(runs: Sequence[TemperedRun]) -> Estimate:
     """Return log Z from runs of one size, and the verdict on it."""
-    particles = len(runs[0].cluster)
+    n_particles = len(runs[0].cluster)
     markov_chains = sum(int(run.cluster[-1]) + 1 for run in runs)
     log_z, se = np.array([(run.log_z, run.se) for run in runs]).T
     estimate = pool_chains(log_z, se, dof=markov_chains)
     problems = []
-    if particles < _FEWEST_PARTICLES:
+    if n_particles < _FEWEST_PARTICLES:
         problems.append(
-            f"A chain had only {particles} particles, too few to tune its moves or measure its "
-            f"error. Use at least {_FEWEST_PARTICLES} draws."
+            f"A chain had only {n_particles} particles, too few to tune its moves or measure its "
+            f"standard error. Use at least {_FEWEST_PARTICLES} draws."
         )
     if np.median([_stuck_stages(run) for run in runs]) >= 3:
         problems.append(
@@ -81,7 +83,7 @@ def pool_runs(runs: Sequence[TemperedRun]) -> Estimate:
             "`max_sweeps` in sample_smc."
         )
     ess = sum(_effective_draws(run) for run in runs)
-    return with_problems(replace(estimate, ess=ess, draws=particles * len(runs)), problems)
+    return with_problems(replace(estimate, ess=ess, draws=n_particles * len(runs)), problems)
 
 
 def _stuck_stages(run: TemperedRun) -> int:
@@ -90,7 +92,7 @@ def _stuck_stages(run: TemperedRun) -> int:
 
 def _effective_draws(run: TemperedRun) -> float:
     """The ESS of the log density along the final Markov chains: between their number and all."""
-    values = run.cloud.log_target - run.cloud.log_target.mean()
+    values = run.particles.log_target - run.particles.log_target.mean()
     totals = np.bincount(run.cluster, values)
     inflation = (totals @ totals + 1e-300) / (values @ values + 1e-300)
     return len(values) / max(float(inflation), 1.0)

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy import optimize
 
-from pymc_is.core._particles import Cloud
+from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array
 from pymc_is.core.smc._engine import Population, Step
 from pymc_is.core.weights._log_weights import effective_size, normalize
@@ -27,26 +27,26 @@ _LAGS = 4
 class Moved(NamedTuple):
     """What a kernel returns.
 
-    `cloud` holds chains of one length, each in one piece. `parents` is the number of chains wanted
+    `particles` holds Markov chains of one length, each in one piece. `parents` is the number wanted
     next, `tuning` whatever the kernel needs then, and `info` figures to report. `drawn` is for the
-    first stage alone: the number of draws made, if those of weight zero were left out of `cloud`.
+    first stage alone: the number of draws made, if those of weight zero were left out.
     `guide` holds other particles of the same law, from which to choose the next temperature: one
     chosen from the particles that it then weights lowers log Z by a few times its variance.
     """
 
-    cloud: Cloud
+    particles: Particles
     parents: int
     tuning: Any
     info: dict[str, float]
     drawn: int = 0
-    guide: Cloud | None = None
+    guide: Particles | None = None
 
 
 @dataclass(frozen=True)
 class Tempered:
-    """The state of a run. The weights, which the engine holds, take `cloud` to `temperature`."""
+    """The state of a run. The engine's weights take `particles` to `temperature`."""
 
-    cloud: Cloud
+    particles: Particles
     temperature: float
     chain_length: int
     tuning: Any
@@ -63,7 +63,7 @@ class Tempered:
     @property
     def cluster(self) -> Array:
         """The Markov chain that each particle belongs to."""
-        return np.arange(len(self.cloud.points)) // self.chain_length
+        return np.arange(len(self.particles.points)) // self.chain_length
 
 
 class Kernel(Protocol):
@@ -77,7 +77,7 @@ class Kernel(Protocol):
     ) -> Moved:
         """Run a chain from each of `ancestors` that keeps the density at ``state.temperature``.
 
-        `weight` is the normalised weight of each particle of ``state.cloud``, to tune by. The move
+        `weight` is the normalised weight of each particle of `state`, to tune by. The move
         at temperature 1 is the last.
         """
 
@@ -94,7 +94,7 @@ class Tempering:
 
     def start(self, rng: np.random.Generator) -> Step[Tempered]:
         moved = self.kernel.start(rng)
-        n = len(moved.cloud.points)
+        n = len(moved.particles.points)
         drawn = moved.drawn or n
         variance = 1 / n - 1 / drawn if n else 0.0
         lineage = np.zeros((n, _LAGS))
@@ -109,7 +109,7 @@ class Tempering:
         lineage = state.excess[ancestors // state.chain_length]
         return self._heat(moved, state.temperature, lineage, state.variances, 0.0)
 
-    def _hotter(self, log_ratio: Array, guide: Cloud | None, temperature: float) -> float:
+    def _hotter(self, log_ratio: Array, guide: Particles | None, temperature: float) -> float:
         if guide is None:
             return next_temperature(log_ratio, temperature, self.ess_fraction)
         return min(
@@ -125,19 +125,19 @@ class Tempering:
         variances: tuple[float, float],
         log_share: float,
     ) -> Step[Tempered]:
-        cloud, chains = moved.cloud, len(lineage)
-        n = len(cloud.points)
+        particles, chains = moved.particles, len(lineage)
+        n = len(particles.points)
         if temperature == 1:
             hotter, log_increment = 1.0, np.zeros(n)
         else:
-            log_ratio = cloud.log_target - cloud.log_start
+            log_ratio = particles.log_target - particles.log_start
             hotter = self._hotter(log_ratio, moved.guide, temperature)
             log_increment = (hotter - temperature) * log_ratio + log_share
         excess = normalize(log_increment).reshape(chains, -1).sum(axis=1) - 1 / chains
         own = float(excess @ excess) * chains / max(chains - 1, 1)
         shared = 2 * float(excess @ lineage.sum(axis=1))
         state = Tempered(
-            cloud,
+            particles,
             hotter,
             n // chains,
             moved.tuning,

@@ -1,7 +1,7 @@
 """Decide, from a pilot sample, how to draw each variable of a prior.
 
 Most priors pass one trial of plain forward draws. The others are taken variable by variable, to
-find which needs a stand-in and where to put it.
+find which needs a fallback proposal and where to put it.
 """
 
 from collections.abc import Mapping
@@ -19,13 +19,13 @@ from pymc_is.model._distributions import components, family, is_partly_observed,
 from pymc_is.model._graph import Graph, Site
 from pymc_is.model._graph_utils import evaluate, plain
 from pymc_is.model.prior._draw import Source, fill
-from pymc_is.model.prior._fallbacks import Shares, StandIn, StudentT
-from pymc_is.model.prior._variable_mass import Law
+from pymc_is.model.prior._fallbacks import Compositions, Fallback, StudentT
+from pymc_is.model.prior._variable_mass import VariableMass
 
 # Forward draws are kept if this share of them is usable, and this share of the points so far.
 _FAIR_SHARE = 0.1
 _FAIR_TOTAL = 0.02
-# This many draws can locate a stand-in.
+# This many draws can locate a fallback.
 _ENOUGH_DRAWS = 20
 # Draws that round onto a bound are lost although the target has mass there. Allow this share.
 _ROUNDING_SHARE = 0.001
@@ -35,7 +35,7 @@ _EXTREME = 30.0
 _CANNOT_DRAW = (NotImplementedError, ValueError)
 
 
-class Plan(NamedTuple):
+class DrawPlan(NamedTuple):
     """How to draw each variable.
 
     `invalid` names those whose parents can give them parameters that are not allowed, such as a
@@ -43,7 +43,7 @@ class Plan(NamedTuple):
     """
 
     sources: dict[str, Source]
-    stand_ins: dict[str, StandIn]
+    fallbacks: dict[str, Fallback]
     invalid: tuple[str, ...] = ()
 
 
@@ -60,20 +60,20 @@ def _cold_terms(graph: Graph, points: Array) -> Array:
     return total(points)[0]
 
 
-def survey(
+def plan_draws(
     target: CompiledModel,
-    laws: Mapping[str, Law],
+    masses: Mapping[str, VariableMass],
     rng: np.random.Generator,
     given: Mapping[str, Array],
     *,
     check_parameters: bool = False,
-) -> Plan:
-    """Return a plan for the variables of `laws`, given pilot values of all the others."""
+) -> DrawPlan:
+    """Return a plan for the variables of `masses`, given pilot values of all the others."""
     graph, n = target.graph, pilot_size(target.graph)
     sources = dict.fromkeys(given, Source.VALUE)
-    sources |= {name: law.source for name, law in laws.items() if law.source and not law.cut}
-    if not laws:
-        return Plan(sources, {})
+    sources |= {name: mass.source for name, mass in masses.items() if mass.source and not mass.cut}
+    if not masses:
+        return DrawPlan(sources, {})
     if len(sources) == len(graph.sites):
         try:
             points = fill(graph, sources, given, n, rng)[0]
@@ -83,14 +83,14 @@ def survey(
             not check_parameters
             or np.isfinite(_cold_terms(target.part(graph.sites).graph, points)).all()
         ):
-            return Plan(sources, {})
-    pilot = _Pilot(target, rng, given)
+            return DrawPlan(sources, {})
+    pilot = _PriorPilot(target, rng, given)
     for site in graph.in_drawing_order():
-        pilot.add(site, laws.get(site.name))
-    return Plan(pilot.sources, pilot.stand_ins, tuple(pilot.invalid))
+        pilot.add(site, masses.get(site.name))
+    return DrawPlan(pilot.sources, pilot.fallbacks, tuple(pilot.invalid))
 
 
-class _Pilot:
+class _PriorPilot:
     """A sample of the prior that grows by one variable at a time, and keeps only usable rows."""
 
     def __init__(
@@ -101,12 +101,12 @@ class _Pilot:
         start = target.initial_point()
         self.start = {variable.name: start[variable.slice] for variable in target.variables}
         self.sources: dict[str, Source] = {}
-        self.stand_ins: dict[str, StandIn] = {}
+        self.fallbacks: dict[str, Fallback] = {}
         self.invalid: list[str] = []
         self.survival = 1.0
 
-    def add(self, site: Site, law: Law | None) -> None:
-        source, draws = self.choose(site, law)
+    def add(self, site: Site, mass: VariableMass | None) -> None:
+        source, draws = self.choose(site, mass)
         self.sources[site.name], self.rows[site.name] = source, draws
         usable = np.isfinite(draws).all(axis=1)
         if source is Source.COORDINATES:
@@ -117,25 +117,25 @@ class _Pilot:
         else:
             self.rows[site.name] = np.tile(self.start[site.name], (self.n, 1))
 
-    def choose(self, site: Site, law: Law | None) -> tuple[Source, Array]:
+    def choose(self, site: Site, mass: VariableMass | None) -> tuple[Source, Array]:
         """Return the source of a variable and its pilot coordinates."""
-        if law is None:
+        if mass is None:
             return Source.VALUE, self.draw(site, Source.VALUE)
         survivors = np.empty((0, 0))
-        if law.source is not None:
-            draws = self.draw(site, law.source)
+        if mass.source is not None:
+            draws = self.draw(site, mass.source)
             usable = np.isfinite(draws).all(axis=1)
             ordinary = self.is_ordinary(site)
             self.check_parameters(site, draws, usable, ordinary)
             share = usable[ordinary].mean() if ordinary.any() else 1.0
             if share >= 1 - _ROUNDING_SHARE or (
-                law.cut and share >= _FAIR_SHARE and self.survival * share >= _FAIR_TOTAL
+                mass.cut and share >= _FAIR_SHARE and self.survival * share >= _FAIR_TOTAL
             ):
                 self.survival *= share
-                return law.source, draws
+                return mass.source, draws
             survivors = draws[usable]
-        stand_in = self.stand_ins[site.name] = self.stand_in(site, law, survivors)
-        return Source.COORDINATES, stand_in.draw(self.rng, self.n)
+        fallback = self.fallbacks[site.name] = self.fallback(site, mass, survivors)
+        return Source.COORDINATES, fallback.draw(self.rng, self.n)
 
     def graph(self, site: Site) -> Graph:
         """Return the part of the model that holds `site` and its ancestors."""
@@ -193,32 +193,32 @@ class _Pilot:
         if (ordinary & ~valid).any():
             self.invalid.append(site.name)
 
-    def stand_in(self, site: Site, law: Law, survivors: Array) -> StandIn:
+    def fallback(self, site: Site, mass: VariableMass, survivors: Array) -> Fallback:
         if (shares := _missing_counts(site, self.target.graph)) is not None:
             return shares
-        draws = survivors if len(survivors) >= _ENOUGH_DRAWS else self.rough_draws(site, law)
+        draws = survivors if len(survivors) >= _ENOUGH_DRAWS else self.rough_draws(site, mass)
         if len(draws) >= _ENOUGH_DRAWS:
-            stand_in = StudentT.around(draws, site.discrete)
+            fallback = StudentT.around(draws, site.discrete)
         else:
             constrained = not all(map(_keeps_units, site.links))
-            width = 2.0 if constrained else 10.0 if law.log_mass == np.inf else 3.0
+            width = 2.0 if constrained else 10.0 if mass.log_mass == np.inf else 3.0
             start = self.start[site.name]
-            stand_in = StudentT(start, np.full(start.size, width), site.discrete)
-        # A support that no transform reveals may be far smaller than the stand-in.
-        best, best_share = stand_in, 0.0
+            fallback = StudentT(start, np.full(start.size, width), site.discrete)
+        # A support that no transform reveals may be far smaller than the fallback.
+        best, best_share = fallback, 0.0
         for _ in range(12):
-            share = self.has_density(site, stand_in.draw(self.rng, self.n)).mean()
+            share = self.has_density(site, fallback.draw(self.rng, self.n)).mean()
             if share > 1.5 * best_share:
-                best, best_share = stand_in, share
+                best, best_share = fallback, share
             if share >= _FAIR_SHARE:
                 break
-            stand_in = stand_in._replace(scale=stand_in.scale / 2)
+            fallback = fallback._replace(scale=fallback.scale / 2)
         return best
 
-    def rough_draws(self, site: Site, law: Law) -> Array:
+    def rough_draws(self, site: Site, mass: VariableMass) -> Array:
         """Return forward draws that show roughly where a variable lies, if it has any."""
         none = np.empty((0, prod(site.value_shape)))
-        if law.log_mass == np.inf:
+        if mass.log_mass == np.inf:
             return none
         source = Source.DRAWN
         if is_a(family(site.rv), "CARRV", "ICARRV") and len(site.shape) == 1:
@@ -236,7 +236,7 @@ def _keeps_units(link: object) -> bool:
     return is_a(link, "ZeroSumTransform")
 
 
-def _missing_counts(site: Site, graph: Graph) -> Shares | None:
+def _missing_counts(site: Site, graph: Graph) -> Compositions | None:
     """Return the values that the missing cells of a multinomial with fixed totals can take."""
     if not is_partly_observed(site.rv):
         return None
@@ -253,4 +253,4 @@ def _missing_counts(site: Site, graph: Graph) -> Shares | None:
     left = np.broadcast_to(trials - table.sum(axis=-1), mask.shape[:-1]).ravel()
     rows = np.nonzero(mask.reshape(len(left), -1))[0]
     groups = {row: np.flatnonzero(rows == row) for row in np.unique(rows)}
-    return Shares(tuple(groups.values()), tuple(max(int(left[row]), 0) for row in groups))
+    return Compositions(tuple(groups.values()), tuple(max(int(left[row]), 0) for row in groups))

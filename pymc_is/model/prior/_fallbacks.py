@@ -1,4 +1,4 @@
-"""Distributions of known density, for variables whose own cannot be drawn from."""
+"""Fallback proposals of known density, for variables whose own cannot be drawn from."""
 
 from typing import NamedTuple
 
@@ -42,14 +42,14 @@ class StudentT(NamedTuple):
                 each += _LOG_CONSTANT - np.log(self.scale)
         return each.sum(axis=1)
 
-    def force(self, x: Array) -> Array:
+    def grad_log_density(self, x: Array) -> Array:
         if self.discrete:
             return np.zeros_like(x)
         offset = x - self.location
         return -(_DEGREES + 1) * offset / (_DEGREES * self.scale**2 + offset**2)
 
 
-class Shares(NamedTuple):
+class Compositions(NamedTuple):
     """Counts that add up to `totals` within each of `groups`, all ways being equally likely.
 
     These are the values that the missing cells of a multinomial table can take.
@@ -71,8 +71,8 @@ class Shares(NamedTuple):
             logp = np.where(x[:, group].sum(axis=1) == total, logp - log_ways, -np.inf)
         return logp
 
-    def force(self, x: Array) -> Array:
+    def grad_log_density(self, x: Array) -> Array:
         return np.zeros_like(x)
 
 
-StandIn = StudentT | Shares
+Fallback = StudentT | Compositions

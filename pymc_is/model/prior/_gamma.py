@@ -28,7 +28,7 @@ def _shape_parameters(rv: Symbol) -> list[Symbol]:
     return list(op.dist_params(rv.owner)) if is_a(op, "BetaRV", "DirichletRV") else []
 
 
-def may_be_spiky(rv: Symbol, links: Sequence[Any]) -> bool:
+def may_round_onto_bound(rv: Symbol, links: Sequence[Any]) -> bool:
     """Return whether `rv` has its default transform and a shape parameter that may be small."""
     parameters = _shape_parameters(rv)
     if not parameters or not is_default(links, rv):

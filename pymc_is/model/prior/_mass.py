@@ -10,8 +10,8 @@ from pymc_is.model._compiled import CompiledModel, suggest
 from pymc_is.model._distributions import family, siblings, unwrap
 from pymc_is.model._graph import Graph
 from pymc_is.model.prior._car import field_log_mass, field_parameters, is_connected
-from pymc_is.model.prior._draw_plan import survey
-from pymc_is.model.prior._variable_mass import Law, laws_of
+from pymc_is.model.prior._draw_plan import plan_draws
+from pymc_is.model.prior._variable_mass import VariableMass, variable_masses
 
 # Every moment of these is finite.
 _LIGHT_TAILED = (
@@ -66,14 +66,16 @@ def potential_names(compiled: CompiledModel, chosen: object) -> list[str]:
     return [name for name in known if name in names]
 
 
-def _invalid_parameters(compiled: CompiledModel, laws: Mapping[str, Law]) -> tuple[str, ...]:
+def _invalid_parameters(
+    compiled: CompiledModel, masses: Mapping[str, VariableMass]
+) -> tuple[str, ...]:
     graph = compiled.graph
     if not any(
-        law.source and graph.parents(graph.sites[name].rv.owner.inputs)
-        for name, law in laws.items()
+        mass.source and graph.parents(graph.sites[name].rv.owner.inputs)
+        for name, mass in masses.items()
     ):
         return ()
-    return survey(compiled, laws, np.random.default_rng(0), {}, check_parameters=True).invalid
+    return plan_draws(compiled, masses, np.random.default_rng(0), {}, check_parameters=True).invalid
 
 
 def _is_scaled_icar(graph: Graph, name: str) -> bool:
@@ -114,12 +116,12 @@ def prior_mass(compiled: CompiledModel, prior_potentials: object = ()) -> PriorM
     """Return the mass of the prior, counting the named Potentials as part of it."""
     graph = compiled.graph
     potentials = potential_names(compiled, prior_potentials)
-    laws = laws_of(graph)
+    masses = variable_masses(graph)
     involved = graph.lineage(graph.parents([graph.derived[name] for name in potentials]))
-    improper = [n for n, law in laws.items() if law.log_mass == np.inf and n not in involved]
-    unknown = [name for name, law in laws.items() if law.log_mass is None]
+    improper = [n for n, mass in masses.items() if mass.log_mass == np.inf and n not in involved]
+    unknown = [name for name, mass in masses.items() if mass.log_mass is None]
     if not improper:
-        unknown += _invalid_parameters(compiled, laws)
+        unknown += _invalid_parameters(compiled, masses)
 
     # An ICAR is integrated out, unless something else in the remainder depends on it.
     fields = [name for name in unknown if _is_scaled_icar(graph, name)]
@@ -128,7 +130,7 @@ def prior_mass(compiled: CompiledModel, prior_potentials: object = ()) -> PriorM
     needed = graph.lineage(roots)
     integrated = [name for name in fields if name not in needed]
 
-    closed = [law.log_mass for name, law in laws.items() if name not in needed]
+    closed = [mass.log_mass for name, mass in masses.items() if name not in needed]
     closed += [field_log_mass(graph.sites[n].rv, graph.sites[n].shape) for n in integrated]
     log_mass = float(sum(each for each in closed if each is not None and each < np.inf))
     refusal = _refusal(graph, needed, fields)

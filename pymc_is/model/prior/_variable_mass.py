@@ -29,11 +29,11 @@ from pymc_is.model._graph_utils import Symbol, evaluate, shared_data, sources
 from pymc_is.model.prior._bounds import as_tensor_rv, is_default, log_probability, support
 from pymc_is.model.prior._car import field_log_mass, field_parameters, is_connected
 from pymc_is.model.prior._draw import Source
-from pymc_is.model.prior._gamma import may_be_spiky
+from pymc_is.model.prior._gamma import may_round_onto_bound
 from pymc_is.model.prior._lkj import lkj_log_error, lkj_parameters
 
 
-class Law(NamedTuple):
+class VariableMass(NamedTuple):
     """What is known of one variable.
 
     Attributes
@@ -52,12 +52,12 @@ class Law(NamedTuple):
     cut: bool = False
 
 
-_UNKNOWN = Law(None)
-_IMPROPER = Law(np.inf)
+_UNKNOWN = VariableMass(None)
+_IMPROPER = VariableMass(np.inf)
 
 
 class _Reader:
-    """Works out the `Law` of one variable."""
+    """Works out the `VariableMass` of one variable."""
 
     def __init__(self, site: Site, graph: Graph) -> None:
         self.shape, self.links, self.graph = site.shape, site.links, graph
@@ -73,10 +73,10 @@ class _Reader:
     def numbers(self, outputs: Sequence[Symbol]) -> list[Array] | None:
         return evaluate(outputs) if self.is_fixed(outputs) else None
 
-    def law(self) -> Law:
+    def mass(self) -> VariableMass:
         op = family(self.rv)
         if is_partly_observed(self.rv):
-            return _UNKNOWN if self.links else Law(0.0)
+            return _UNKNOWN if self.links else VariableMass(0.0)
         if any(map(is_flat, self.parts)):
             return self.flat()
         if not self.parts or self.parts[0] is not op or not all(map(is_regular, self.parts[1:])):
@@ -88,12 +88,16 @@ class _Reader:
         if not is_regular(op):
             return _UNKNOWN
         if not self.links:
-            return Law(0.0, Source.DRAWN)
-        if may_be_spiky(self.rv, self.links):
-            return Law(0.0, Source.UNCONSTRAINED)
-        return Law(0.0, Source.DRAWN) if is_default(self.links, self.rv) else self.transformed()
+            return VariableMass(0.0, Source.DRAWN)
+        if may_round_onto_bound(self.rv, self.links):
+            return VariableMass(0.0, Source.UNCONSTRAINED)
+        return (
+            VariableMass(0.0, Source.DRAWN)
+            if is_default(self.links, self.rv)
+            else self.transformed()
+        )
 
-    def flat(self) -> Law:
+    def flat(self) -> VariableMass:
         if is_a(self.parts[0], "TruncatedRV"):
             return _UNKNOWN
         if not is_flat(self.parts[0]) or not self.links:
@@ -107,9 +111,9 @@ class _Reader:
         low = np.maximum(ends[0], 0) if is_a(self.parts[0], "HalfFlatRV") else ends[0]
         log_volume = float(np.log(ends[1] - low).sum())
         is_ordered = any(map(transforms.is_ordering, self.links))
-        return _UNKNOWN if is_ordered and np.isfinite(log_volume) else Law(log_volume)
+        return _UNKNOWN if is_ordered and np.isfinite(log_volume) else VariableMass(log_volume)
 
-    def field(self) -> Law:
+    def field(self) -> VariableMass:
         parameters = field_parameters(self.rv)
         if self.links or not self.is_fixed([parameters["W"]]):
             return _UNKNOWN
@@ -122,21 +126,23 @@ class _Reader:
                 return _UNKNOWN
             log_mass += (self.shape[-1] - 1) * float(np.log(sigma[0].astype(float)).sum())
         can_draw = prod(self.shape[:-1]) == 1 and not shared_data([parameters["W"]])
-        return Law(log_mass, Source.REWRITTEN if can_draw else None, -log_mass)
+        return VariableMass(log_mass, Source.REWRITTEN if can_draw else None, -log_mass)
 
-    def lkj(self) -> Law:
+    def lkj(self) -> VariableMass:
         if not is_default(self.links, self.rv) or unwrap(self.rv) is not self.rv:
             return _UNKNOWN
         # Only the versions whose constant is right allow a free eta.
         _, eta, scales = lkj_parameters(self.rv)
         error = lkj_log_error(self.rv) if self.is_fixed([eta]) else 0.0
         if scales is None:
-            return Law(error, Source.REWRITTEN, -error)
+            return VariableMass(error, Source.REWRITTEN, -error)
         zeros = np.zeros(int(np.sqrt(2 * self.shape[-1])))
         positive = self.log_inside(scales, zeros, zeros + np.inf)
         if positive is None:
-            return Law(None, Source.REWRITTEN, -error, cut=True)
-        return Law(error + float(positive.sum()), Source.REWRITTEN, -error, bool(positive.any()))
+            return VariableMass(None, Source.REWRITTEN, -error, cut=True)
+        return VariableMass(
+            error + float(positive.sum()), Source.REWRITTEN, -error, bool(positive.any())
+        )
 
     def log_inside(self, rv: Symbol, low: Array, high: Array) -> Array | None:
         """Return the log probability that each element of `rv` lies between its bounds."""
@@ -163,20 +169,20 @@ class _Reader:
         inside = self.log_inside(tensor, *ends)
         return None if inside is None else float(inside.sum())
 
-    def transformed(self) -> Law:
+    def transformed(self) -> VariableMass:
         links = self.links
         if not transforms.keeps_volume(links):
             narrows_default = is_default(links[:1], self.rv) and transforms.keeps_volume(links[1:])
-            return Law(None, Source.DRAWN, cut=True) if narrows_default else _UNKNOWN
+            return VariableMass(None, Source.DRAWN, cut=True) if narrows_default else _UNKNOWN
         orderings = [i for i, link in enumerate(links) if transforms.is_ordering(link)]
         if orderings and (orderings != [len(links) - 1] or not self.is_exchangeable()):
-            return Law(None, Source.DRAWN, cut=True)
+            return VariableMass(None, Source.DRAWN, cut=True)
         inside = self.log_inside_image()
         if not orderings:
-            return Law(inside, Source.DRAWN, cut=inside != 0)
+            return VariableMass(inside, Source.DRAWN, cut=inside != 0)
         log_orders = prod(self.shape[:-1]) * lgamma(self.shape[-1] + 1)
         log_mass = None if inside is None else inside - log_orders
-        return Law(log_mass, Source.SORTED, log_orders, cut=inside != 0)
+        return VariableMass(log_mass, Source.SORTED, log_orders, cut=inside != 0)
 
     def is_exchangeable(self) -> bool:
         """Return whether the elements along the last axis are known to be independent and alike."""
@@ -207,8 +213,8 @@ def _same_along_last_axis(var: Symbol) -> bool:
     return is_a(op, "Elemwise") and all(map(_same_along_last_axis, inputs))
 
 
-def laws_of(graph: Graph, names: Sequence[str] | None = None) -> dict[str, Law]:
-    """Return the law of each free variable, or of those named, for the present data."""
+def variable_masses(graph: Graph, names: Sequence[str] | None = None) -> dict[str, VariableMass]:
+    """Return what is known of each free variable, or of those named, for the present data."""
     with building_graphs():
         names = list(graph.sites) if names is None else names
-        return {name: _Reader(graph.sites[name], graph).law() for name in names}
+        return {name: _Reader(graph.sites[name], graph).mass() for name in names}

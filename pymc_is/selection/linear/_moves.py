@@ -22,7 +22,7 @@ from pymc_is.selection.linear._score import inlined, inner, kernel, log_score, w
 LONGEST_JUMP = 8
 
 
-class Plan(NamedTuple):
+class SweepSettings(NamedTuple):
     """The density to keep, and the moves to make.
 
     The log density is ``temperature * score + log_odds @ subset + by_count[subset.sum()]``. A row
@@ -213,7 +213,7 @@ def _pick(rng: np.random.Generator, subset: Array, value: bool) -> int:
 def run_chains(
     rng: np.random.Generator,
     problem: Problem,
-    plan: Plan,
+    plan: SweepSettings,
     fit: Factor,
     scratch: Scratch,
     subsets: Array,

@@ -26,7 +26,7 @@ def padded(n: int) -> int:
     return -(-n // LANES) * LANES
 
 
-class Mixture(NamedTuple):
+class HyperpriorOnG(NamedTuple):
     """A density of log g: ``exp(constant - scale / g) * g ** g_power / (1 + g) ** decay``."""
 
     half_dof: float = 0.0
@@ -48,7 +48,7 @@ class Score(NamedTuple):
     slope: float = 0.0
     power: float = 0.0
     offset: float = 0.0
-    mixture: Mixture = Mixture()
+    mixture: HyperpriorOnG = HyperpriorOnG()
     table: Array = np.zeros((1, 1))
 
 

@@ -51,7 +51,7 @@ class Rate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Linear:
+class LinearSelection:
     """A model that the fast kernels sample exactly.
 
     `regression` and `density` are over the indicators in the mask `free`. The others are 1 where
@@ -70,8 +70,10 @@ class Linear:
     log_null: float
 
 
-def recognize(model: pm.Model, term: Term, prior_potentials: Sequence[str]) -> Linear | None:
-    """Return the model as a `Linear`, or None if it is not sure to be one."""
+def recognize(
+    model: pm.Model, term: Term, prior_potentials: Sequence[str]
+) -> LinearSelection | None:
+    """Return the model as a `LinearSelection`, or None if it is not sure to be one."""
     z, regression = term.indicators, term.regression
     if z not in model.free_RVs or not is_a(z.owner.op, "BernoulliRV"):
         return None
@@ -108,7 +110,7 @@ def recognize(model: pm.Model, term: Term, prior_potentials: Sequence[str]) -> L
         )
     log_mass = prior.given(allowed & ~chosen, chosen).log_mass if prior_potentials else 0.0
     log_null += likelihood.log_density(chosen[None].astype(np.uint8))[0]
-    return Linear(z.name, reduced, density, free, chosen, rate, log_mass, float(log_null))
+    return LinearSelection(z.name, reduced, density, free, chosen, rate, log_mass, float(log_null))
 
 
 def _bernoulli(

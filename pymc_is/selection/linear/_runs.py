@@ -15,7 +15,7 @@ from pymc_is.core.errors._genealogy import Genealogy, Lineage, pool_lineages
 from pymc_is.core.smc._engine import Population, Resampling, run_smc
 from pymc_is.core.smc._tempering import Tempering
 from pymc_is.selection._summaries import (
-    Outcome,
+    SelectionRun,
     inclusion_problems,
     rank_by_density,
     shares,
@@ -24,7 +24,7 @@ from pymc_is.selection._summaries import (
 from pymc_is.selection.linear._factor import fit_subsets
 from pymc_is.selection.linear._problem import Problem
 from pymc_is.selection.linear._stationarity import drift_problems
-from pymc_is.selection.linear._stepwise import Cautiously, Stepwise
+from pymc_is.selection.linear._stepwise import FlattenedResampling, Stepwise
 from pymc_is.selection.linear._subset_prior import SubsetPrior
 from pymc_is.selection.linear._tempering import (
     ESS_FRACTION,
@@ -37,23 +37,25 @@ from pymc_is.selection.linear._tempering import (
 MapChains = Callable[[Callable[[Chain], Any]], list[Any]]
 
 _FEWEST_PARTICLES = 100
-_LARGEST_WITNESS = 100
+_LARGEST_ELIMINATED = 100
 
 
-class _Grown(NamedTuple):
+class _StepwiseRun(NamedTuple):
     subsets: Array
     log_target: Array
     lineage: Lineage
     stages: list[dict[str, float]]
 
 
-def _grow(problem: Problem, prior: SubsetPrior, draws: int, resample: bool, chain: Chain) -> _Grown:
+def _grow(
+    problem: Problem, prior: SubsetPrior, draws: int, resample: bool, chain: Chain
+) -> _StepwiseRun:
     genealogy = Genealogy(Resampling("always"), draws)
-    select = Cautiously(genealogy) if resample else Resampling("never")
+    select = FlattenedResampling(genealogy) if resample else Resampling("never")
     population = run_smc(Stepwise(problem, prior, draws, chain), chain.rng, select)
     subsets, _, scores = population.step.state
     lineage = genealogy.finish(population.log_weight)
-    return _Grown(subsets, prior.log_density(subsets) + scores, lineage, population.stages)
+    return _StepwiseRun(subsets, prior.log_density(subsets) + scores, lineage, population.stages)
 
 
 def run_stepwise(
@@ -63,7 +65,7 @@ def run_stepwise(
     resample: bool,
     rng: np.random.Generator,
     map_chains: MapChains,
-) -> Outcome:
+) -> SelectionRun:
     """Decide one predictor a step, with resampling or without."""
     runs = map_chains(partial(_grow, problem, prior, draws, resample))
     subsets, log_target, lineages, stages = zip(*runs, strict=True)
@@ -73,7 +75,7 @@ def run_stepwise(
     kept = tuple(text for text in normalizer.problems if "Pareto k" not in text)
     normalizer = replace(normalizer, problems=kept)
     inclusion = shares(weighted, np.stack(subsets), normalizer.ess)
-    log_best = _witness(problem, prior)[1]
+    log_best = _backward_elimination(problem, prior)[1]
     outcome = _judged(subsets, log_target, weighted, normalizer, inclusion, stages, log_best)
     if outcome.problems or not normalizer.reliable:
         return outcome
@@ -95,13 +97,13 @@ def run_tempered(
     sweeps: int | None,
     rng: np.random.Generator,
     map_chains: MapChains,
-) -> Outcome:
+) -> SelectionRun:
     """Temper from the prior to the posterior.
 
     A run that fails, as one does that meets the best subsets too late, is repeated once from a
     start that leans towards the best subset known by then.
     """
-    (best, log_best), pairs = _witness(problem, prior), similar_pairs(problem)
+    (best, log_best), pairs = _backward_elimination(problem, prior), similar_pairs(problem)
     chance = 0.5
     for _ in range(2):
         start = choose_start(rng, problem, prior, best, chance)
@@ -117,7 +119,7 @@ def run_tempered(
     return outcome
 
 
-def _pooled(runs: Sequence[Population], draws: int, log_best: float) -> Outcome:
+def _pooled(runs: Sequence[Population], draws: int, log_best: float) -> SelectionRun:
     states, stages = [run.step.state for run in runs], [run.stages for run in runs]
     log_z = np.array([each[-1]["log_normalizer"] for each in stages])
     families = np.stack([state.tuning.families() for state in states])
@@ -140,8 +142,8 @@ def _pooled(runs: Sequence[Population], draws: int, log_best: float) -> Outcome:
     slow = any(stage.get("sweeps", 1) > 1 for each in stages for stage in each[:-1])
     looks = 1 if slow else min(each[-1]["sweeps"] for each in stages)
     return _judged(
-        [state.cloud.points[:draws] for state in states],
-        [state.cloud.log_target[:draws] for state in states],
+        [state.particles.points[:draws] for state in states],
+        [state.particles.log_target[:draws] for state in states],
         weights(families[:, states[0].cluster[:draws]]),
         normalizer,
         shares(weights(families), conditional, ess * looks),
@@ -158,15 +160,17 @@ def _judged(
     inclusion: Estimate,
     stages: Sequence[list[dict[str, float]]],
     log_best: float,
-) -> Outcome:
+) -> SelectionRun:
     stacked, log_target = np.stack(subsets), np.stack(log_targets)
     ranking, log_visited = rank_by_density(stacked, log_target, weighted, normalizer)
     problems = shortfall_problems(normalizer, max(log_visited, log_best))
     problems = problems or inclusion_problems(inclusion)
-    return Outcome(stacked, log_target, weighted, normalizer, inclusion, ranking, problems, stages)
+    return SelectionRun(
+        stacked, log_target, weighted, normalizer, inclusion, ranking, problems, stages
+    )
 
 
-def _witness(problem: Problem, prior: SubsetPrior) -> tuple[Array, float]:
+def _backward_elimination(problem: Problem, prior: SubsetPrior) -> tuple[Array, float]:
     """Return the best subset, and its log density, that backward elimination finds if it has room.
 
     It sees predictors that only matter together, which a search among small subsets can miss.
@@ -175,7 +179,7 @@ def _witness(problem: Problem, prior: SubsetPrior) -> tuple[Array, float]:
     owner = np.repeat(np.arange(problem.units), np.diff(problem.starts))
     possible = len(problem.always) + len(problem.members) < len(problem.score.by_size)
     while possible and (count := int(inside.sum())):
-        if count <= _LARGEST_WITNESS:
+        if count <= _LARGEST_ELIMINATED:
             path.append(inside.copy())
         columns = np.append(problem.members[inside[owner]], problem.always)
         gram = problem.gram[np.ix_(columns, columns)] + 1e-11 * np.eye(len(columns))
@@ -184,7 +188,7 @@ def _witness(problem: Problem, prior: SubsetPrior) -> tuple[Array, float]:
         loss = (beta**2 / np.square(inverse).sum(axis=0))[: len(columns) - len(problem.always)]
         loss = np.bincount(owner[inside[owner]], loss, problem.units)
         weakest = np.argsort(np.where(inside, loss, np.inf))
-        inside[weakest[: count // 4 if count > _LARGEST_WITNESS else 1]] = False
+        inside[weakest[: count // 4 if count > _LARGEST_ELIMINATED else 1]] = False
     subsets = np.array([np.zeros(problem.units), *path], np.uint8)
     log_density = prior.log_density(subsets) + fit_subsets(problem, subsets)[0]
     return subsets[log_density.argmax()], float(log_density.max())

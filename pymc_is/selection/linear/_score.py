@@ -13,7 +13,7 @@ from numba import njit
 
 from pymc_is._compat._numba import WITHOUT_REFERENCE_COUNTS, WITHOUT_WRAPPERS
 from pymc_is.core._protocols import Array
-from pymc_is.selection.linear._problem import CELLS_PER_UNIT, MIN_RSS, Mixture, Score
+from pymc_is.selection.linear._problem import CELLS_PER_UNIT, MIN_RSS, HyperpriorOnG, Score
 
 # Kernels allocate nothing. They may reorder sums, and must still respect infinities and NaN.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, **WITHOUT_REFERENCE_COUNTS}
@@ -49,14 +49,14 @@ def log_score(score: Score, size: int, rss: float, log_det: float) -> float:
 
 
 @inner
-def _cell(mixture: Mixture, size: int, cell: int) -> float:
+def _cell(mixture: HyperpriorOnG, size: int, cell: int) -> float:
     rss = math.exp(-math.expm1(cell / CELLS_PER_UNIT) / mixture.half_dof)
     return _over_g(mixture, size, rss, 0.0, math.inf)[0] if size else 1e-300
 
 
 @inner
 def _over_g(
-    mixture: Mixture, size: int, rss: float, shift: float, stop: float
+    mixture: HyperpriorOnG, size: int, rss: float, shift: float, stop: float
 ) -> tuple[float, float]:
     """Integrate the Bayes factor over log g by trapezoids, outwards from near its one mode.
 
@@ -89,7 +89,7 @@ def _over_g(
 
 
 @kernel
-def draw_g(mixture: Mixture, size: Array, rss: Array, uniform: Array, g: Array) -> None:
+def draw_g(mixture: HyperpriorOnG, size: Array, rss: Array, uniform: Array, g: Array) -> None:
     """Draw `g` given each subset, on a grid with a random shift. `uniform` is ``(n, 2)``."""
     for i in range(len(size)):
         fit = min(max(rss[i], MIN_RSS), 1.0)

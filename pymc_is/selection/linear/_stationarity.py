@@ -8,9 +8,9 @@ import numpy as np
 
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
-from pymc_is.selection._summaries import Outcome
+from pymc_is.selection._summaries import SelectionRun
 from pymc_is.selection.linear._factor import fit_subsets, new_factor
-from pymc_is.selection.linear._moves import Plan, new_scratch, run_chains
+from pymc_is.selection.linear._moves import SweepSettings, new_scratch, run_chains
 from pymc_is.selection.linear._problem import Problem
 from pymc_is.selection.linear._subset_prior import SubsetPrior
 from pymc_is.selection.linear._tempering import similar_pairs
@@ -19,12 +19,14 @@ _CHAINS, _SWEEPS = 300, 10
 
 
 def drift_problems(
-    rng: np.random.Generator, problem: Problem, prior: SubsetPrior, outcome: Outcome
+    rng: np.random.Generator, problem: Problem, prior: SubsetPrior, outcome: SelectionRun
 ) -> tuple[str, ...]:
     """Describe inclusion probabilities that Markov chains move away from."""
     pairs, chance = similar_pairs(problem)
     jumps = rng.permutation(pairs[resample(rng, chance, 4 * len(pairs))]) if len(pairs) else pairs
-    plan = Plan(1.0, prior.log_odds, prior.by_count, jumps, min(len(jumps), problem.units), _SWEEPS)
+    plan = SweepSettings(
+        1.0, prior.log_odds, prior.by_count, jumps, min(len(jumps), problem.units), _SWEEPS
+    )
     rows = rng.permutation(outcome.log_target.size)
     rows = rows[resample(rng, normalize(outcome.weighted.log_weight.ravel()[rows]), _CHAINS)]
     subsets = outcome.subsets.reshape(-1, 1, problem.units)[rows]
@@ -40,6 +42,6 @@ def drift_problems(
         return ()
     return (
         f"Markov chains started from the particles move an inclusion probability by "
-        f"{drift[moved].max():.2g}, far beyond its error: the steps lost part of the posterior. "
-        "Use method='smc'.",
+        f"{drift[moved].max():.2g}, far beyond its standard error: the steps lost part of the "
+        "posterior. Use method='smc'.",
     )

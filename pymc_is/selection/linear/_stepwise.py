@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.core._protocols import Array, Chain
-from pymc_is.core.smc._engine import Population, Select, Selection, Step
+from pymc_is.core.smc._engine import Parents, Population, Select, Step
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.selection._summaries import distinct
 from pymc_is.selection.linear._factor import fit_subsets
@@ -24,7 +24,7 @@ _POWERS = (1.0, 0.5, 0.0)
 
 
 @dataclass(frozen=True)
-class Cautiously:
+class FlattenedResampling:
     """Select parents when the ESS is low: a third by weight, a third by its root, a third evenly.
 
     A subset that lacks a strong predictor has next to no weight until a later one stands in for it.
@@ -34,19 +34,19 @@ class Cautiously:
 
     select: Select
 
-    def __call__(self, rng: np.random.Generator, population: Population) -> Selection:
+    def __call__(self, rng: np.random.Generator, population: Population) -> Parents:
         log_weight = population.log_weight
         if population.stages[-1]["ess"] >= _THRESHOLD * len(log_weight):
-            return Selection(None, log_weight)
+            return Parents(None, log_weight)
         alive, chance = log_weight > -np.inf, np.zeros(len(log_weight))
         chance[alive] = np.mean([normalize(power * log_weight[alive]) for power in _POWERS], axis=0)
         with np.errstate(divide="ignore"):
             log_copies = np.log(chance * len(chance))
         ancestors = self.select(rng, replace(population, log_weight=log_copies)).ancestors
-        return Selection(ancestors, log_weight[ancestors] - log_copies[ancestors])
+        return Parents(ancestors, log_weight[ancestors] - log_copies[ancestors])
 
 
-class Grown(NamedTuple):
+class PartialSubsets(NamedTuple):
     """``(n, units)`` subsets that are zero where undecided, with their counts and log scores."""
 
     subsets: Array
@@ -63,26 +63,29 @@ class Stepwise:
     draws: int
     chain: Chain
 
-    def start(self, rng: np.random.Generator) -> Step[Grown]:
+    def start(self, rng: np.random.Generator) -> Step[PartialSubsets]:
         subsets = np.zeros((self.draws, self.problem.units), np.uint8)
         empty = fit_subsets(self.problem, subsets[:1])[0, 0]
-        grown = Grown(subsets, np.zeros(self.draws, np.intp), np.full(self.draws, empty))
-        return self._decide(rng, grown, 0, self.prior.log_mass + empty)
+        partial = PartialSubsets(subsets, np.zeros(self.draws, np.intp), np.full(self.draws, empty))
+        return self._decide(rng, partial, 0, self.prior.log_mass + empty)
 
     def advance(
-        self, rng: np.random.Generator, population: Population[Grown], ancestors: Array | None
-    ) -> Step[Grown]:
-        grown = population.step.state
+        self,
+        rng: np.random.Generator,
+        population: Population[PartialSubsets],
+        ancestors: Array | None,
+    ) -> Step[PartialSubsets]:
+        partial = population.step.state
         if ancestors is not None:
-            grown = Grown(*(part[ancestors] for part in grown))
-        return self._decide(rng, grown, len(population.stages), 0.0)
+            partial = PartialSubsets(*(part[ancestors] for part in partial))
+        return self._decide(rng, partial, len(population.stages), 0.0)
 
     def _decide(
-        self, rng: np.random.Generator, grown: Grown, unit: int, log_z: float
-    ) -> Step[Grown]:
+        self, rng: np.random.Generator, partial: PartialSubsets, unit: int, log_z: float
+    ) -> Step[PartialSubsets]:
         """Decide one unit, in place."""
         self.chain.report(unit / self.problem.units, f"predictor {unit + 1}")
-        subsets, counts, scores = grown
+        subsets, counts, scores = partial
         enters = rng.random(self.draws) < self.prior.chance(unit, counts)
         subsets[:, unit] = enters
         counts += enters
@@ -92,4 +95,4 @@ class Stepwise:
         log_increment = np.full(self.draws, log_z)
         log_increment[rows] += after - scores[rows]
         scores[rows] = after
-        return Step(grown, log_increment, unit + 1 == self.problem.units, info={"step": unit + 1})
+        return Step(partial, log_increment, unit + 1 == self.problem.units, info={"step": unit + 1})

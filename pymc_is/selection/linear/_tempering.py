@@ -12,12 +12,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from pymc_is.core._particles import Cloud
+from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array, silent
 from pymc_is.core.smc._tempering import Moved, Tempered
 from pymc_is.core.weights._resampling import resample
 from pymc_is.selection.linear._factor import fit_subsets, new_factor
-from pymc_is.selection.linear._moves import LONGEST_JUMP, Plan, grow_jumps, new_scratch, run_chains
+from pymc_is.selection.linear._moves import (
+    LONGEST_JUMP,
+    SweepSettings,
+    grow_jumps,
+    new_scratch,
+    run_chains,
+)
 from pymc_is.selection.linear._problem import Problem
 from pymc_is.selection.linear._subset_prior import SubsetPrior
 
@@ -35,7 +41,7 @@ _LAST_STAGE = 5  # how many times more sweeps the last stage makes
 _FEWEST_FAMILIES = 20
 
 
-class Tuning(NamedTuple):
+class SweepTuning(NamedTuple):
     """What one stage leaves for the next, and the last for the result."""
 
     #: The number of sweeps between particles. Below 1, one sweep with that share of the jumps.
@@ -145,9 +151,9 @@ class SubsetKernel:
     def _chains(self) -> int:
         return -(-self.draws // self._length)
 
-    def _cloud(self, subsets: Array, scores: Array) -> Cloud:
+    def _particles_of(self, subsets: Array, scores: Array) -> Particles:
         log_start = self.origin.log_density(subsets) - self.origin.log_mass
-        return Cloud(subsets, log_start, self.prior.log_density(subsets) + scores)
+        return Particles(subsets, log_start, self.prior.log_density(subsets) + scores)
 
     def start(self, rng: np.random.Generator) -> Moved:
         n = max(self.draws, 100)
@@ -159,17 +165,17 @@ class SubsetKernel:
                 "Every subset drawn from the prior has dependent columns, or too many for the "
                 "number of rows. Use a prior that allows smaller subsets."
             )
-        tuning = Tuning(_LEAST_EFFORT, np.arange(alive.sum())[:, None], np.empty(0))
-        return Moved(self._cloud(subsets[alive], scores[alive]), self._chains, tuning, {}, n)
+        tuning = SweepTuning(_LEAST_EFFORT, np.arange(alive.sum())[:, None], np.empty(0))
+        return Moved(self._particles_of(subsets[alive], scores[alive]), self._chains, tuning, {}, n)
 
     def move(
         self, rng: np.random.Generator, state: Tempered, weight: Array, ancestors: Array
     ) -> Moved:
-        parents, tuning, units = state.cloud.take(ancestors), state.tuning, self.problem.units
+        parents, tuning, units = state.particles.take(ancestors), state.tuning, self.problem.units
         effort = self.sweeps or tuning.effort
         sweeps = max(1, round(effort))
-        jumps = self._jumps(rng, state.cloud.points, weight)
-        plan = Plan(
+        jumps = self._jumps(rng, state.particles.points, weight)
+        plan = SweepSettings(
             float(state.temperature),
             self.origin.log_odds + state.temperature * (self.prior.log_odds - self.origin.log_odds),
             self.prior.by_count,
@@ -192,7 +198,7 @@ class SubsetKernel:
         time = _slowest_time(subsets, scores)
         wanted = tuning.effort * np.clip(time / _TARGET_TIME, 0.7, 2)
         lineage = tuning.lineage[ancestors // state.chain_length, :30]
-        tuning = Tuning(
+        tuning = SweepTuning(
             float(np.clip(wanted, _LEAST_EFFORT, _MOST_EFFORT)),
             np.column_stack([np.arange(shape[0]), lineage]),
             conditional / (shape[1] * plan.sweeps),
@@ -203,8 +209,8 @@ class SubsetKernel:
             "sweeps": plan.sweeps,
             "autocorrelation_time": time,
         }
-        cloud = self._cloud(subsets.reshape(-1, units), scores.ravel())
-        return Moved(cloud, self._chains, tuning, info)
+        particles = self._particles_of(subsets.reshape(-1, units), scores.ravel())
+        return Moved(particles, self._chains, tuning, info)
 
     def _jumps(self, rng: np.random.Generator, subsets: Array, weight: Array) -> Array:
         """Return a shuffled list of jumps: some learnt from the particles, some from the design."""

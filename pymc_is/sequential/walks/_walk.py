@@ -9,7 +9,7 @@ from pymc_is._checks import check_choice, check_count
 from pymc_is.core._protocols import Array, Chain, Labels
 from pymc_is.core.smc._engine import Step
 from pymc_is.core.weights._log_weights import scaled
-from pymc_is.sequential._growth import Growth, Plan
+from pymc_is.sequential._growth import Growth, SequentialSettings
 from pymc_is.sequential._record import CLUSTERS, summarise
 from pymc_is.sequential.walks._lattice import MAX_STEPS, PROPOSALS, build_lattice
 
@@ -72,17 +72,17 @@ class WalkGrowth(Growth):
 
     first_step = 1
 
-    def __init__(self, walk: SelfAvoidingWalk, plan: Plan, chain: Chain) -> None:
-        super().__init__(plan, chain)
-        self._walk, n = walk, plan.draws
-        self._names = plan.choose(["path"] * plan.paths + ["squared_extension"])
+    def __init__(self, walk: SelfAvoidingWalk, settings: SequentialSettings, chain: Chain) -> None:
+        super().__init__(settings, chain)
+        self._walk, n = walk, settings.draws
+        self._names = settings.choose(["path"] * settings.paths + ["squared_extension"])
         self._dtype = np.dtype(np.int16 if walk.steps < 2**15 else np.int32)
-        stages = -(-walk.steps // _stride(walk, plan))
-        tree = (walk.steps + 4 * stages) / plan.chains  # one chain at least is in memory
+        stages = -(-walk.steps // _stride(walk, settings))
+        tree = (walk.steps + 4 * stages) / settings.chains  # one chain at least is in memory
         if "path" in self._names:
             sites = 2 * (walk.steps + 1) * walk.dim * self._dtype.itemsize
-            plan.check_memory(sites + tree, walk.steps)
-        plan.check_memory(tree)
+            settings.check_memory(sites + tree, walk.steps)
+        settings.check_memory(tree)
         self._lattice = build_lattice(walk.steps, walk.dim, walk.proposal)
         no_move = 2 * walk.dim
         self._moves = np.full((stages, n, -(-walk.steps // stages)), no_move, np.uint8)
@@ -97,7 +97,7 @@ class WalkGrowth(Growth):
     def extend(self, rng: np.random.Generator, ancestors: Array | None) -> Step[None]:
         from pymc_is.sequential.walks._kernels import grow
 
-        n, steps, stage = self.plan.draws, self._walk.steps, self._stage
+        n, steps, stage = self.settings.draws, self._walk.steps, self._stage
         if ancestors is not None:
             self._parents[stage], self._heads = ancestors, self._heads.take(ancestors, axis=0)
         remaining = steps - stage * self._moves.shape[2]
@@ -134,7 +134,9 @@ class WalkGrowth(Growth):
 
         values = {}
         if "path" in self._names:
-            path = np.empty((self.plan.draws, self._walk.steps + 1, self._walk.dim), self._dtype)
+            path = np.empty(
+                (self.settings.draws, self._walk.steps + 1, self._walk.dim), self._dtype
+            )
             trace(self._lattice.unit, self._moves, self._parents, self._heads, path)
             values["path"] = path
         if "squared_extension" in self._names:
@@ -142,9 +144,9 @@ class WalkGrowth(Growth):
         return values
 
 
-def _stride(walk: SelfAvoidingWalk, plan: Plan) -> int:
-    if plan.resampling.when == "always":
+def _stride(walk: SelfAvoidingWalk, settings: SequentialSettings) -> int:
+    if settings.resampling.when == "always":
         return 1
-    if plan.resampling.when == "never" and plan.kill_below is None:
+    if settings.resampling.when == "never" and settings.kill_below is None:
         return _LONGEST_STRIDE
     return _STRIDE[walk.proposal][walk.dim - 2]
