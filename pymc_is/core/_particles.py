@@ -1,11 +1,11 @@
 """Particles, and their log weights under a target, with the rules for NaN and infinity."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._protocols import Array, Proposal, Target
+from pymc_is.core._protocols import Array, Chain, Draws, Proposal, Target
 
 #: Beyond this a transformed coordinate is within rounding of its bound, and a density may overflow.
 _SATURATED = 15.0
@@ -37,16 +37,45 @@ class Particles(NamedTuple):
 
 
 class WeightedDraws(NamedTuple):
-    """Draws with both log densities, and the number at which the target was NaN."""
+    """Draws with both log densities, and the number at which the target was NaN.
+
+    `values` are the own-scale values of `Draws`, if the proposal gave any.
+    """
 
     particles: Particles
     nans: int
+    values: Mapping[str, Array] | None = None
 
     @property
     def log_weight(self) -> Array:
         """The ``(n,)`` log of target over proposal."""
         alive = self.particles.log_target > -np.inf
         return self.particles.log_target - np.where(alive, self.particles.log_start, 0.0)
+
+    @staticmethod
+    def joined(batches: Sequence["WeightedDraws"], rows: Array | slice) -> "WeightedDraws":
+        """Return a copy of these `rows` of all the batches. `nans` still counts every row."""
+        particles = Particles.joined([each.particles for each in batches]).take(rows)
+        drawn = [Draws(each.particles.points, each.values) for each in batches]
+        return WeightedDraws(particles, sum(b.nans for b in batches), _joined_values(drawn, rows))
+
+
+def join_draws(draws: Sequence[Draws], order: Array | slice = slice(None)) -> Draws:
+    """Concatenate draws and put them in `order`. Own-scale values that some lack become NaN."""
+    return Draws(np.concatenate([d.points for d in draws])[order], _joined_values(draws, order))
+
+
+def _joined_values(draws: Sequence[Draws], order: Array | slice) -> dict[str, Array] | None:
+    like = {name: value for each in draws for name, value in (each.values or {}).items()}
+
+    def values_of(each: Draws, name: str) -> Array:
+        if each.values and name in each.values:
+            return each.values[name]
+        return np.full((len(each.points), *like[name].shape[1:]), np.nan)
+
+    return {
+        name: np.concatenate([values_of(d, name) for d in draws])[order] for name in like
+    } or None
 
 
 def batch_size(size: int) -> int:
@@ -93,3 +122,25 @@ def weigh(target: Target, proposal: Proposal, points: Array, threads: int = 1) -
     # A proposal's density can round to zero at its own draw, where no weight can be formed.
     log_target[valid] = np.where(particles.log_start > -np.inf, particles.log_target, -np.inf)
     return WeightedDraws(Particles(points, log_start, log_target), len(faulty))
+
+
+def draw_weighted(
+    target: Target,
+    proposal: Proposal,
+    rng: np.random.Generator,
+    n: int,
+    threads: int = 1,
+    qmc: bool = False,
+) -> WeightedDraws:
+    """Draw `n` points, independent or by randomised quasi-Monte Carlo, and `weigh` them."""
+    points, values = (proposal.draw_qmc if qmc else proposal.draw)(rng, n)
+    return weigh(target, proposal, points, threads)._replace(values=values)
+
+
+def weighted_batches(
+    target: Target, proposal: Proposal, sizes: Sequence[int], chain: Chain, qmc: bool = False
+) -> Iterator[WeightedDraws]:
+    """Yield a batch of each of these sizes, and report the chain's progress."""
+    for index, size in enumerate(sizes):
+        chain.report(index / len(sizes), "")
+        yield draw_weighted(target, proposal, chain.rng, size, chain.threads, qmc)

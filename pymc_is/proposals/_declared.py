@@ -22,7 +22,7 @@ from pymc_is.proposals._matching import (
     shape_error,
     surface_of,
 )
-from pymc_is.proposals._prior import DeclaredPart, ForwardProposal
+from pymc_is.proposals._prior import DeclaredPart, ForwardProposal, OwnScale
 from pymc_is.proposals._support import support_problems
 
 
@@ -75,10 +75,8 @@ class _Independent:
         return np.sum([each.logp(values[name]) for name, each in self._marginals.items()], axis=0)
 
 
-class _SecondModel:
+class _SecondModel(OwnScale):
     """The prior of another model."""
-
-    normalized = True
 
     def __init__(self, model: pm.Model, target: CompiledModel, rng: np.random.Generator) -> None:
         for extra in (*model.observed_RVs, *model.potentials):
@@ -92,10 +90,9 @@ class _SecondModel:
                     f"In the proposal model {derived.name!r} is a Deterministic, whose density is "
                     "not known. Make it a random variable."
                 )
-        self._model = compile_model(model, target.graph.backend)
-        self.names = tuple(self._model.graph.sites)
-        for name, mass in variable_masses(self._model.graph).items():
-            site, own = free_site(target, name), self._model.graph.sites[name]
+        second = compile_model(model, target.graph.backend)
+        for name, mass in variable_masses(second.graph).items():
+            site, own = free_site(target, name), second.graph.sites[name]
             if mass.log_mass == np.inf:
                 raise ValueError(
                     f"In the proposal model {name!r} is improper (Flat), and cannot be drawn from."
@@ -104,18 +101,7 @@ class _SecondModel:
             if own.shape != site.shape:
                 raise shape_error(site, own.shape)
             check_surface(site, surface_of(own))
-        self._prior = ForwardProposal(self._model, rng, strict=True)
-
-    def draw(self, rng: np.random.Generator, n: int) -> Mapping[str, Array]:
-        return self._model.constrain(self._prior.draw(rng, n).points, self.names, double=True)
-
-    def logp(self, values: Mapping[str, Array]) -> Array:
-        points = self._model.unconstrain(values)
-        inside = ~np.isnan(points).any(axis=1)
-        points, logp = points[inside], np.full(len(inside), -np.inf)
-        logp[inside] = self._prior.log_density(points, self._model.terms(points))
-        logp[inside] -= self._model.log_jacobian(points).sum(axis=1)
-        return logp
+        super().__init__(ForwardProposal(second, rng, strict=True), second)
 
 
 def _check_on_surfaces(

@@ -1,14 +1,15 @@
 """A user's mixture of proposals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_is._checks import check_number
-from pymc_is.core._protocols import Array, Proposal
+from pymc_is.core._protocols import Proposal
 from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.model._compiled import CompiledModel
+from pymc_is.proposals._prior import OwnScale
 from pymc_is.proposals._support import support_problems
 
 
@@ -81,27 +82,6 @@ class MixtureProposal:
         return f"MixtureProposal({list(self.parts)!r}, weights=[{weights}])"
 
 
-class _OwnScale:
-    """A whole proposal as a function of the variables' own values, to look for gaps in."""
-
-    normalized = True
-
-    def __init__(self, proposal: Proposal, target: CompiledModel) -> None:
-        self._proposal, self._target = proposal, target
-        self.names = tuple(variable.name for variable in target.variables)
-
-    def draw(self, rng: np.random.Generator, n: int) -> Mapping[str, Array]:
-        return self._target.constrain(self._proposal.draw(rng, n).points, self.names, double=True)
-
-    def logp(self, values: Mapping[str, Array]) -> Array:
-        points = self._target.unconstrain(values)
-        inside = np.isfinite(points).all(axis=1)
-        points, logp = points[inside], np.full(len(inside), -np.inf)
-        logp[inside] = self._proposal.log_density(points, self._target.terms(points))
-        logp[inside] -= self._target.log_jacobian(points).sum(axis=1)
-        return logp
-
-
 def mix_proposals(
     parts: Sequence[Proposal],
     shares: Sequence[float],
@@ -120,6 +100,6 @@ def mix_proposals(
     if mixture.problems:
         whole: Any = mixture
         mixture.problems = tuple(
-            support_problems(whole, _OwnScale(mixture, compiled), compiled, rng)
+            support_problems(whole, OwnScale(mixture, compiled), compiled, rng)
         )
     return mixture

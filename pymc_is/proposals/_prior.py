@@ -121,6 +121,27 @@ class ForwardProposal(Proposal):
         return grad_log_density
 
 
+class OwnScale:
+    """A whole proposal as a function of the variables' own values."""
+
+    normalized = True
+
+    def __init__(self, proposal: Proposal, target: CompiledModel) -> None:
+        self._proposal, self._target = proposal, target
+        self.names = tuple(variable.name for variable in target.variables)
+
+    def draw(self, rng: np.random.Generator, n: int) -> Mapping[str, Array]:
+        return self._target.constrain(self._proposal.draw(rng, n).points, self.names, double=True)
+
+    def logp(self, values: Mapping[str, Array]) -> Array:
+        points = self._target.unconstrain(values)
+        inside = np.isfinite(points).all(axis=1)
+        points, logp = points[inside], np.full(len(inside), -np.inf)
+        logp[inside] = self._proposal.log_density(points, self._target.terms(points))
+        logp[inside] -= self._target.log_jacobian(points).sum(axis=1)
+        return logp
+
+
 def prior_proposal(
     compiled: CompiledModel, rng: np.random.Generator, *, strict: bool
 ) -> ForwardProposal:

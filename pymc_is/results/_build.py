@@ -40,11 +40,11 @@ def build_result(
     values: Mapping[str, Array],
     labels: Labels,
     *,
-    draws: int,
     rng: np.random.Generator,
+    draws: int | None = None,
     particle_stats: Mapping[str, Array] | None = None,
     stages: Stages | None = None,
-    picked: Array | None = None,
+    resampled: bool = False,
     groups: Mapping[str, xr.Dataset] | None = None,
 ) -> Result:
     """Assemble a result, and warn once if it is not reliable.
@@ -53,20 +53,23 @@ def build_result(
     ----------
     values : dict
         The particles, as ``(chain, particle, ...)`` arrays.
-    draws : int
-        The number of equally weighted draws in each chain of `posterior`.
+    draws : int, optional
+        The number of draws in each chain of `posterior`, by default that of the particles.
     particle_stats : dict, optional
         Further ``(chain, particle)`` arrays. ``lp`` also goes to `sample_stats`.
     stages : list of list of dict, optional
         Figures by chain and stage. Shorter chains are padded with NaN.
-    picked : (chain, draw) ndarray, optional
-        The flat indices of the particles that make up `posterior`, if already chosen.
+    resampled : bool
+        Whether each chain's particles have equal weights, and so are `posterior` as they stand.
     groups : dict, optional
         Further groups.
     """
     check_names(values, labels)
-    if picked is None:
-        picked = _equalized(rng, weighted.log_weight, draws, evidence.normalizer.reliable)
+    shape = weighted.log_weight.shape
+    picked = np.arange(math.prod(shape)).reshape(shape)
+    if not resampled:
+        sound = evidence.normalizer.reliable
+        picked = _equalized(rng, weighted.log_weight, draws or shape[1], sound)
 
     def pick(array: Array) -> Array:
         return array.reshape(weighted.log_weight.size, *array.shape[2:])[picked]
@@ -82,7 +85,7 @@ def build_result(
             {k: pick(v) for k, v in values.items()}, by_draw, labels, picked.shape
         ),
         "sample_stats": dataset(sample_stats, by_draw),
-        "particles": dataset(values, by_particle, labels, weighted.log_weight.shape),
+        "particles": dataset(values, by_particle, labels, shape),
         "particle_stats": dataset(stats, by_particle),
         "evidence": evidence_group(evidence),
     }

@@ -82,12 +82,7 @@ class Run:
 
 @contextmanager
 def start_run(
-    *,
-    chains: int,
-    cores: int | None,
-    random_seed: RandomSeed,
-    progressbar: bool,
-    executor: Any = None,
+    chains: int, cores: int | None, random_seed: RandomSeed, progressbar: bool, executor: Any = None
 ) -> Iterator[Run]:
     """Check the shared keywords, and hold the progress bars and thread limits while sampling."""
     chains, cores = check_count("chains", chains), resolve_cores(cores)

@@ -92,13 +92,7 @@ def sample(
     seconds = math.inf if max_seconds is None else check_number("max_seconds", max_seconds, 0)
     max_evaluations = check_count("max_evaluations", max_evaluations)
     job = start_job(model, backend, var_names, prior_potentials)
-    with start_run(
-        chains=chains,
-        cores=cores,
-        random_seed=random_seed,
-        progressbar=progressbar,
-        executor=executor,
-    ) as run:
+    with start_run(chains, cores, random_seed, progressbar, executor) as run:
         job.check_room(2 * run.chains * draws, "Use fewer draws, or var_names.")
         mass = job.mass(run, min(tolerance / 2, 0.003))
         mass_se = mass.log_mass.se
@@ -135,7 +129,6 @@ def sample(
             ),
             np.stack([particles.points for particles in batches]),
             np.stack([particles.log_target for particles in batches]),
-            draws=draws,
             stages=[each.stages for each in exploration],
-            picked=np.arange(run.chains * draws).reshape(run.chains, draws),
+            resampled=True,
         )

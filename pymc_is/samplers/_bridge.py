@@ -90,13 +90,7 @@ def sample_bridge(
         check_memory(64.0 * proposal_draws, what, "Use fewer proposal_draws.")
     job = start_job(model, backend, var_names, prior_potentials)
     target = job.compiled
-    with start_run(
-        chains=_STREAMS,
-        cores=cores,
-        random_seed=random_seed,
-        progressbar=progressbar,
-        executor=executor,
-    ) as run:
+    with start_run(_STREAMS, cores, random_seed, progressbar, executor) as run:
         read = read_trace(trace, target, job.labels, run.cores)
         particles = _particles(job, read, everything=var_names is None)
         flat = read.points.reshape(-1, target.size)

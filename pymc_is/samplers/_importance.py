@@ -8,11 +8,9 @@ import numpy as np
 
 from pymc_is._checks import check_count
 from pymc_is._compat._arviz import Result
-from pymc_is.core._protocols import Draws
+from pymc_is.core._particles import WeightedDraws
 from pymc_is.core.errors._averages import Weighted, mean_weight
 from pymc_is.core.methods._importance import blocks_per_chain, importance_chain
-from pymc_is.core.mixtures._defensive import join_draws
-from pymc_is.core.weights._log_weights import log_mean_exp
 from pymc_is.proposals._resolve import is_fitted, resolve_proposal
 from pymc_is.results._evidence import Evidence
 from pymc_is.runtime._run import RandomSeed, start_run
@@ -71,33 +69,24 @@ def sample_importance(
     """
     draws = check_count("draws", draws)
     job = start_job(model, backend, var_names, prior_potentials)
-    with start_run(
-        chains=chains,
-        cores=cores,
-        random_seed=random_seed,
-        progressbar=progressbar,
-        executor=executor,
-    ) as run:
+    with start_run(chains, cores, random_seed, progressbar, executor) as run:
         job.check_room(run.chains * draws, "Use sample_sir, which streams its pool, or var_names.")
         source = resolve_proposal(proposal, job.compiled, run)
         blocks = blocks_per_chain(run.chains) if quasi_random and is_fitted(proposal) else 0
         task = partial(importance_chain, job.compiled, source, draws, blocks)
-        runs = run.map(task, "importance sampling")
-        weighted = Weighted(
-            np.stack([each.weighed.log_weight for each in runs]),
-            np.stack([each.block for each in runs]) if blocks else None,
-        )
+        runs, block = zip(*run.map(task, "importance sampling"), strict=True)
+        drawn, shape = WeightedDraws.joined(runs, slice(None)), (run.chains, draws)
+        weighted = Weighted(drawn.log_weight.reshape(shape), np.stack(block) if blocks else None)
         evidence = Evidence(
             "importance",
             mean_weight(weighted),
-            np.array([log_mean_exp(row) for row in weighted.log_weight]),
+            weighted.chain_log_z,
             source.problems,
             job.mass(run),
             source.normalized,
-            {"nan_share": sum(each.weighed.nans for each in runs) / weighted.log_weight.size},
+            {"nan_share": drawn.nans / weighted.log_weight.size},
         )
-        drawn = join_draws([Draws(each.weighed.particles.points, each.values) for each in runs])
-        log_target = np.stack([each.weighed.particles.log_target for each in runs])
+        points, _, log_target = drawn.particles
         return job.result(
-            run, evidence, weighted, drawn.points, log_target, draws=draws, outside=drawn.values
+            run, evidence, weighted, points, log_target.reshape(shape), outside=drawn.values
         )

@@ -76,10 +76,10 @@ class Job:
         points: Array,
         log_target: Array,
         *,
-        draws: int,
+        draws: int | None = None,
         outside: Mapping[str, Array] | None = None,
         stages: Stages | None = None,
-        picked: Array | None = None,
+        resampled: bool = False,
     ) -> Result:
         """Build the result from ``(chain, particle, size)`` points and their log density.
 
@@ -100,7 +100,7 @@ class Job:
             rng=rng,
             particle_stats={"lp": log_target, "log_jacobian": log_jacobian.reshape(shape)},
             stages=stages,
-            picked=picked,
+            resampled=resampled,
         )
 
     def own_scale(

@@ -85,13 +85,7 @@ def sample_rejection(
     draws = check_count("draws", draws)
     log_bound = None if log_bound is None else check_number("log_bound", log_bound)
     job = start_job(model, backend, var_names, prior_potentials)
-    with start_run(
-        chains=chains,
-        cores=cores,
-        random_seed=random_seed,
-        progressbar=progressbar,
-        executor=executor,
-    ) as run:
+    with start_run(chains, cores, random_seed, progressbar, executor) as run:
         shape, compiled = (run.chains, draws), job.compiled
         if max_proposals is None:
             max_proposals = max(10**8, 100 * run.chains * draws)
@@ -134,10 +128,9 @@ def sample_rejection(
             Weighted(np.full(shape, log_z)),
             particles.points,
             particles.log_target.reshape(shape),
-            draws=draws,
-            picked=np.arange(math.prod(shape)).reshape(shape),
+            resampled=True,
         )
-        return with_pool(result, job, [each.glimpse for each in runs])
+        return with_pool(result, job, [each.pool_sample for each in runs])
 
 
 def _describe(compiled: CompiledModel, point: Array) -> str:

@@ -18,7 +18,7 @@ from pymc_is.core.errors._checks import MAX_PARETO_K
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.methods._reweight import objection, one_step, tempering_start
 from pymc_is.core.smc._runs import temper
-from pymc_is.core.weights._log_weights import effective_size, log_mean_exp
+from pymc_is.core.weights._log_weights import effective_size
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._posterior_draws import completed
 from pymc_is.proposals._prior import prior_proposal
@@ -104,13 +104,7 @@ def reweight(
         _INHERITED + problem.removeprefix(_INHERITED)
         for problem in old.normalizer.problems + old.problems
     )
-    with start_run(
-        chains=chains,
-        cores=cores,
-        random_seed=random_seed,
-        progressbar=progressbar,
-        executor=executor,
-    ) as run:
+    with start_run(chains, cores, random_seed, progressbar, executor) as run:
         moved = _move(particles, groups["particle_stats"], weighted, job.compiled, run.cores)
         prior = prior_proposal(job.compiled, run.rng(), strict=False)
         step = _try_one_step(job.compiled, run, prior, old, weighted, moved, threshold)
@@ -119,7 +113,7 @@ def reweight(
             history = f"Tempered with moves. One step of weighting was set aside: {step}."
         else:
             estimate, weighted = step
-            log_z = np.array([log_mean_exp(row) for row in weighted.log_weight])
+            log_z = weighted.chain_log_z
             result = job.result(
                 run,
                 Evidence("reweight", estimate, log_z, inherited, job.mass(run)),

@@ -222,8 +222,7 @@ def _enumerated(
             outcome.weighted,
             outcome.subsets.astype(float),
             outcome.log_target,
-            draws=draws,
-            picked=np.arange(run.chains * draws).reshape(shape),
+            resampled=True,
         )
     return idata, table
 

@@ -10,7 +10,6 @@ from pymc_is._checks import check_memory
 from pymc_is._compat._arviz import Result
 from pymc_is.core._protocols import Array, Labels
 from pymc_is.core.errors._estimate import Estimate, warn
-from pymc_is.core.weights._log_weights import log_mean_exp
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.results._build import build_result, check_names
 from pymc_is.results._evidence import EstimatedMass, Evidence
@@ -114,7 +113,7 @@ def sample_linear(
     )
     outcome = _search(linear, method, draws, request.sweeps, run)
 
-    rng, shape = run.rng(), outcome.log_target.shape
+    rng = run.rng()
     values, stats = _model_values(compiled, linear, rng, outcome, names)
     values |= coefficients.draw(rng, outcome.subsets, wanted)
     _warn_if_crowded(regression, outcome)
@@ -122,7 +121,7 @@ def sample_linear(
     evidence = Evidence(
         method,
         z,
-        np.array([log_mean_exp(row) for row in outcome.weighted.log_weight]),
+        outcome.weighted.chain_log_z,
         outcome.problems,
         EstimatedMass(Estimate(linear.log_mass, 0.0), regression.prior._improper),
         extra=null_factor(Estimate(z.value - linear.log_mass - linear.log_null, z.se)),
@@ -135,11 +134,10 @@ def sample_linear(
         outcome.weighted,
         values,
         labels,
-        draws=draws,
         rng=rng,
         particle_stats=stats,
         stages=outcome.stages,
-        picked=np.arange(run.chains * draws).reshape(shape) if equal else None,
+        resampled=equal,
         groups=summary.groups({"indicators": linear.name, **coefficients.attrs()}),
     )
 

@@ -11,7 +11,7 @@ from pymc_is._compat._arviz import Result
 from pymc_is.core._protocols import Array, Chain, Labels
 from pymc_is.core.errors._genealogy import pool_lineages
 from pymc_is.core.smc._engine import RESAMPLE_MODES, Resampling
-from pymc_is.core.weights._log_weights import ZeroWeightsError, log_mean_exp
+from pymc_is.core.weights._log_weights import ZeroWeightsError
 from pymc_is.core.weights._resampling import SCHEMES
 from pymc_is.results._build import build_result
 from pymc_is.results._evidence import EstimatedMass, Evidence
@@ -109,13 +109,7 @@ def sample_sequential(
     )
     settings.check_memory(0)
     growth, labels, mass = _prepare(target, settings)
-    with start_run(
-        chains=chains,
-        cores=cores,
-        random_seed=random_seed,
-        progressbar=progressbar,
-        executor=executor,
-    ) as run:
+    with start_run(chains, cores, random_seed, progressbar, executor) as run:
         runs = run.map(partial(_run_chain, growth))
         rng = run.rng()
     died = [chain.died_at for chain in runs]
@@ -125,7 +119,7 @@ def sample_sequential(
     evidence = Evidence(
         "sis" if resample == "never" else "sequential",
         normalizer,
-        np.array([log_mean_exp(row) for row in weighted.log_weight]),
+        weighted.chain_log_z,
         mass=mass,
         extra={"effective_ancestors": np.array([chain.lineage.ancestors for chain in runs])},
         attrs={"resample": resample, "scheme": scheme},
@@ -138,7 +132,6 @@ def sample_sequential(
         weighted,
         {name: _stack(runs, name) for name in list(runs[0].values)},
         _with_step(labels, data | (shapes if settings.paths and not walk else {})),
-        draws=settings.draws,
         rng=rng,
         stages=[_stages(chain, first=int(walk)) for chain in runs],
         groups={"filtered": filtered_group(figures, shapes, _with_step(labels, shapes))},

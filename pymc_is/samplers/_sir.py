@@ -77,13 +77,7 @@ def sample_sir(
             f"pool must be at least draws, {draws:,}, not {pool:,}. Both are per chain."
         )
     job = start_job(model, backend, var_names, prior_potentials)
-    with start_run(
-        chains=chains,
-        cores=cores,
-        random_seed=random_seed,
-        progressbar=progressbar,
-        executor=executor,
-    ) as run:
+    with start_run(chains, cores, random_seed, progressbar, executor) as run:
         job.check_room(run.chains * draws, "Use fewer draws, or var_names. The pool takes no room.")
         source = resolve_proposal(proposal, job.compiled, run)
         runs = run.map(partial(pool_chain, job.compiled, source, pool, draws, scheme), "resampling")
@@ -113,7 +107,6 @@ def sample_sir(
             weighted,
             particles.points,
             particles.log_target.reshape(cluster.shape),
-            draws=draws,
-            picked=np.arange(cluster.size).reshape(cluster.shape) if alive.all() else None,
+            resampled=bool(alive.all()),
         )
-        return with_pool(result, job, [each.glimpse for each in runs])
+        return with_pool(result, job, [each.pool_sample for each in runs])

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
-from pymc_is.core._particles import weigh
+from pymc_is.core._particles import draw_weighted
 from pymc_is.core._protocols import Chain, Proposal
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.smc._kernel import TemperingSettings
@@ -92,13 +92,7 @@ def sample_smc(
         }
         saved = Checkpoint(checkpoint, identity)
         random_seed = saved.seed(seed_sequence(random_seed), given=random_seed is not None)
-    with start_run(
-        chains=chains,
-        cores=cores,
-        random_seed=random_seed,
-        progressbar=progressbar,
-        executor=executor,
-    ) as run:
+    with start_run(chains, cores, random_seed, progressbar, executor) as run:
         job.check_room(3 * run.chains * draws, "Use sample, whose memory is bounded, or var_names.")
         start: Proposal
         if proposal is None:
@@ -123,8 +117,8 @@ def _resumable(task: partial[TemperedRun], saved: Checkpoint, chain: Chain) -> T
 
 def _signature(job: Job, start: Proposal) -> list[str]:
     """Tell proposals apart by their density at some of their own draws."""
-    points = start.draw(np.random.default_rng(0), 32).points
-    return [f"{value:.8g}" for value in weigh(job.compiled, start, points).particles.log_start]
+    drawn = draw_weighted(job.compiled, start, np.random.default_rng(0), 32)
+    return [f"{value:.8g}" for value in drawn.particles.log_start]
 
 
 def tempered_result(
@@ -155,7 +149,6 @@ def tempered_result(
         weighted,
         np.stack([each.particles.points[:draws] for each in runs]),
         np.stack([each.particles.log_target[:draws] for each in runs]),
-        draws=draws,
         stages=[each.stages for each in runs],
-        picked=np.arange(len(runs) * draws).reshape(len(runs), draws),
+        resampled=True,
     )

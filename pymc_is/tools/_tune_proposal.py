@@ -100,7 +100,7 @@ def tune_proposal(
         raise ValueError("The model has no free variables, so there is no proposal to tune.")
     width = 4 * compiled.size + len(compiled.term_names) + 100
     check_memory(8.0 * draws * width, f"A common sample of {draws:,} draws", "Use fewer draws.")
-    with start_run(chains=4, cores=cores, random_seed=random_seed, progressbar=progressbar) as run:
+    with start_run(4, cores, random_seed, progressbar) as run:
 
         def member(point: Array) -> tuple[dict[str, float], Any, Proposal]:
             parameters = _parameters(ranges, point)

@@ -8,10 +8,11 @@ from pymc_is import Estimate
 from pymc_is.core._particles import Particles
 from pymc_is.core.errors._averages import Weighted, mean_weight, pool_chains, weighted_mean
 from pymc_is.core.errors._estimate import difference
-from pymc_is.core.errors._streaming import Reservoir, WeightMoments
+from pymc_is.core.errors._streaming import WeightMoments
 from pymc_is.core.smc._tempering import next_temperature
 from pymc_is.core.weights._log_weights import effective_size
 from pymc_is.core.weights._pareto import pareto_k, smooth
+from pymc_is.core.weights._reservoir import Reservoir
 
 quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32)

@@ -47,6 +47,11 @@ class Weighted:
     cluster: Array | None = None
     interacting: bool = False
 
+    @property
+    def chain_log_z(self) -> Array:
+        """Each chain's own log Z."""
+        return np.array([log_mean_exp(row) for row in self.log_weight])
+
     def labels(self) -> Array | None:
         """Return flat cluster labels that differ between chains and run from 0 without gaps."""
         if self.cluster is None:

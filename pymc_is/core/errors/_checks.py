@@ -43,7 +43,7 @@ def weight_problems(ess: float, k: float, heavy: bool) -> tuple[str, ...]:
     if heavy:
         problems.append(
             f"The weights are heavy-tailed (Pareto k = {k:.2f}, above {MAX_PARETO_K}), so the "
-            "standard error is too low. Use a wider or heavier-tailed proposal, or pymc_is.sample()."
+            "standard error is too low. Use a proposal with heavier tails, or pymc_is.sample()."
         )
     if ess < MIN_ESS:
         problems.append(

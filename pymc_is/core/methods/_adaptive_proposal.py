@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import Particles, batch_size, weigh
+from pymc_is.core._particles import Particles, batch_size, draw_weighted
 from pymc_is.core._protocols import Array, Proposal, Runner, Target
 from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.core.mixtures._fit import Sample, fit_to_pools, halves
@@ -134,7 +134,7 @@ class _Pilot:
 
     def run(self, rng: np.random.Generator, mixture: StudentTMixture, ratio: float) -> _Trial:
         proposal = DefensiveMixture([mixture, self.prior], [1, ratio])
-        weighed = weigh(self.target, proposal, proposal.draw(rng, self.draws).points, self.threads)
+        weighed = draw_weighted(self.target, proposal, rng, self.draws, self.threads)
         self.evaluations += self.draws
         alive = weighed.log_weight > -np.inf
         particles, log_weight = weighed.particles.take(alive), weighed.log_weight[alive]

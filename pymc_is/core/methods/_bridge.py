@@ -20,7 +20,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from pymc_is.core._particles import batch_size, finite_or_zero, weigh
+from pymc_is.core._particles import (
+    WeightedDraws,
+    batch_size,
+    draw_weighted,
+    finite_or_zero,
+    weigh,
+    weighted_batches,
+)
 from pymc_is.core._protocols import Array, Chain, Proposal, Runner, Target
 from pymc_is.core.errors._autocorrelation import mean_se
 from pymc_is.core.errors._averages import Weighted, mean_weight
@@ -81,10 +88,9 @@ def bridge(target: Target, proposal: BridgeProposal, draws: int, runner: Runner)
     task = partial(_proposal_ratios, target, mixture, blocks, block)
     outer = np.concatenate(runner.map(task, "bridge sampling"))
     rng, flat = runner.rng(), proposal.held_out.reshape(-1, size)
-    parts = [
-        _log_ratios(rng, target, mixture, flat[start : start + batch_size(size)], runner.cores)
-        for start in range(0, len(flat), batch_size(size))
-    ]
+    batches = np.split(flat, range(batch_size(size), len(flat), batch_size(size)))
+    weighed = (weigh(target, mixture, points, runner.cores) for points in batches)
+    parts = [_log_ratios(rng, target, mixture, batch, runner.cores) for batch in weighed]
     plain, warped = map(np.concatenate, zip(*parts, strict=True))
     return Bridged(*solve(warped.reshape(chains, n), outer), float(plain.max()))
 
@@ -92,25 +98,21 @@ def bridge(target: Target, proposal: BridgeProposal, draws: int, runner: Runner)
 def _proposal_ratios(
     target: Target, mixture: StudentTMixture, blocks: int, block: int, chain: Chain
 ) -> Array:
-    ratios = np.empty((blocks, block))
-    for index in range(blocks):
-        chain.report(index / blocks, "")
-        points = mixture.draw_qmc(chain.rng, block).points
-        ratios[index] = _log_ratios(chain.rng, target, mixture, points, chain.threads)[1]
-    return ratios
+    batches = weighted_batches(target, mixture, [block] * blocks, chain, qmc=True)
+    return np.array([_log_ratios(chain.rng, target, mixture, b, chain.threads)[1] for b in batches])
 
 
 def _log_ratios(
-    rng: np.random.Generator, target: Target, mixture: StudentTMixture, points: Array, threads: int
+    rng: np.random.Generator,
+    target: Target,
+    mixture: StudentTMixture,
+    batch: WeightedDraws,
+    threads: int,
 ) -> tuple[Array, Array]:
     """Return the log ratio of target to proposal, plain and warped."""
     with np.errstate(all="ignore"):
-        plain = weigh(target, mixture, points, threads).log_weight
-        noncentred = mixture.noncentring.forward(points)
-        label: Array | int = 0
-        if len(mixture.components) > 1:
-            edges = np.cumsum(mixture.locate(noncentred).membership[:, :-1], axis=1)
-            label = (edges < rng.random((len(points), 1))).sum(axis=1)
+        plain, noncentred = batch.log_weight, mixture.noncentring.forward(batch.particles.points)
+        label = mixture.locate(noncentred).draw_component(rng) if len(mixture.shares) > 1 else 0
         centres = np.array([component.mean for component in mixture.components])[label]
         mirrored = mixture.joined(2 * centres - mixture.continuous(noncentred), noncentred)
         mirrored = mixture.noncentring.backward(mirrored)
@@ -186,7 +188,7 @@ def missed_mass(
     if not math.isfinite(log_z):
         return 0.0
     n = min(_PRIOR_DRAWS, batch_size(target.size))
-    weighed = weigh(target, prior, prior.draw(runner.rng(), n).points, runner.cores)
+    weighed = draw_weighted(target, prior, runner.rng(), n, runner.cores)
     alive = weighed.log_weight > -np.inf
     particles = weighed.particles.take(alive)
     if not alive.any():

@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import batch_size, weigh
+from pymc_is.core._particles import batch_size, weigh, weighted_batches
 from pymc_is.core._protocols import Array, Chain, Proposal, Runner, Target
 from pymc_is.core.errors._averages import Weighted, mean_weight
 from pymc_is.core.errors._checks import MIN_ESS
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.core.errors._streaming import Reservoir, WeightMoments
+from pymc_is.core.errors._streaming import WeightMoments
 from pymc_is.core.methods._adaptive_proposal import Adapted
+from pymc_is.core.methods._importance import SOBOL_BLOCKS
 from pymc_is.core.smc._runs import TemperedRun, is_light, pool_runs, temper
 from pymc_is.core.weights._log_weights import log_mean_exp
+from pymc_is.core.weights._reservoir import Reservoir
 
-#: Independent blocks of Sobol points in the first round, over all chains.
-_BLOCKS = 32
 #: Beyond this shape the mass past the largest weight cannot be extrapolated.
 _MAX_EXTRAPOLATED_K = 0.8
 #: A Pareto tail hides ``k / (1 - k)`` times its largest weight. Thin tails of real posteriors hide
@@ -65,10 +65,7 @@ def _stream(
     target: Target, proposal: Proposal, blocks: int, size: int, draws: int, chain: Chain
 ) -> _Streamed:
     found = _Streamed([], WeightMoments(), Reservoir(draws))
-    for block in range(blocks):
-        chain.report(block / blocks, "")
-        points = proposal.draw_qmc(chain.rng, size).points
-        weighed = weigh(target, proposal, points, chain.threads)
+    for weighed in weighted_batches(target, proposal, [size] * blocks, chain, qmc=True):
         log_weight = weighed.log_weight
         tally = WeightMoments(log_weight)
         found.log_z.append(tally.log_mean)
@@ -95,9 +92,9 @@ class ImportanceEstimator(Estimator):
     def extend(self, evaluations: float) -> None:
         if not self._block:
             whole = 1 + self._adapted.prior_ratio
-            wanted = 2 ** math.floor(math.log2(max(evaluations / _BLOCKS / whole, 256)))
+            wanted = 2 ** math.floor(math.log2(max(evaluations / SOBOL_BLOCKS / whole, 256)))
             self._block = round(min(wanted, batch_size(self.target.size)) * whole)
-            evaluations = max(evaluations, _BLOCKS * self._block)
+            evaluations = max(evaluations, SOBOL_BLOCKS * self._block)
         blocks = max(round(evaluations / self._block / self.runner.chains), 1)
         draws, rng = self.reservoirs[0].size, self.runner.rng()
         task = partial(_stream, self.target, self._adapted.proposal, blocks, self._block, draws)

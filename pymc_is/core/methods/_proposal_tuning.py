@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from pymc_is.core._particles import finite_or_zero, weigh
+from pymc_is.core._particles import draw_weighted, finite_or_zero
 from pymc_is.core._protocols import Array, Proposal, Target
 from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.core.mixtures._fit import fit_to_draws
@@ -129,8 +129,8 @@ class CommonSample:
 
     def _draw(self, proposal: Proposal, n: int) -> tuple[Array, Array, Array]:
         """Return the draws at which the target has density, their log weights and the integrand."""
-        points = proposal.draw_qmc(self._rng, n).points
-        log_weight = weigh(self._target, proposal, points, self._threads).log_weight
+        weighed = draw_weighted(self._target, proposal, self._rng, n, self._threads, qmc=True)
+        points, log_weight = weighed.particles.points, weighed.log_weight
         normalize(log_weight)  # raises if every weight is zero
         points, log_weight = points[log_weight > -np.inf], log_weight[log_weight > -np.inf]
         values, near = np.zeros(len(points)), log_weight > log_weight.max() - 500
@@ -161,8 +161,8 @@ class CommonSample:
     def _share_inside(self, proposal: Proposal) -> float:
         """Return the share of a proposal's draws at which the target has density."""
         for n in (min(2048, self._draws), self._draws):
-            points = proposal.draw(np.random.default_rng(self._seed), n).points
-            weighed = weigh(self._target, proposal, points, self._threads)
+            rng = np.random.default_rng(self._seed)
+            weighed = draw_weighted(self._target, proposal, rng, n, self._threads)
             if (share := float(np.mean(weighed.log_weight > -np.inf))) == 1:
                 break
         return max(share, 0.5 / n)

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import Particles, batch_size, weigh
+from pymc_is.core._particles import Particles, WeightedDraws, batch_size, draw_weighted
 from pymc_is.core._protocols import Array, Chain, Proposal, Runner, Target
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.methods._rejection_bound import DensityRatio, Peak
-from pymc_is.core.methods._sir import PoolSample, glimpse
+from pymc_is.core.methods._sir import pool_sample
 
 #: However few draws are wanted, this many are accepted, so that the rate has a usable error.
 _FEWEST_ACCEPTED = 200
@@ -41,7 +41,7 @@ class Trials(NamedTuple):
     proposed: int
     chances: float
     nans: int
-    glimpse: PoolSample
+    pool_sample: WeightedDraws
     breach: Peak | None
 
 
@@ -69,15 +69,14 @@ def _trials(
         chain.report(accepted / wanted, f"{proposed:,} proposed")
         expected = 1.2 * (wanted - accepted) * (proposed + 1) / (chances + 1)
         size = int(min(max(expected, 1024), batch_size(target.size)))
-        drawn = proposal.draw(chain.rng, size)
-        weighed = weigh(target, proposal, drawn.points, chain.threads)
+        weighed = draw_weighted(target, proposal, chain.rng, size, chain.threads)
         if not batches:
-            first = glimpse(drawn, weighed)
+            first = pool_sample(weighed)
         excess = weighed.log_weight - log_bound
         slack = _ROUNDING + 1e-12 * np.abs(np.nan_to_num(weighed.particles.log_start, neginf=0.0))
         if (above := excess > slack).any():
             row = np.where(above, excess, 0).argmax()
-            breach = Peak(drawn.points[row].copy(), float(weighed.log_weight[row]))
+            breach = Peak(weighed.particles.points[row].copy(), float(weighed.log_weight[row]))
             batches.append(weighed.particles.take(slice(0)))
             break
         chance = np.exp(np.minimum(excess, 0))

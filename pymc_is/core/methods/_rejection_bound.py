@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import batch_size, particles_at, weigh
+from pymc_is.core._particles import batch_size, draw_weighted, particles_at
 from pymc_is.core._protocols import Array, Proposal, Target
 from pymc_is.core.weights._log_weights import log_mean_exp, normalize
 
@@ -38,7 +38,7 @@ class DensityRatio:
         self._target, self._proposal, self._rng, self._threads = target, proposal, rng, threads
         size = min(_PILOT, batch_size(target.size))
         for _ in range(_LONGEST_PILOT // _PILOT):
-            pilot = weigh(target, proposal, proposal.draw(rng, size).points, threads)
+            pilot = draw_weighted(target, proposal, rng, size, threads)
             if (alive := pilot.log_weight > -np.inf).any():
                 break
         weight = normalize(pilot.log_weight)

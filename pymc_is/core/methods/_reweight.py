@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_is.core._particles import batch_size, weigh
+from pymc_is.core._particles import batch_size, draw_weighted
 from pymc_is.core._protocols import Array, Proposal, Runner, Target
 from pymc_is.core.errors._averages import Weighted, mean_weight, pool_chains
 from pymc_is.core.errors._estimate import Estimate, difference, with_problems
@@ -40,8 +40,8 @@ def one_step(old: Estimate, weighted: Weighted, log_ratio: Array) -> tuple[Estim
     estimate = difference(after, Estimate(0.0, hidden, dof=old.dof))
     chains = len(log_weight)
     if weighted.interacting and chains > 1:
-        log_z = np.array([log_mean_exp(row) for row in log_weight])
-        pooled = pool_chains(log_z, np.full(chains, estimate.se * math.sqrt(chains)), estimate.dof)
+        se = np.full(chains, estimate.se * math.sqrt(chains))
+        pooled = pool_chains(moved.chain_log_z, se, estimate.dof)
         estimate = with_problems(replace(estimate, se=pooled.se, dof=pooled.dof), pooled.problems)
     # Weights cannot make dependent particles worth more than they were.
     return replace(
@@ -95,8 +95,8 @@ def tempering_start(
     if len(distinct) < _FEWEST_FITTED:
         return prior
     mixture = fit_to_draws(rng, target, points[distinct], copies / copies.sum(), runner.cores)
-    pilot = mixture.draw(rng, min(2048, batch_size(target.size))).points
-    log_z = log_mean_exp(weigh(target, mixture, pilot, runner.cores).log_weight)
+    pilot = draw_weighted(target, mixture, rng, min(2048, batch_size(target.size)), runner.cores)
+    log_z = log_mean_exp(pilot.log_weight)
     if log_z == -np.inf:
         return prior
     starts = prior.draw(rng, 64).points

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import Particles, WeightedDraws, batch_size, weigh
-from pymc_is.core._protocols import Array, Chain, Draws, Proposal, Target
+from pymc_is.core._particles import Particles, WeightedDraws, batch_size, draw_weighted
+from pymc_is.core._protocols import Array, Chain, Proposal, Target
 from pymc_is.core.errors._streaming import WeightMoments
 from pymc_is.core.weights._log_weights import log_mean_exp, normalize
 from pymc_is.core.weights._resampling import invert, positions, whole_copies
@@ -23,20 +23,11 @@ _KEPT_BYTES = 2**24
 _SHOWN_DRAWS, _SHOWN_COORDINATES = 2500, 100_000
 
 
-class PoolSample(NamedTuple):
-    """The first few draws of a stream, kept to show what the rest were like."""
-
-    draws: Draws
-    log_weight: Array
-    log_target: Array
-
-
-def glimpse(drawn: Draws, weighed: WeightedDraws) -> PoolSample:
-    """Copy the head of a batch."""
-    n = min(_SHOWN_DRAWS, max(_SHOWN_COORDINATES // max(drawn.points.shape[1], 1), 100))
-    values = {name: value[:n].copy() for name, value in (drawn.values or {}).items()}
-    head = Draws(drawn.points[:n].copy(), values or None)
-    return PoolSample(head, weighed.log_weight[:n].copy(), weighed.particles.log_target[:n].copy())
+def pool_sample(batch: WeightedDraws) -> WeightedDraws:
+    """Copy the first few draws of a stream, to show what the rest were like."""
+    n, size = batch.particles.points.shape
+    most = min(_SHOWN_DRAWS, max(_SHOWN_COORDINATES // max(size, 1), 100))
+    return WeightedDraws.joined([batch], np.arange(min(n, most)))
 
 
 def resample_batches(
@@ -90,7 +81,7 @@ class PoolRun(NamedTuple):
     cluster: Array
     tally: WeightMoments
     nans: int
-    glimpse: PoolSample
+    pool_sample: WeightedDraws
 
 
 def pool_chain(
@@ -101,20 +92,19 @@ def pool_chain(
     count = math.ceil(pool / size)
     log_totals, log_peaks = np.empty((2, count))
 
-    def make(batch: int) -> tuple[Draws, WeightedDraws]:
+    def make(batch: int) -> WeightedDraws:
         rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(batch,)))
-        drawn = proposal.draw(rng, min(size, pool - batch * size))
-        return drawn, weigh(target, proposal, drawn.points, chain.threads)
+        return draw_weighted(target, proposal, rng, min(size, pool - batch * size), chain.threads)
 
     kept: list[WeightedDraws] = []
     tally, nans = WeightMoments(), 0
     for batch in range(count):
         chain.report(batch / count / 2, "weighing")
-        drawn, weighed = make(batch)
+        weighed = make(batch)
         if not batch:
-            first = glimpse(drawn, weighed)
+            first = pool_sample(weighed)
         if 8 * batch * size * (target.size + 2) < _KEPT_BYTES:
-            kept.append(weighed)
+            kept.append(weighed._replace(values=None))
         part = WeightMoments(weighed.log_weight)
         log_totals[batch], log_peaks[batch] = part.log_mean + math.log(part.count), part.log_largest
         tally.absorb(part)
@@ -128,7 +118,7 @@ def pool_chain(
         chain.report(0.5 + batch / count / 2, "resampling")
         if batch < len(kept):
             return kept[batch]
-        weighed = make(batch)[1]
+        weighed = make(batch)
         log_total = log_mean_exp(weighed.log_weight) + math.log(len(weighed.log_weight))
         if not math.isclose(log_total, log_totals[batch], rel_tol=1e-9, abs_tol=1e-6):
             raise ValueError(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_is.core._particles import join_draws
 from pymc_is.core._protocols import Array, Draws, Proposal
 from pymc_is.core.weights._resampling import resample
 
@@ -34,17 +35,3 @@ class DefensiveMixture(Proposal):
 
     def grad_log_density(self, points: Array) -> Array | None:
         return self._main.grad_log_density(points)
-
-
-def join_draws(draws: Sequence[Draws], order: Array | slice = slice(None)) -> Draws:
-    """Concatenate draws and put them in `order`. Own-scale values that some lack become NaN."""
-    points = np.concatenate([each.points for each in draws])[order]
-    like = {name: value for each in draws for name, value in (each.values or {}).items()}
-
-    def values_of(each: Draws, name: str) -> Array:
-        if each.values and name in each.values:
-            return each.values[name]
-        return np.full((len(each.points), *like[name].shape[1:]), np.nan)
-
-    values = {name: np.concatenate([values_of(d, name) for d in draws])[order] for name in like}
-    return Draws(points, values or None)

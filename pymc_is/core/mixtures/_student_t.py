@@ -43,6 +43,11 @@ class Location(NamedTuple):
     #: The ``(n, k)`` squared Mahalanobis distances.
     distance: Array
 
+    def draw_component(self, rng: np.random.Generator) -> Array:
+        """Draw the component that each point came from."""
+        edges = np.cumsum(self.membership[:, :-1], axis=1)
+        return (edges < rng.random((len(edges), 1))).sum(axis=1)
+
 
 def sobol(rng: np.random.Generator, n: int, size: int) -> Array:
     """Return ``(n, size)`` scrambled Sobol points, each uniform on the open unit cube.

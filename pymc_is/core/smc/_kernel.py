@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import Particles, batch_size, weigh
+from pymc_is.core._particles import Particles, batch_size, weighted_batches
 from pymc_is.core._protocols import Array, Chain, Proposal, Target
 from pymc_is.core.mixtures._fit import MixtureFit, Sample, best, fitters, halves
 from pymc_is.core.smc._moves import Path, Walkers
@@ -108,14 +108,16 @@ class AdaptiveKernel:
         return Moved(particles, self._parents, tuning, {}, drawn, pilot)
 
     def _living(self, rng: np.random.Generator, n: int) -> tuple[Particles, int]:
-        batches, nans, batch = [], 0, batch_size(self._target.size)
-        for done in range(0, n, batch):
-            self._chain.report(0.0, "first stage")
-            points = self._start.draw(rng, min(batch, n - done)).points
-            weighed = weigh(self._target, self._start, points, self._chain.threads)
-            batches.append(weighed.particles.take(weighed.particles.log_target > -np.inf))
-            nans += weighed.nans
-        return Particles.joined(batches), nans
+        """Return those of `n` draws that have weight, and the number at which the target is NaN."""
+        most, living, nans = batch_size(self._target.size), [], 0
+        sizes = [min(most, n - done) for done in range(0, n, most)]
+        chain = replace(
+            self._chain, rng=rng, report=lambda *_: self._chain.report(0, "first stage")
+        )
+        for batch in weighted_batches(self._target, self._start, sizes, chain):
+            living.append(batch.particles.take(batch.particles.log_target > -np.inf))
+            nans += batch.nans
+        return Particles.joined(living), nans
 
     def move(
         self, rng: np.random.Generator, state: Tempered, weight: Array, ancestors: Array

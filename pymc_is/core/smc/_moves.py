@@ -106,17 +106,13 @@ class Walkers:
         log_factor = self._location.log_density - location.log_density
         return float(self._accept(rng, self._evaluate(points), log_factor, location).mean())
 
-    def _labels(self, rng: np.random.Generator) -> Array:
-        edges = np.cumsum(self._location.membership[:, :-1], axis=1)
-        return (edges < rng.random((len(edges), 1))).sum(axis=1)
-
     def independent(self, rng: np.random.Generator) -> float:
         """Propose fresh draws from the mixture. This is what carries walkers between modes."""
         return self._propose_from_mixture(rng, self.mixture.draw(rng, len(self._rows)).points)
 
     def autoregressive(self, rng: np.random.Generator, step: float) -> float:
         """Propose a Crank-Nicolson step: a random walk if `step` is small, a fresh draw at 1."""
-        mixture, label = self.mixture, self._labels(rng)
+        mixture, label = self.mixture, self._location.draw_component(rng)
         precision = mixture.precision_given(rng, self._location.distance[self._rows, label])
         steps = np.minimum(step * _jitter(rng, len(label)), 1.0)
         x = mixture.continuous(self.particles.points).copy()
@@ -129,7 +125,7 @@ class Walkers:
 
     def hamiltonian(self, rng: np.random.Generator, step: float, leaps: int) -> float:
         """Run Hamiltonian Monte Carlo, with each walker's component as its inverse mass."""
-        mixture, label = self.mixture, self._labels(rng)
+        mixture, label = self.mixture, self._location.draw_component(rng)
         order = np.argsort(label, kind="stable")  # so that each component's walkers are one slice
         edges = np.searchsorted(label[order], np.arange(len(mixture.components) + 1))
         parts = [
