@@ -12,7 +12,7 @@ from pymc_is._compat._arviz import Result
 from pymc_is.core._particles import draw_weighted
 from pymc_is.core._protocols import Chain, Proposal
 from pymc_is.core.errors._averages import Weighted
-from pymc_is.core.smc._kernel import TemperingSettings
+from pymc_is.core.smc._move_tuning import TemperingSettings
 from pymc_is.core.smc._runs import TemperedRun, is_light, pool_runs, temper
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.proposals._resolve import resolve_proposal

@@ -10,7 +10,15 @@ import numpy as np
 from pymc_is._checks import check_memory
 from pymc_is.core._protocols import Array, Chain
 from pymc_is.core.errors._genealogy import Genealogy, Lineage
-from pymc_is.core.smc._engine import Parents, Population, Resampling, Roulette, Step, run_smc
+from pymc_is.core.smc._engine import (
+    Parents,
+    Population,
+    Resampling,
+    Roulette,
+    Step,
+    run_smc,
+    tracked,
+)
 from pymc_is.core.weights._log_weights import ZeroWeightsError
 from pymc_is.sequential._record import Record, join
 
@@ -80,7 +88,8 @@ class Growth(ABC):
         self.settings, self.chain = settings, chain
         kill = settings.kill_below
         select = settings.resampling if kill is None else Roulette(settings.resampling, kill)
-        self.genealogy = Genealogy(select, settings.draws)
+        self.genealogy = Genealogy(settings.draws)
+        self._rule = tracked(select, self.genealogy)
         self.log_weight = np.zeros(settings.draws)  # of the particles about to be extended
         self.records: list[Record] = []
         self.filtered: dict[str, tuple[int, ...]] = {}
@@ -102,7 +111,7 @@ class Growth(ABC):
         return self.extend(rng, ancestors)
 
     def _select(self, rng: np.random.Generator, population: Population) -> Parents:
-        selection = self.genealogy(rng, population)
+        selection = self._rule(rng, population)
         self.log_weight = selection.log_weight
         return selection
 

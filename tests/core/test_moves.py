@@ -9,7 +9,8 @@ from pymc_is.core.mixtures._categorical import fit_categorical
 from pymc_is.core.mixtures._covariance import diagonal
 from pymc_is.core.mixtures._noncentring import Noncentring
 from pymc_is.core.mixtures._student_t import Component, StudentTMixture
-from pymc_is.core.smc._moves import Path, Walkers
+from pymc_is.core.smc._moves import Walkers
+from pymc_is.core.smc._path import GeometricPath
 from pymc_is.model._compiled import compile_model
 from pymc_is.proposals._prior import prior_proposal
 
@@ -46,7 +47,7 @@ def test_a_move_keeps_the_tempered_density(target, move):
     poor_fit = StudentTMixture(
         tuple(parts), np.array([0.5, 0.5]), 5.0, target.discrete, noncentring
     )
-    path = Path(target, prior_proposal(target, rng, strict=True), 1)
+    path = GeometricPath(target, prior_proposal(target, rng, strict=True), 1)
     walkers = Walkers(path, 0.5, poor_fit, path.particles(start))
     for _ in range(10):
         MOVES[move](walkers, rng)

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pymc_is.core.errors._genealogy import Genealogy, pool_lineages
-from pymc_is.core.smc._engine import Resampling, Roulette, Step, run_smc
+from pymc_is.core.smc._engine import Resampling, Roulette, Step, run_smc, tracked
 from pymc_is.core.weights._log_weights import ZeroWeightsError, log_mean_exp
 from pymc_is.core.weights._resampling import SCHEMES
 
@@ -37,8 +37,8 @@ class Switching:
 
 
 def lineage(variant, select, rng):
-    genealogy = Genealogy(select, variant.n)
-    return genealogy.finish(run_smc(variant, rng, genealogy).log_weight)
+    genealogy = Genealogy(variant.n)
+    return genealogy.finish(run_smc(variant, rng, tracked(select, genealogy)).log_weight)
 
 
 RULES = {
@@ -127,8 +127,8 @@ def test_a_healthy_run_is_reliable_and_clustered_by_first_ancestor():
 
 def test_clusters_never_split_a_family():
     variant = Switching(500, 4, 0.5)
-    genealogy = Genealogy(RULES["multinomial"], 500)
-    root = run_smc(variant, np.random.default_rng(6), genealogy).root
-    starts = genealogy.clusters(20)
+    genealogy = Genealogy(500)
+    last = run_smc(variant, np.random.default_rng(6), tracked(RULES["multinomial"], genealogy))
+    starts, root = genealogy.clusters(20), genealogy.finish(last.log_weight).root
     assert starts[0] == 0 and 10 < len(starts) <= 20
     assert (root[starts[1:]] != root[starts[1:] - 1]).all()

@@ -1,6 +1,8 @@
-"""What the draws of Markov chains are worth, and whether they follow a target.
+"""What the draws of Markov chains are worth. Draws are ``(chain, draw, ...)`` arrays.
 
-Draws are ``(chain, draw, ...)`` arrays, with at least four draws in a chain.
+A few long chains, as in a trace, get the split R-hat and Geyer's (1992) initial monotone sequence,
+as Stan's ``Rhat`` and ``ess_bulk`` do. Many short ones, as in waste-free SMC, get batch means with
+a batch for each chain; or, to tune moves by, their lag-1 correlation.
 """
 
 import math
@@ -43,6 +45,23 @@ def mean_se(values: Array) -> tuple[float, float]:
     """Return the standard error of the mean of ``(chain, draw)`` values, and their ESS."""
     ess = float(_effective_size(values[..., None])[0])
     return math.sqrt(values.var(ddof=1) / ess), ess
+
+
+def batch_means_time(values: Array) -> Array:
+    """Return the autocorrelation time of many short chains: at most their length, 0 if constant."""
+    centred = values - values.mean(axis=(0, 1))
+    totals = np.square(centred.sum(axis=1)).sum(axis=0)
+    return totals / (np.square(centred).sum(axis=(0, 1)) + 1e-300)
+
+
+def lag_one_correlation(values: Array) -> Array:
+    """Return the correlation of neighbours in many short chains, squashed to tame outliers."""
+    values = values - np.median(values[:, 0], axis=0)
+    typical = np.median(np.abs(values[:, 0]), axis=0)
+    values = np.tanh(values / np.where(typical > 0, 4 * typical, 1.0))
+    jump = np.square(np.diff(values, axis=1)).mean(axis=(0, 1))
+    spread = values.var(axis=(0, 1))
+    return np.where(spread > 1e-12, 1 - jump / (2 * spread), 0.0)
 
 
 def batches(chains: int, draws: int, ess: float) -> Array:

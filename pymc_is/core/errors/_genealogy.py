@@ -1,32 +1,26 @@
-"""The error of log Z after resampling, from the particles' genealogy.
+"""The standard error of log Z after resampling, from the particles' genealogy.
 
 Call the descendants of one particle a *family*. Families are nearly independent, so the variance of
-log Z is the sum of the squares of the shares of the weight that they gain or lose. Only changes
-made by *weighting* are counted. Those made by resampling leave Z as it is, and dropping them makes
-the formula the same for every scheme and every schedule. Without resampling it is the usual
-variance of a mean weight.
+log Z is the sum of the squares of the shares of the weight that they gain or lose (Chan and Lai
+2013; Lee and Whiteley 2018). On a long run few of the first families survive, and their squares say
+little, so families are founded again after a lag (Olsson and Douc 2019). The module
+``variance_estimators`` of Chopin's ``particles`` describes all three.
 
-On a long run few of the first families survive, and their squares say little. So the run is cut
-into *blocks*, each as long as it takes the families founded at its start to dwindle to `_FAMILIES`.
-A block's part of the variance is the sum of squares of its families over this block and the next,
-less that of the next block's families over the next block. That drops only dependence which
-outlasts a whole block. A run that keeps enough families is one block, and nothing is dropped.
+`Genealogy` follows a fixed number of particles. It counts only the changes made by *weighting*:
+those made by resampling leave Z as it is, and without them one formula serves every scheme and
+schedule. Its lag adapts. The run is cut into *blocks*, each as long as it takes the families
+founded at its start to dwindle to `_FAMILIES`. A block's part of the variance is the sum of squares
+of its families over this block and the next, less that of the next block's families over the next.
+That drops only dependence which outlasts a whole block. The estimate is a sum of nearly independent
+terms u, so it has Satterthwaite's ``2 sum(u)**2 / sum(u**2)`` degrees of freedom.
 
-The estimate is a sum of nearly independent terms u, one for each family of each block, so it has
-Satterthwaite's ``2 sum(u)**2 / sum(u**2)`` degrees of freedom: of the order of the number of
-families that matter, over all blocks and chains.
-
-To use it, wrap the selection rule of each chain::
-
-    genealogy = Genealogy(Resampling("adaptive"), n)
-    lineage = genealogy.finish(run_smc(variant, rng, genealogy).log_weight)
-
-and give all chains' lineages to `pool_lineages`.
+`ChainGenealogy` follows the Markov chains of waste-free SMC, with a fixed lag: moves soon forget.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,8 +28,7 @@ from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted, mean_weight, pool_chains
 from pymc_is.core.errors._checks import MAX_PARETO_K, MIN_ESS, heavy_tailed
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.core.smc._engine import Parents, Population, Select
-from pymc_is.core.weights._log_weights import log_mean_exp, normalize
+from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._pareto import pareto_k
 
 #: The effective number of first ancestors that a run needs over all chains, and in a mean chain.
@@ -43,6 +36,8 @@ MIN_ANCESTORS, MIN_CHAIN_ANCESTORS = 8, 1.5
 
 _FAMILIES = 16
 _TAIL = 500
+#: The generations of Markov chains whose covariance counts, and whose labels are kept.
+_LAGS, _GENERATIONS = 4, 31
 
 
 class _Families:
@@ -116,13 +111,9 @@ class Lineage:
 
 
 class Genealogy:
-    """A selection rule that also follows the families of one chain of `n` particles.
+    """The families of one run of `n` particles. Memory does not grow with the number of stages."""
 
-    The number of particles must stay the same. Memory does not grow with the number of stages.
-    """
-
-    def __init__(self, select: Select, n: int) -> None:
-        self._select = select
+    def __init__(self, n: int) -> None:
         self._root = np.arange(n)
         self._resampled = False
         self._extremes = _Extremes()
@@ -131,19 +122,17 @@ class Genealogy:
         self._founders = self._root  # the old family of each young family
         self._variance = self._noise = 0.0
 
-    def __call__(self, rng: np.random.Generator, population: Population) -> Parents:
-        selection = self._select(rng, population)
-        if (ancestors := selection.ancestors) is not None:
-            self._weigh(normalize(population.log_weight))
-            self._root, self._resampled = self._root[ancestors], True
-            self._young.resample(ancestors)
-            if self._old is not None:
-                self._old.resample(ancestors)
-            if self._young.share @ self._young.share > 1 / _FAMILIES:
-                self._close_block()
-                self._old, self._young = self._young, _Families(len(ancestors))
-                self._founders = self._old.label
-        return selection
+    def resample(self, log_weight: Array, ancestors: Array) -> None:
+        """Note that `ancestors` were picked from particles with these weights."""
+        self._weigh(normalize(log_weight))
+        self._root, self._resampled = self._root[ancestors], True
+        self._young.resample(ancestors)
+        if self._old is not None:
+            self._old.resample(ancestors)
+        if self._young.share @ self._young.share > 1 / _FAMILIES:
+            self._close_block()
+            self._old, self._young = self._young, _Families(len(ancestors))
+            self._founders = self._old.label
 
     def clusters(self, most: int) -> Array:
         """Split the present particles into about `most` runs, or fewer, of whole families.
@@ -190,6 +179,47 @@ class Genealogy:
         self._noise += float(terms @ terms)
 
 
+class ChainGenealogy(NamedTuple):
+    """The latest ancestors of the Markov chains of one stage, and the variance of log Z so far."""
+
+    #: ``(chains, generation)``: each chain, and then those of earlier stages that it descends from.
+    labels: Array
+    #: ``(chains, _LAGS)``: by how much each of those outweighed an average chain.
+    excess: Array
+    #: The variance of log Z, with and without the covariances between stages.
+    variances: tuple[float, float]
+
+    @classmethod
+    def founded(cls, n: int, variance: float) -> "ChainGenealogy":
+        """Return that of `n` independent draws, before they are weighted."""
+        return cls(np.empty((n, 0), np.intp), np.zeros((n, _LAGS)), (variance, variance))
+
+    def weigh(self, parents: Array, weight: Array) -> "ChainGenealogy":
+        """Add a stage whose chains start from the chains `parents`. `weight` sums to 1."""
+        chains, before = len(parents), self.excess[parents]
+        excess = weight.reshape(chains, -1).sum(axis=1) - 1 / chains
+        own = float(excess @ excess) * chains / max(chains - 1, 1)
+        shared = 2 * float(excess @ before.sum(axis=1))
+        return ChainGenealogy(
+            np.column_stack([np.arange(chains), self.labels[parents, : _GENERATIONS - 1]]),
+            np.column_stack([excess, before[:, :-1]]),
+            (self.variances[0] + own + shared, self.variances[1] + own),
+        )
+
+    @property
+    def se(self) -> float:
+        """The standard error of log Z."""
+        return math.sqrt(max(self.variances))
+
+    def families(self, fewest: int) -> Array:
+        """Label each chain by its earliest ancestor that leaves `fewest` effective families."""
+        for labels in self.labels.T[::-1]:
+            sizes = np.bincount(labels)
+            if len(labels) ** 2 >= fewest * (sizes @ sizes):
+                return labels
+        return self.labels[:, 0]
+
+
 def pool_lineages(lineages: Sequence[Lineage]) -> tuple[Estimate, Weighted]:
     """Return log Z with its verdict, and the weights clustered by first ancestor.
 
@@ -203,8 +233,9 @@ def pool_lineages(lineages: Sequence[Lineage]) -> tuple[Estimate, Weighted]:
     variance = np.array([lineage.variance for lineage in lineages])
     noise = sum(lineage.noise for lineage in lineages)
     dof = max(2 * float(variance.sum()) ** 2 / noise, 1.0) if noise > 0 else math.inf
-    log_z = np.array([log_mean_exp(row) for row in log_weight])
-    pooled = pool_chains(log_z, np.sqrt(variance), min(dof, log_weight.size))
+    pooled = pool_chains(
+        Weighted(log_weight).chain_log_z, np.sqrt(variance), min(dof, log_weight.size)
+    )
     k, problems = _weight_verdict([lineage.extremes for lineage in lineages])
     estimate = replace(
         pooled,

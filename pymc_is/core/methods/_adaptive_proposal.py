@@ -17,7 +17,7 @@ from pymc_is.core.mixtures._fit import Sample, fit_to_pools, halves
 from pymc_is.core.mixtures._laplace import with_missed_modes
 from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.mixtures._tails import with_tail_components
-from pymc_is.core.smc._kernel import TemperingSettings
+from pymc_is.core.smc._move_tuning import TemperingSettings
 from pymc_is.core.smc._runs import TemperedRun, is_light, temper
 from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, scaled
 

@@ -17,7 +17,7 @@ from pymc_is.core.methods._bridge import MOST_MISSED, bridge, fit_bridge_proposa
 from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.core.mixtures._fit import fit_to_draws
 from pymc_is.core.mixtures._laplace import with_missed_modes
-from pymc_is.core.smc._tempering import next_temperature
+from pymc_is.core.smc._path import next_temperature
 from pymc_is.core.weights._log_weights import log_mean_exp, scaled
 from pymc_is.core.weights._resampling import resample
 

@@ -8,7 +8,8 @@ from pymc_is.core._particles import batch_size
 from pymc_is.core._protocols import Array, Target
 from pymc_is.core.errors._autocorrelation import mean_se
 from pymc_is.core.mixtures._student_t import StudentTMixture
-from pymc_is.core.smc._moves import Path, Walkers
+from pymc_is.core.smc._moves import Walkers
+from pymc_is.core.smc._path import GeometricPath
 
 _MOST_WALKERS = 8192
 _SWEEPS = 3
@@ -40,7 +41,7 @@ def drift(
     points = points[:, :: max(min(chains * n // room, n // 4), 1)]
     copies = int(np.clip(room // (chains * n), 1, 4))  # these average out the steps' own noise
     points = np.repeat(points.reshape(-1, size), copies, axis=0)
-    path = Path(target, mixture, threads)
+    path = GeometricPath(target, mixture, threads)
     with np.errstate(all="ignore"):
         walkers = Walkers(path, 1.0, mixture, path.particles(points))
         before = walkers.particles.log_target - walkers.particles.log_start

@@ -13,6 +13,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from pymc_is.core._protocols import Array
+from pymc_is.core.errors._genealogy import Genealogy
 from pymc_is.core.weights._log_weights import ZeroWeightsError, scaled
 from pymc_is.core.weights._resampling import resample
 
@@ -57,8 +58,6 @@ class Population(Generic[State]):
         The latest stage.
     log_weight : (n,) ndarray
         Not normalised: the mean of its exponential estimates Z.
-    root : (n,) ndarray
-        Each particle's ancestor in the first stage.
     stages : list of dict
         For each stage so far: ``ess``, ``log_normalizer``, ``resampled`` (on the way into the
         stage) and the variant's own figures. The list is shared with later populations.
@@ -66,7 +65,6 @@ class Population(Generic[State]):
 
     step: Step[State]
     log_weight: Array
-    root: Array
     stages: list[dict[str, float]]
 
 
@@ -130,6 +128,18 @@ class Roulette:
         return Parents(None, np.where(spared, np.maximum(log_weight, level), -np.inf))
 
 
+def tracked(select: Select, genealogy: Genealogy) -> Select:
+    """Return a rule that selects as `select` does, and tells `genealogy`."""
+
+    def rule(rng: np.random.Generator, population: Population) -> Parents:
+        parents = select(rng, population)
+        if parents.ancestors is not None:
+            genealogy.resample(population.log_weight, parents.ancestors)
+        return parents
+
+    return rule
+
+
 def run_smc(
     variant: Variant[State],
     rng: np.random.Generator,
@@ -141,23 +151,21 @@ def run_smc(
     population = resume
     if population is None:
         step = variant.start(rng)
-        n = len(step.log_increment)
-        population = _weigh(step, np.zeros(n), np.arange(n), [], resampled=False)
+        population = _weigh(step, np.zeros(len(step.log_increment)), [], resampled=False)
         observe(population)
     while not population.step.done:
         ancestors, log_weight = select(rng, population)
-        root = population.root if ancestors is None else population.root[ancestors]
         step = variant.advance(rng, population, ancestors)
-        population = _weigh(step, log_weight, root, population.stages, ancestors is not None)
+        population = _weigh(step, log_weight, population.stages, ancestors is not None)
         observe(population)
     return population
 
 
 def _weigh(
-    step: Step[State], log_weight: Array, root: Array, stages: list[dict], resampled: bool
+    step: Step[State], log_weight: Array, stages: list[dict], resampled: bool
 ) -> Population[State]:
     if (children := len(step.log_increment) // len(log_weight)) > 1:
-        log_weight, root = np.repeat(log_weight, children), np.repeat(root, children)
+        log_weight = np.repeat(log_weight, children)
     log_weight = log_weight + step.log_increment
     weight, top = scaled(log_weight)
     if top == -np.inf:
@@ -174,4 +182,4 @@ def _weigh(
             **step.info,
         }
     )
-    return Population(step, log_weight, root, stages)
+    return Population(step, log_weight, stages)

@@ -11,41 +11,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from pymc_is.core._particles import Particles, particles_at
-from pymc_is.core._protocols import Array, Proposal, Target
+from pymc_is.core._particles import Particles
+from pymc_is.core._protocols import Array
 from pymc_is.core.mixtures._noncentring import CENTRED
 from pymc_is.core.mixtures._student_t import Location, StudentTMixture
-
-
-class Path:
-    """The densities ``start ** (1 - temperature) * target ** temperature``. It counts its work."""
-
-    def __init__(self, target: Target, start: Proposal, threads: int) -> None:
-        self.target, self.start, self.threads = target, start, threads
-        self.evaluations = 0
-
-    def particles(self, points: Array, terms: Array | None = None) -> Particles:
-        """Evaluate both ends of the path, from the target's `terms` if they are at hand."""
-        if terms is None:
-            self.evaluations += len(points)
-            terms = self.target.terms(points, self.threads)
-        return particles_at(self.start, points, terms)
-
-    def gradient(self, points: Array, temperature: float) -> tuple[Array, Array]:
-        """Return the target's terms, and the tempered gradient with zero where it is not finite."""
-        self.evaluations += len(points)
-        coefficients = np.full(len(self.target.term_names), temperature)
-        if self.start.coefficients is not None:
-            coefficients += (1 - temperature) * self.start.coefficients
-        terms, gradient = self.target.gradient(points, coefficients, self.threads)
-        if (
-            temperature < 1
-            and (grad_log_density := self.start.grad_log_density(points)) is not None
-        ):
-            gradient = gradient + (1 - temperature) * grad_log_density
-        if not np.isfinite(gradient.sum()):
-            gradient = np.where(np.isfinite(gradient), gradient, 0.0)
-        return terms, gradient
+from pymc_is.core.smc._path import GeometricPath
 
 
 class Walkers:
@@ -55,7 +25,11 @@ class Walkers:
     """
 
     def __init__(
-        self, path: Path, temperature: float, mixture: StudentTMixture, particles: Particles
+        self,
+        path: GeometricPath,
+        temperature: float,
+        mixture: StudentTMixture,
+        particles: Particles,
     ) -> None:
         self.path, self.temperature = path, temperature
         self.mixture, self._noncentring = replace(mixture, noncentring=CENTRED), mixture.noncentring

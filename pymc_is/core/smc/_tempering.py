@@ -4,9 +4,6 @@ The path runs through ``start ** (1 - t) * target ** t``, from a normalised star
 to the target at 1. Each step of t is as large as the ESS allows. A few parents are then selected,
 each runs a Markov chain, and *every* state of every chain becomes a particle (Dau and Chopin 2022).
 What the particles are, and how they move, is up to a `Kernel`.
-
-The variance of log Z is summed over stages. Each Markov chain adds its excess weight to the error;
-chains are independent but for their ancestry, which is followed back a few stages.
 """
 
 import math
@@ -14,14 +11,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy import optimize
 
 from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array
+from pymc_is.core.errors._genealogy import ChainGenealogy
 from pymc_is.core.smc._engine import Population, Step
-from pymc_is.core.weights._log_weights import effective_size, normalize
-
-_LAGS = 4
+from pymc_is.core.smc._path import next_temperature
+from pymc_is.core.weights._log_weights import normalize
 
 
 class Moved(NamedTuple):
@@ -50,15 +46,7 @@ class Tempered:
     temperature: float
     chain_length: int
     tuning: Any
-    #: The variance of log Z, with and without the covariances between stages.
-    variances: tuple[float, float]
-    #: The excess weight of each chain and of its latest ancestors, ``(chains, _LAGS)``.
-    excess: Array
-
-    @property
-    def se(self) -> float:
-        """The standard error of log Z."""
-        return math.sqrt(max(self.variances))
+    genealogy: ChainGenealogy
 
     @property
     def cluster(self) -> Array:
@@ -96,9 +84,8 @@ class Tempering:
         moved = self.kernel.start(rng)
         n = len(moved.particles.points)
         drawn = moved.drawn or n
-        variance = 1 / n - 1 / drawn if n else 0.0
-        lineage = np.zeros((n, _LAGS))
-        return self._heat(moved, 0.0, lineage, (variance, variance), math.log(max(n, 1) / drawn))
+        founders = ChainGenealogy.founded(n, 1 / n - 1 / drawn if n else 0.0)
+        return self._heat(moved, 0.0, founders, np.arange(n), math.log(max(n, 1) / drawn))
 
     def advance(
         self, rng: np.random.Generator, population: Population[Tempered], ancestors: Array | None
@@ -106,8 +93,8 @@ class Tempering:
         assert ancestors is not None
         state = population.step.state
         moved = self.kernel.move(rng, state, normalize(population.log_weight), ancestors)
-        lineage = state.excess[ancestors // state.chain_length]
-        return self._heat(moved, state.temperature, lineage, state.variances, 0.0)
+        parents = ancestors // state.chain_length
+        return self._heat(moved, state.temperature, state.genealogy, parents, 0.0)
 
     def _hotter(self, log_ratio: Array, guide: Particles | None, temperature: float) -> float:
         if guide is None:
@@ -121,49 +108,18 @@ class Tempering:
         self,
         moved: Moved,
         temperature: float,
-        lineage: Array,
-        variances: tuple[float, float],
+        genealogy: ChainGenealogy,
+        parents: Array,
         log_share: float,
     ) -> Step[Tempered]:
-        particles, chains = moved.particles, len(lineage)
-        n = len(particles.points)
+        particles, n = moved.particles, len(moved.particles.points)
         if temperature == 1:
             hotter, log_increment = 1.0, np.zeros(n)
         else:
             log_ratio = particles.log_target - particles.log_start
             hotter = self._hotter(log_ratio, moved.guide, temperature)
             log_increment = (hotter - temperature) * log_ratio + log_share
-        excess = normalize(log_increment).reshape(chains, -1).sum(axis=1) - 1 / chains
-        own = float(excess @ excess) * chains / max(chains - 1, 1)
-        shared = 2 * float(excess @ lineage.sum(axis=1))
-        state = Tempered(
-            particles,
-            hotter,
-            n // chains,
-            moved.tuning,
-            (variances[0] + own + shared, variances[1] + own),
-            np.column_stack([excess, lineage[:, :-1]]),
-        )
+        genealogy = genealogy.weigh(parents, normalize(log_increment))
+        state = Tempered(particles, hotter, n // len(parents), moved.tuning, genealogy)
         info = {"temperature": hotter, **moved.info}
         return Step(state, log_increment, temperature == 1, moved.parents, info)
-
-
-def next_temperature(log_ratio: Array, temperature: float, ess_fraction: float) -> float:
-    """Return the highest temperature that keeps `ess_fraction` of the ESS of the living.
-
-    The search is on the log of the step, so a step may be as small as floating point allows.
-    """
-    alive = log_ratio[np.isfinite(log_ratio)]
-    if not len(alive):
-        return 1.0
-    with np.errstate(over="ignore"):
-        alive = alive - alive.max()
-
-    def surplus(log_step: float) -> float:
-        return effective_size(math.exp(log_step) * alive) / len(alive) - ess_fraction
-
-    high, low = math.log1p(-temperature), math.log(max(math.ulp(temperature), 1e-308))
-    if surplus(high) >= 0:
-        return 1.0
-    log_step = low if surplus(low) <= 0 else optimize.brentq(surplus, low, high, xtol=0.01)
-    return min(1.0, max(temperature + math.exp(log_step), math.nextafter(temperature, 1)))

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from pymc_is.core._protocols import Array
+from pymc_is.core.mixtures._student_t import log_student
 
 _DEGREES = 3.0
-_LOG_CONSTANT = -0.5 * np.log(_DEGREES) - special.betaln(0.5, _DEGREES / 2)
 
 
 class StudentT(NamedTuple):
@@ -38,8 +38,7 @@ class StudentT(NamedTuple):
                     special.stdtr(_DEGREES, half - z) - special.stdtr(_DEGREES, -half - z)
                 )
             else:
-                each = -(_DEGREES + 1) / 2 * np.log1p(z**2 / _DEGREES)
-                each += _LOG_CONSTANT - np.log(self.scale)
+                each = log_student(z**2, _DEGREES, 1) - np.log(self.scale)
         return each.sum(axis=1)
 
     def grad_log_density(self, x: Array) -> Array:

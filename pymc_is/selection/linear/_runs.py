@@ -9,10 +9,12 @@ import numpy as np
 from scipy import linalg
 
 from pymc_is.core._protocols import Array, Chain
-from pymc_is.core.errors._averages import Weighted, pool_chains
-from pymc_is.core.errors._estimate import Estimate, with_problems
+from pymc_is.core._thresholds import MIN_PARTICLES
+from pymc_is.core.errors._averages import Weighted
+from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.errors._genealogy import Genealogy, Lineage, pool_lineages
-from pymc_is.core.smc._engine import Population, Resampling, run_smc
+from pymc_is.core.smc._engine import Population, Resampling, run_smc, tracked
+from pymc_is.core.smc._runs import pool_tempered
 from pymc_is.core.smc._tempering import Tempering
 from pymc_is.selection._summaries import (
     SelectionRun,
@@ -36,8 +38,8 @@ from pymc_is.selection.linear._tempering import (
 #: Runs a task once for each chain.
 MapChains = Callable[[Callable[[Chain], Any]], list[Any]]
 
-_FEWEST_PARTICLES = 100
 _LARGEST_ELIMINATED = 100
+_FEWEST_FAMILIES = 20
 
 
 class _StepwiseRun(NamedTuple):
@@ -50,8 +52,9 @@ class _StepwiseRun(NamedTuple):
 def _grow(
     problem: Problem, prior: SubsetPrior, draws: int, resample: bool, chain: Chain
 ) -> _StepwiseRun:
-    genealogy = Genealogy(Resampling("always"), draws)
-    select = FlattenedResampling(genealogy) if resample else Resampling("never")
+    genealogy = Genealogy(draws)
+    always = tracked(Resampling("always"), genealogy)
+    select = FlattenedResampling(always) if resample else Resampling("never")
     population = run_smc(Stepwise(problem, prior, draws, chain), chain.rng, select)
     subsets, _, scores = population.step.state
     lineage = genealogy.finish(population.log_weight)
@@ -111,7 +114,7 @@ def run_tempered(
             partial(_temper, SubsetKernel(problem, prior, start, pairs, draws, sweeps))
         )
         outcome = _pooled(runs, draws, log_best)
-        if draws < _FEWEST_PARTICLES or (outcome.normalizer.reliable and not outcome.problems):
+        if draws < MIN_PARTICLES or (outcome.normalizer.reliable and not outcome.problems):
             break
         if outcome.log_target.max() > log_best:
             best, log_best = outcome.ranking.subsets[0], outcome.log_target.max()
@@ -122,16 +125,10 @@ def run_tempered(
 def _pooled(runs: Sequence[Population], draws: int, log_best: float) -> SelectionRun:
     states, stages = [run.step.state for run in runs], [run.stages for run in runs]
     log_z = np.array([each[-1]["log_normalizer"] for each in stages])
-    families = np.stack([state.tuning.families() for state in states])
-    normalizer = pool_chains(log_z, np.array([state.se for state in states]), families.size)
-    if draws < _FEWEST_PARTICLES:
-        problem_text = (
-            f"A chain had only {draws} particles, too few to learn its moves or measure its error. "
-            f"Use at least {_FEWEST_PARTICLES} draws."
-        )
-        normalizer = with_problems(normalizer, [problem_text])
+    families = np.stack([state.genealogy.families(_FEWEST_FAMILIES) for state in states])
     ess = sum(draws / max(each[-1]["autocorrelation_time"], 1) for each in stages)
-    normalizer = replace(normalizer, ess=ess, draws=draws * len(runs))
+    se = np.array([state.genealogy.se for state in states])
+    normalizer = pool_tempered(log_z, se, families.size, draws, ess)
 
     def weights(cluster: Array) -> Weighted:
         return Weighted(np.repeat(log_z[:, None], cluster.shape[1], axis=1), cluster, True)

@@ -14,6 +14,7 @@ from scipy import optimize, special
 
 from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array, silent
+from pymc_is.core.errors._autocorrelation import batch_means_time
 from pymc_is.core.smc._tempering import Moved, Tempered
 from pymc_is.core.weights._resampling import resample
 from pymc_is.selection.linear._factor import fit_subsets, new_factor
@@ -38,7 +39,6 @@ _NEIGHBOURS = 10
 _TARGET_TIME = 4.0  # the autocorrelation time, in particles, that the slowest indicator should have
 _LEAST_EFFORT, _MOST_EFFORT = 0.05, 2.0
 _LAST_STAGE = 5  # how many times more sweeps the last stage makes
-_FEWEST_FAMILIES = 20
 
 
 class SweepTuning(NamedTuple):
@@ -46,18 +46,8 @@ class SweepTuning(NamedTuple):
 
     #: The number of sweeps between particles. Below 1, one sweep with that share of the jumps.
     effort: float
-    #: ``(chains, lag)``: each chain, and then the chains of earlier stages that it descends from.
-    lineage: Array
     #: ``(chains, units)``: the mean probability of each indicator given the rest.
     conditional: Array
-
-    def families(self) -> Array:
-        """Label each chain by its earliest ancestor that leaves enough families to compare."""
-        for labels in self.lineage.T[::-1]:
-            sizes = np.bincount(labels)
-            if len(labels) ** 2 >= _FEWEST_FAMILIES * (sizes @ sizes):
-                return labels
-        return self.lineage[:, 0]
 
 
 def choose_start(
@@ -165,7 +155,7 @@ class SubsetKernel:
                 "Every subset drawn from the prior has dependent columns, or too many for the "
                 "number of rows. Use a prior that allows smaller subsets."
             )
-        tuning = SweepTuning(_LEAST_EFFORT, np.arange(alive.sum())[:, None], np.empty(0))
+        tuning = SweepTuning(_LEAST_EFFORT, np.empty(0))
         return Moved(self._particles_of(subsets[alive], scores[alive]), self._chains, tuning, {}, n)
 
     def move(
@@ -197,12 +187,8 @@ class SubsetKernel:
 
         time = _slowest_time(subsets, scores)
         wanted = tuning.effort * np.clip(time / _TARGET_TIME, 0.7, 2)
-        lineage = tuning.lineage[ancestors // state.chain_length, :30]
-        tuning = SweepTuning(
-            float(np.clip(wanted, _LEAST_EFFORT, _MOST_EFFORT)),
-            np.column_stack([np.arange(shape[0]), lineage]),
-            conditional / (shape[1] * plan.sweeps),
-        )
+        effort = float(np.clip(wanted, _LEAST_EFFORT, _MOST_EFFORT))
+        tuning = SweepTuning(effort, conditional / (shape[1] * plan.sweeps))
         info = {
             "acceptance_rate": tally[1] / tally[0],
             "jump_acceptance_rate": tally[3] / max(tally[2], 1),
@@ -237,9 +223,6 @@ def _most_uncertain(mean: Array, least: float = 0.0) -> Array:
 
 def _slowest_time(subsets: Array, scores: Array) -> float:
     """Return the longest autocorrelation time of an indicator or the score, at most the length."""
-    means = subsets.mean(axis=1, dtype=np.float32)
-    mean = means.mean(axis=0)
-    watched = _most_uncertain(mean, 0.04)
-    shares = means[:, watched].var(axis=0) / (mean * (1 - mean))[watched]
-    share = scores.mean(axis=1).var() / scores.var() if scores.var() > 1e-6 else 0.0
-    return float(shares.max(initial=share)) * scores.shape[1]
+    watched = _most_uncertain(subsets.mean(axis=(0, 1)), 0.04)
+    of_score = batch_means_time(scores) if scores.var() > 1e-6 else 0.0
+    return float(batch_means_time(subsets[..., watched]).max(initial=of_score))
