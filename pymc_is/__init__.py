@@ -6,6 +6,7 @@ the subpackages is internal.
 
 import lazy_loader
 
+from pymc_is import _moved  # noqa: F401  (it lets old pickles open)
 from pymc_is._version import __version__ as __version__
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,4 +1,82 @@
-"""x"""
+"""Every threshold that decides whether a result is called reliable, with its reason.
 
+A pair of percentages is the coverage of the 95% interval within a factor of 4 on the failing side
+and on the passing side, from ``python -m examples.benchmarks.thresholds``. Those marked *chosen*
+have no study of their own: the calibration study in docs/trust.md measures them all together.
+"""
+
+# Weights and averages
+
+#: The effective sample size below which a standard error is itself too noisy: @MIN_ESS@.
+MIN_ESS = 100
+#: The tail shape above which terms have no variance: they have 1 / k moments (Vehtari et al. 2024).
+MAX_PARETO_K = 0.5
+#: Bounded terms that bunch can give a high k too. So a tail is heavy only if the variance also has
+#: few degrees of freedom, and the largest term is this many times the mean and this share of root
+#: n. @TAIL@
+HEAVY_TAIL_DOF, HEAVY_TAIL_PEAK, HEAVY_TAIL_PEAK_SHARE = 80, 6, 0.1
+#: A k above 1 counts as bunching if the far tail's is below this, the limit of Vehtari et al.
+BUNCHED_PARETO_K = 0.7
+#: The fewest draws that may carry an average, or hit a region: @MIN_TERMS@.
+MIN_TERMS = 10
+#: In standard errors, the most that draws lost to rounding may hide. Coverage is then over 92%.
+MAX_LOST_SE = 0.5
+#: The rate of jumps into a gap of a proposal's support that counts. It bounds the gap's mass.
+MAX_GAP_RATE = 1e-6
+#: A density that falls no faster than this power of the distance has no integral: 1, and rounding.
+MIN_DECAY_POWER = 1.01
+
+# SMC
+
+#: The standard error of log Z above which its law is too skewed for an interval: @MAX_LOG_SE@.
+MAX_LOG_SE = 0.25
+#: Chains disagree if a chi-square test rejects at this level, which is its rate of false alarms,
+#: even were their standard errors this many times larger.
+CHAIN_TEST_LEVEL, CHAIN_SE_FACTOR = 1e-3, 1.5
+#: The effective number of first ancestors over all chains (@MIN_ANCESTORS@), and in a mean chain,
+#: where a single ancestor gives no variance.
+MIN_ANCESTORS, MIN_CHAIN_ANCESTORS = 8, 1.5
+#: The fewest particles from which a chain can tune its moves: @MIN_PARTICLES@.
 MIN_PARTICLES = 100
+#: The lag-1 correlation at which four states are worth 1.04 draws, and in how many stages (chosen).
 STUCK_CORRELATION, STUCK_STAGES = 0.97, 3
+
+# Traces, bridge sampling and reweighting
+
+#: Stan's limit, in the manual page ``Rhat`` of RStan.
+MAX_R_HAT = 1.05
+#: The fewest independent draws where target and proposal overlap: @MIN_OVERLAP@.
+MIN_OVERLAP = 30
+#: The share of the mass that draws may be seen to miss, or of draws rounded onto a bound. Log Z
+#: moves by as much: a half and a quarter of the default tolerance.
+MAX_MISSED_MASS, MAX_ROUNDED_SHARE = 0.01, 0.005
+#: The z of a drift under MCMC that is flagged, that refuses a trace, and that makes `reweight`
+#: temper. A normal z passes them by chance 3e-6, 1e-9 and 2e-4 of the time.
+DRIFT_Z, DRIFT_Z_REFUSED, DRIFT_Z_REWEIGHT = 4.5, 6.0, 3.5
+#: The gap to bridge sampling, in standard errors, that makes `reweight` temper: by chance, 0.3%.
+REWEIGHT_GAP_Z = 3.0
+
+# Selection
+
+#: The largest standard error of an inclusion probability: that of 70 independent draws at 1/2.
+MAX_INCLUSION_SE = 0.06
+#: The drift of an inclusion probability that is allowed beyond `DRIFT_Z` errors (chosen).
+INCLUSION_DRIFT = 0.005
+#: Standard errors by which an estimate of log Z may lie below a bound on it: by chance, 3e-7.
+SHORTFALL_Z = 5.0
+
+# `sample` (chosen, on the benchmark models)
+
+#: The gap between its two estimates: so many standard errors plus so much, and against the best
+#: chain `SHORTFALL_Z` errors plus so much.
+CROSS_CHECK_Z, CROSS_CHECK_GAP, CROSS_CHECK_BEST_GAP = 4.5, 0.02, 0.5
+#: Up to this k, and above this ESS, a heavy tail widens the standard error and is not flagged.
+MAX_EXTRAPOLATED_K, MIN_EXTRAPOLATED_ESS = 0.8, 1000
+#: How many times `tolerance` the standard error may be when the budget ends.
+MAX_TOLERANCES = 3
+
+# `tune_proposal` (chosen)
+
+#: No run reaches the outermost `UNSEEN_SHARE` of an integral. A variance counts as infinite if more
+#: than `MAX_UNSEEN_VARIANCE` of it lies there, or if so few draws make it up.
+UNSEEN_SHARE, MAX_UNSEEN_VARIANCE, MIN_VARIANCE_TERMS = 1e-12, 0.01, 8

@@ -140,6 +140,15 @@ class Graph:
         memo = {s.value: like(s.value, p) for s, p in zip(self.sites.values(), parts, strict=True)}
         return self.function([point], substitute([plain(o) for o in outputs], memo), **options)
 
+    def own_scale_function(
+        self, outputs: Sequence[Symbol], names: Sequence[str]
+    ) -> BatchedFunction:
+        """Return graphs of the random variables as a batched function of those in `names`."""
+        sites = [self.sites[name] for name in names]
+        inputs = [pt.tensor(dtype="float64", shape=site.shape) for site in sites]
+        memo = {site.rv: like(site.rv, x) for site, x in zip(sites, inputs, strict=True)}
+        return self.function(inputs, substitute(list(map(plain, outputs)), memo | self.observed))
+
     def _split_point(self) -> tuple[Symbol, list[Symbol]]:
         point = pt.tensor("point", dtype="float64", shape=(self.size,))
         parts = []

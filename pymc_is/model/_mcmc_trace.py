@@ -17,16 +17,13 @@ from pymc_is._compat._arviz import Result, from_groups, to_groups
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Labels
 from pymc_is.core._same_data import arrays_of, data_difference, same_values
+from pymc_is.core._thresholds import DRIFT_Z, DRIFT_Z_REFUSED, MAX_R_HAT, MAX_ROUNDED_SHARE, MIN_ESS
 from pymc_is.core.errors._autocorrelation import mean_se, mixing
-from pymc_is.core.errors._checks import MIN_ESS
 from pymc_is.core.methods._stationarity import Drift
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._posterior_draws import completed, posterior_points
 
 _FEWEST_DRAWS = (8, 40)  # in a chain, and in all
-_MAX_R_HAT = 1.05
-#: The share of draws that may have been rounded onto a bound, where they have no density.
-_ROUNDED = 0.005
 #: Statistics that only Metropolis, slice and Gibbs steps record.
 _OTHER_STEPS = {"scaling", "nstep_in", "p_jump", "lambda", "variable_inclusion"}
 
@@ -61,9 +58,9 @@ class McmcTrace:
 
     def drift_problems(self, drift: Drift) -> tuple[str, ...]:
         """Refuse, or describe, draws that do not follow the model's posterior."""
-        if drift.z < 4.5:
+        if drift.z < DRIFT_Z:
             return ()
-        if drift.z > 6 and not (self.lp_matches or self.problems):
+        if drift.z > DRIFT_Z_REFUSED and not (self.lp_matches or self.problems):
             _refuse(
                 f"its draws do not follow the model's posterior (z = {drift.z:.0f})",
                 self.posterior,
@@ -111,7 +108,9 @@ def read_trace(trace: Result, compiled: CompiledModel, labels: Labels, threads: 
     lp_matches = alive.any() and _lp_matches(groups, stats, posterior, compiled, points, log_target)
     if not lp_matches:
         _check_constants(groups, labels, compiled, posterior)
-    if np.mean(inside & ~alive) > _ROUNDED or (not lp_matches and np.mean(~alive) > 2 * _ROUNDED):
+    if np.mean(inside & ~alive) > MAX_ROUNDED_SHARE or (
+        not lp_matches and np.mean(~alive) > 2 * MAX_ROUNDED_SHARE
+    ):
         _refuse(f"{np.mean(~alive):.1%} of its draws are impossible in the model", posterior)
     if not lp_matches and _contradicts(stats, compiled, log_target.reshape(chains, draws)):
         _refuse("the log density that it stores is not the model's", posterior)
@@ -125,7 +124,7 @@ def read_trace(trace: Result, compiled: CompiledModel, labels: Labels, threads: 
             f"The trace has {divergences} divergence(s), so the chains may have missed part of the "
             "posterior. Raise target_accept, reparametrise the model, or use pymc_is.sample()."
         )
-    if np.mean(~alive) > _ROUNDED:
+    if np.mean(~alive) > MAX_ROUNDED_SHARE:
         problems.append(
             f"{np.mean(~alive):.1%} of the draws were rounded onto a bound of their variable, "
             "where they have no density. Use a prior that is less extreme, or pymc_is.sample()."
@@ -257,10 +256,10 @@ def _judge_chains(
         return next(map(repr, names), "the log density")
 
     problems = []
-    if r_hat.max() > _MAX_R_HAT:
+    if r_hat.max() > MAX_R_HAT:
         problems.append(
             f"The chains disagree, with each other or with their own halves: R-hat is "
-            f"{r_hat.max():.3g} for {owner(r_hat.argmax())}, above {_MAX_R_HAT}. They may sit in "
+            f"{r_hat.max():.3g} for {owner(r_hat.argmax())}, above {MAX_R_HAT}. They may sit in "
             "different modes. Sample for longer, or use pymc_is.sample()."
         )
     elif ess.min() < MIN_ESS:

@@ -5,17 +5,14 @@ variable follows from a Deterministic that shifts and scales each of its element
 """
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
-import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_is._compat._arviz import Result, to_groups
-from pymc_is._compat._pymc import building_graphs
-from pymc_is.compiler import BatchedFunction
 from pymc_is.core._protocols import Array
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.model._graph_utils import like, plain, substitute
 
 
 def completed(draws: xr.Dataset, compiled: CompiledModel, along: str = "draw") -> xr.Dataset:
@@ -72,16 +69,8 @@ def _solve(
 ) -> Array | None:
     """Return the `name` at which `derived` has `value`, if it is a shift and scale of it."""
     graph = compiled.graph
-
-    def build() -> BatchedFunction:
-        sites = [graph.sites[each] for each in (name, *given)]
-        inputs = [pt.tensor(dtype="float64", shape=site.shape) for site in sites]
-        memo = {site.rv: like(site.rv, x) for site, x in zip(sites, inputs, strict=True)}
-        outputs = substitute([graph.derived[derived]], {**graph.observed, **memo})
-        return graph.function(inputs, [plain(outputs[0])])
-
-    with building_graphs():
-        function = graph.cached(("recover", name, derived), build)
+    build = partial(graph.own_scale_function, [graph.derived[derived]], [name, *given])
+    function = graph.cached(("recover", name, derived), build)
     rng = np.random.default_rng(0)
     probe = rng.normal(0, 2, value.shape)
     with np.errstate(all="ignore"):
@@ -102,16 +91,20 @@ def posterior_points(idata: Result, compiled: CompiledModel, argument: str) -> A
     posterior = to_groups(idata, argument).get("posterior")
     if posterior is None:
         raise ValueError(f"{argument} has no posterior group.")
-    posterior = completed(posterior, compiled)
-    shape, values = (posterior.sizes["chain"], posterior.sizes["draw"]), {}
-    for variable in compiled.variables:
-        if variable.name not in posterior:
-            raise ValueError(
-                f"{argument} has no draws of the model's free variable {variable.name!r}. It is "
-                "from another model, or var_names left the variable out."
-            )
-        array = posterior[variable.name].transpose("chain", "draw", ...).values
-        values[variable.name] = array.reshape(shape[0] * shape[1], *array.shape[2:])
-    if not values:
-        return np.empty((*shape, 0))
-    return compiled.unconstrain(values).reshape(*shape, compiled.size)
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    values = free_values(posterior, compiled, argument)
+    points = compiled.unconstrain(values) if values else np.empty(0)
+    return points.reshape(*shape, compiled.size)
+
+
+def free_values(
+    draws: xr.Dataset, compiled: CompiledModel, argument: str, along: str = "draw"
+) -> dict[str, Array]:
+    """Return the ``(chain * draw, ...)`` values of every free variable, or say which is missing."""
+    draws = completed(draws, compiled, along) if draws else draws
+    if missing := [name for name in compiled.graph.sites if name not in draws]:
+        raise ValueError(
+            f"{argument} has no draws of the model's free variable {missing[0]!r}. It is from "
+            "another model, or var_names left the variable out."
+        )
+    return {name: np.concatenate(draws[name].values) for name in compiled.graph.sites}

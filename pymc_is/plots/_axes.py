@@ -3,10 +3,12 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    from matplotlib.axes import Axes as Axes
+else:  # Matplotlib is slow to import
+    Axes = object
 
 
-def axes_for(ax: "Axes | None") -> "Axes":
+def axes_for(ax: Axes | None) -> Axes:
     """Return `ax`, checked, or the axes of a new figure."""
     from matplotlib.axes import Axes
 

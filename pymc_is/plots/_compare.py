@@ -2,18 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_is._compat._arviz import Result
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.plots._axes import axes_for
+from pymc_is.plots._axes import Axes, axes_for
 from pymc_is.results._compare import compare
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _COLUMNS = ("log_bayes_factor", "log_bayes_factor_se", "probability", "reliable")
 #: Beyond this gap the axis turns logarithmic, so that near rivals stay apart.
@@ -21,8 +18,8 @@ _WIDEST_LINEAR = 50
 
 
 def plot_compare(
-    comparison: pd.DataFrame | Mapping[Any, Result], *, ax: "Axes | None" = None
-) -> "Axes":
+    comparison: pd.DataFrame | Mapping[Any, Result], *, ax: Axes | None = None
+) -> Axes:
     """Plot each model's log Bayes factor over the first, its 95% interval and its probability.
 
     Parameters

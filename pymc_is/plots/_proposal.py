@@ -1,13 +1,11 @@
 """The proposal over the target."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import integrate
 
 from pymc_is._compat._arviz import Result
 from pymc_is.core._protocols import Array
-from pymc_is.plots._axes import axes_for
+from pymc_is.plots._axes import Axes, axes_for
 from pymc_is.plots._proposed import (
     Proposed,
     bar_edges,
@@ -19,17 +17,14 @@ from pymc_is.plots._proposed import (
 from pymc_is.results._evidence import read_evidence
 from pymc_is.results._particles import Quantity
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 def plot_proposal(
     idata: Result,
     what: Quantity | None = None,
     *,
     x: Quantity | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Plot the proposal over the target, or over ``abs(h)`` times the target.
 
     The second is the best proposal for the plain estimate of the mean of h. Both are scaled to an

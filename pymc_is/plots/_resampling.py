@@ -1,23 +1,16 @@
 """Draws before and after resampling."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is.core.errors._averages import Weighted
-from pymc_is.plots._axes import axes_for
+from pymc_is.plots._axes import Axes, axes_for
 from pymc_is.plots._proposed import bar_edges, density, horizontal, require_proposed
 from pymc_is.results._evidence import read_evidence
 from pymc_is.results._particles import Quantity, scalar_values
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-
-def plot_resampling(
-    idata: Result, x: Quantity | None = None, *, ax: "Axes | None" = None
-) -> "Axes":
+def plot_resampling(idata: Result, x: Quantity | None = None, *, ax: Axes | None = None) -> Axes:
     """Plot the draws as they left the proposal, and as they are in ``posterior``.
 
     Parameters

@@ -1,7 +1,6 @@
 """An estimate as the sample grows."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,15 +10,12 @@ from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted, mean_weight, weighted_mean
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.errors._streaming import running_sizes
-from pymc_is.plots._axes import axes_for
+from pymc_is.plots._axes import Axes, axes_for
 from pymc_is.plots._proposed import has_proposed, label_of, read_proposed
 from pymc_is.results._constants import log_normalizer_ratio
 from pymc_is.results._evidence import read_evidence
 from pymc_is.results._expectation import expectation
 from pymc_is.results._particles import Quantity, read_particles, scalar_values
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def plot_running(
@@ -29,8 +25,8 @@ def plot_running(
     self_normalized: bool = True,
     prob: float = 0.95,
     exact: float | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Plot an estimate and its interval against the number of draws used.
 
     A sound estimate settles inside a band that narrows steadily. Jumps, after which the band is
@@ -117,7 +113,7 @@ def _path(weighted: Weighted, estimator: Callable[[Weighted, int], Estimate]) ->
     return path
 
 
-def _zoom(ax: "Axes", wanted: Array) -> None:
+def _zoom(ax: Axes, wanted: Array) -> None:
     """Frame `wanted`, so that the wide start of the band does not flatten the rest."""
     low, high = np.nanmin(wanted), np.nanmax(wanted)
     if high - low > 1e-9 * abs(high):

@@ -1,20 +1,15 @@
 """Pictures of a variable selection."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from pymc_is._checks import check_count
 from pymc_is._compat._arviz import Result
-from pymc_is.plots._axes import axes_for
+from pymc_is.plots._axes import Axes, axes_for
 from pymc_is.results._selection import inclusion_probabilities, top_models
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-
-def _leading(idata: Result, predictors: int, ax: "Axes | None") -> tuple[pd.DataFrame, "Axes"]:
+def _leading(idata: Result, predictors: int, ax: Axes | None) -> tuple[pd.DataFrame, Axes]:
     """Return the likeliest predictors, and axes with a row for each, the first at the top."""
     everything = inclusion_probabilities(idata)
     table = everything.sort_values("probability", ascending=False, kind="stable")
@@ -31,12 +26,12 @@ def _leading(idata: Result, predictors: int, ax: "Axes | None") -> tuple[pd.Data
     return table, ax
 
 
-def _titled(ax: "Axes", title: str, table: pd.DataFrame) -> "Axes":
+def _titled(ax: Axes, title: str, table: pd.DataFrame) -> Axes:
     ax.set_title(title if table["reliable"].all() else f"{title} (NOT RELIABLE)")
     return ax
 
 
-def plot_inclusion(idata: Result, *, predictors: int = 40, ax: "Axes | None" = None) -> "Axes":
+def plot_inclusion(idata: Result, *, predictors: int = 40, ax: Axes | None = None) -> Axes:
     """Plot each predictor's inclusion probability, with its 95% Monte Carlo interval.
 
     Parameters
@@ -73,8 +68,8 @@ def plot_inclusion(idata: Result, *, predictors: int = 40, ax: "Axes | None" = N
 
 
 def plot_top_models(
-    idata: Result, n: int = 20, *, predictors: int = 40, ax: "Axes | None" = None
-) -> "Axes":
+    idata: Result, n: int = 20, *, predictors: int = 40, ax: Axes | None = None
+) -> Axes:
     """Plot a map of the most probable subsets: a column for each, as wide as it is probable.
 
     Parameters

@@ -1,17 +1,12 @@
 """How a run went, stage by stage."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pymc_is._compat._arviz import Result, to_groups
-from pymc_is.plots._axes import axes_for
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from pymc_is.plots._axes import Axes, axes_for
 
 
-def plot_stages(idata: Result, *, ax: "Axes | None" = None) -> "Axes":
+def plot_stages(idata: Result, *, ax: Axes | None = None) -> Axes:
     """Plot the ESS and the running log Z of each chain, against the step or stage.
 
     A deep dip in the ESS shows where the proposal fails, and log Z curves that part show where

@@ -1,24 +1,20 @@
 """The curve, or surface, that tuning found."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_is._checks import check_choice
-from pymc_is.plots._axes import axes_for
+from pymc_is.plots._axes import Axes, axes_for
 from pymc_is.results._tuning import Tuning
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _CRITERIA = {"cv": "CV of the weights", "unit_se": "Error of the estimate × √draws"}
 _HEAVY = "too heavy-tailed for a variance"
 
 
 def plot_tuning(
-    tuning: Tuning, parameters: str | Sequence[str] | None = None, *, ax: "Axes | None" = None
-) -> "Axes":
+    tuning: Tuning, parameters: str | Sequence[str] | None = None, *, ax: Axes | None = None
+) -> Axes:
     """Plot the criterion for every member that `tune_proposal` tried, and mark the best.
 
     Parameters

@@ -1,18 +1,15 @@
 """Pictures of self-avoiding walks."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pymc_is._checks import check_count
 from pymc_is._compat._arviz import Result, to_groups
-from pymc_is.plots._axes import axes_for
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from pymc_is.plots._axes import Axes, axes_for
 
 
-def plot_walks(idata: Result, n: int = 4, *, ax: "Axes | None" = None) -> "Axes":
+def plot_walks(idata: Result, n: int = 4, *, ax: Axes | None = None) -> Axes:
     """Draw a few walks from their common origin.
 
     They are equally weighted draws, taken as far apart in the result as can be, so that they

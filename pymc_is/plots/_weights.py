@@ -1,24 +1,20 @@
 """The weights of a run."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_is._compat._arviz import Result
-from pymc_is.core.errors._checks import MAX_PARETO_K
-from pymc_is.plots._axes import axes_for
+from pymc_is.core._thresholds import MAX_PARETO_K
+from pymc_is.plots._axes import Axes, axes_for
 from pymc_is.plots._proposed import has_proposed, read_proposed
 from pymc_is.results._evidence import read_evidence
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 #: Weights below this share of the mean go in the first bar.
 _SMALLEST = 1e-4
 
 
-def plot_weights(idata: Result, *, ax: "Axes | None" = None) -> "Axes":
+def plot_weights(idata: Result, *, ax: Axes | None = None) -> Axes:
     """Plot how the draws, and their total weight, are spread over the size of the weights.
 
     With a good proposal the two histograms lie on each other, near 1. Weight far to the right of

@@ -16,7 +16,7 @@ _FEWEST_DRAWS = 20
 
 def adaptive_proposal(compiled: CompiledModel, runner: Runner) -> Proposal:
     """Return a mixture fitted by tempering and iterated weighting, mixed with the prior."""
-    prior = prior_proposal(compiled, runner.rng(), strict=False)
+    prior = prior_proposal(compiled, runner.rng())
     return adapt(compiled, prior, explore(compiled, prior, runner), runner).proposal
 
 
@@ -28,7 +28,7 @@ def laplace_proposal(compiled: CompiledModel, runner: Runner) -> Proposal:
             "proposal='adaptive'."
         )
     rng = runner.rng()
-    prior = prior_proposal(compiled, rng, strict=False)
+    prior = prior_proposal(compiled, rng)
     if not compiled.size:
         return prior
     starts = np.vstack([compiled.initial_point(), prior.draw(rng, 32).points])
@@ -38,7 +38,7 @@ def laplace_proposal(compiled: CompiledModel, runner: Runner) -> Proposal:
 def result_proposal(idata: Result, compiled: CompiledModel, runner: Runner) -> Proposal:
     """Return a mixture fitted to the posterior of an earlier result or a trace."""
     if not compiled.size:
-        return prior_proposal(compiled, runner.rng(), strict=False)
+        return prior_proposal(compiled, runner.rng())
     points = posterior_points(idata, compiled, "The proposal").reshape(-1, compiled.size)
     points = points[np.isfinite(points).all(axis=1)]
     first = np.flatnonzero(np.r_[True, (points[1:] != points[:-1]).any(axis=1)][: len(points)])

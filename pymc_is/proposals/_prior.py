@@ -143,7 +143,7 @@ class OwnScale:
 
 
 def prior_proposal(
-    compiled: CompiledModel, rng: np.random.Generator, *, strict: bool
+    compiled: CompiledModel, rng: np.random.Generator, *, strict: bool = False
 ) -> ForwardProposal:
     """Return the prior as a proposal. A Flat variable gets a fallback, unless `strict`."""
     return ForwardProposal(compiled, rng, strict=strict)

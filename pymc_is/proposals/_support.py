@@ -12,12 +12,12 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_is.core._protocols import Array
+from pymc_is.core._thresholds import MAX_GAP_RATE
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model.prior._draw_plan import pilot_size
 from pymc_is.proposals._prior import DeclaredPart, ForwardProposal
 
 _JUMPS_FOR_EACH_DRAW = 4
-_NEGLIGIBLE_RATE = 1e-6
 
 
 def _jump(
@@ -97,5 +97,5 @@ def support_problems(
         "mass where the proposal never draws, so estimates leave that region out. Use a proposal "
         "with a wider support."
         for variable in target.variables
-        if rates[variable.slice].sum() > _NEGLIGIBLE_RATE
+        if rates[variable.slice].sum() > MAX_GAP_RATE
     ]

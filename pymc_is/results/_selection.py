@@ -9,13 +9,13 @@ import xarray as xr
 
 from pymc_is._checks import check_count
 from pymc_is._compat._arviz import Result, to_groups
-from pymc_is.core._protocols import Array, Labels
+from pymc_is.core._protocols import Labels
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.results._build import dataset
 from pymc_is.results._evidence import read_evidence
 from pymc_is.results._expectation import elements
 from pymc_is.results._particles import evaluate, read_particles
-from pymc_is.selection._summaries import Ranking, rank_by_weight, shares
+from pymc_is.selection._summaries import Ranking, as_subsets, rank_by_weight, shares
 
 
 class SelectionSummary(NamedTuple):
@@ -60,13 +60,6 @@ def indicator_names(particles: xr.Dataset, variables: Sequence[str]) -> list[str
         if labels.dtype.kind not in "iu" and labels.is_unique:
             return [str(label) for label in labels]
     return [label for name in variables for _, label in elements(name, particles[name])]
-
-
-def as_subsets(name: str, values: Array) -> Array:
-    """Return ``(chain, particle, ...)`` values as ``(chain, particle, n)`` zeros and ones."""
-    if not ((values == 0) | (values == 1)).all():
-        raise ValueError(f"{name!r} cannot be an indicator: it has values other than 0 and 1.")
-    return values.reshape(*values.shape[:2], -1).astype(np.uint8)
 
 
 def _read(idata: Result, indicators: str | Sequence[str] | None) -> dict[str, xr.Dataset]:
@@ -169,3 +162,8 @@ def median_model(idata: Result, *, indicators: str | Sequence[str] | None = None
     """
     table = inclusion_probabilities(idata, indicators=indicators)
     return list(table.index[table["probability"] > 0.5 + 1e-9])
+
+
+def null_factor(estimate: Estimate) -> dict[str, float]:
+    """Return the entries of the evidence group for the log Bayes factor against the null."""
+    return {"log_bayes_factor_null": estimate.value, "log_bayes_factor_null_se": estimate.se}

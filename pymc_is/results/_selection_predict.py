@@ -1,7 +1,6 @@
 """Model-averaged predictions from the result of a selection."""
 
 import json
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,11 +14,6 @@ from pymc_is.selection._design_matrix import Encoding, new_rows
 
 _BLOCK = 2_000_000  # predictions times draws at a time
 _FEWEST_DRAWS = 32_000  # of the noise; posterior draws are reused to reach it
-
-
-def regression_attrs(encoding: Encoding, names: Mapping[str, str]) -> dict[str, str]:
-    """Return what predictions need: how columns are read, and what the coefficients are called."""
-    return {"encoding": encoding.to_json(), "coefficients": json.dumps(dict(names))}
 
 
 def predict_selection(idata: Result, X: Any, *, prob: float = 0.95) -> pd.DataFrame:

@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_is.core.errors._estimate import with_verdict
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Tuning:
@@ -52,6 +54,4 @@ class Tuning:
             at_bound = value - low < near or high - value < 1e-3 * (high - low)
             shown.append(f"{name} = {value:.4g}" + " (at its bound)" * at_bound)
         text = f"{', '.join(shown)}: {self.criterion} {self.value:.4g}"
-        if self.reliable:
-            return text
-        return "\n".join([f"{text} (unreliable)", *(f"- {p}" for p in self.problems)])
+        return with_verdict(text, self.problems)

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_is._version import __version__
 from pymc_is.core.smc._engine import Population
+from pymc_is.runtime._pickled_checkpoint import load_stage
 
 _MAGIC = b"pymc_is checkpoint\n"
 #: Saving takes at most about one part in this many of the run's time.
@@ -68,7 +69,7 @@ class Checkpoint:
         """Return a chain's saved stage, if it has one, and set `rng` to where it was then."""
         if index not in self._saved["chains"]:
             return None
-        population, rng.bit_generator.state = pickle.loads(self._saved["chains"][index])
+        population, rng.bit_generator.state = load_stage(self._saved["chains"][index])
         return population
 
     def record(self, index: int, rng: np.random.Generator, population: Population) -> None:

@@ -31,6 +31,11 @@ class Bars:
         if self._display is not None:
             self._display.update(self._tasks[chain], completed=fraction, status=status)
 
+    def update_all(self, fraction: float, status: str = "") -> None:
+        """Show how far work outside the chains has come."""
+        for chain in range(len(self._tasks)):
+            self.update(chain, fraction, status)
+
     def finish(self, chain: int) -> None:
         """Fill the bar of `chain`."""
         if self._display is not None:

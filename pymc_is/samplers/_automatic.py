@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
+from pymc_is.core._thresholds import MAX_TOLERANCES
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import warn, with_problems
 from pymc_is.core.methods._automatic import Budget, automatic
@@ -97,7 +98,7 @@ def sample(
         mass = job.mass(run, min(tolerance / 2, 0.003))
         mass_se = mass.log_mass.se
         own = math.sqrt(max(tolerance**2 - mass_se**2, tolerance**2 / 4))
-        prior = prior_proposal(job.compiled, run.rng(), strict=False)
+        prior = prior_proposal(job.compiled, run.rng())
         budget = Budget(max_evaluations, seconds)
         estimate, estimator, exploration, history = automatic(
             job.compiled, prior, run, draws, own, budget
@@ -108,7 +109,7 @@ def sample(
                 f"The budget ran out with a standard error of {se:.2g}, above the tolerance of "
                 f"{tolerance:g}. Raise `max_evaluations` or `max_seconds`."
             )
-            if se > 3 * tolerance or estimate.problems or mass.log_mass.problems:
+            if se > MAX_TOLERANCES * tolerance or estimate.problems or mass.log_mass.problems:
                 estimate = with_problems(estimate, history[-1:])
             else:
                 warn(history[-1])

@@ -10,9 +10,10 @@ import xarray as xr
 from pymc_is._checks import check_count, check_memory
 from pymc_is._compat._arviz import Result, to_groups, with_groups
 from pymc_is.core._same_data import arrays_of
+from pymc_is.core._thresholds import MAX_MISSED_MASS
 from pymc_is.core.errors._autocorrelation import batches
 from pymc_is.core.errors._estimate import warn_unreliable
-from pymc_is.core.methods._bridge import MOST_MISSED, bridge, fit_bridge_proposal, missed_mass
+from pymc_is.core.methods._bridge import bridge, fit_bridge_proposal, missed_mass
 from pymc_is.model._mcmc_trace import McmcTrace, read_trace
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._build import check_names, dataset
@@ -99,9 +100,9 @@ def sample_bridge(
         proposal = fit_bridge_proposal(target, read.points, run)
         problems = read.problems + read.drift_problems(proposal.drift)
         bridged = bridge(target, proposal, proposal_draws, run)
-        prior = prior_proposal(target, run.rng(), strict=False)
+        prior = prior_proposal(target, run.rng())
         missed = missed_mass(target, prior, proposal.mixture, bridged, run)
-        if missed > MOST_MISSED:
+        if missed > MAX_MISSED_MASS:
             problems += (
                 f"The chains missed part of the posterior: a search from the prior found another "
                 f"region or mode, with roughly {missed:.2g} times the mass that they explored. The "

@@ -51,9 +51,7 @@ def sample_importance(
     quasi_random : bool
         Whether a fitted proposal draws blocks of scrambled Sobol points, whose spread then gives
         every error. Other proposals always draw independently.
-    prior_potentials : str or sequence of str
-        The Potentials that belong to the prior. Others count as likelihood.
-    chains, cores, random_seed, progressbar, var_names, model, backend, executor
+    prior_potentials, chains, cores, random_seed, progressbar, var_names, model, backend, executor
         As in `sample`.
 
     Returns

@@ -49,7 +49,7 @@ class Job:
         if rest is None or known.refusal:
             return EstimatedMass(Estimate(known.log_mass, 0.0), known.improper, known.refusal)
         names = ", ".join(repr(variable.name) for variable in rest.variables)
-        start = prior_proposal(rest, run.rng(), strict=False)
+        start = prior_proposal(rest, run.rng())
         try:
             outcome = automatic(rest, start, run, 200, tolerance, Budget(2e7, math.inf))
             points = outcome.estimator.reservoirs[0].ordered()[0].points

@@ -64,9 +64,7 @@ def sample_rejection(
     max_proposals : int, optional
         The most proposals over all chains: by default 10**8, or 100 for each draw if that is more.
         A run stops as soon as its acceptance rate shows that they will not be enough.
-    prior_potentials : str or sequence of str
-        The Potentials that belong to the prior. Others count as likelihood.
-    chains, cores, random_seed, progressbar, var_names, model, backend, executor
+    prior_potentials, chains, cores, random_seed, progressbar, var_names, model, backend, executor
         As in `sample`.
 
     Returns
@@ -94,9 +92,7 @@ def sample_rejection(
         source = resolve_proposal(proposal, compiled, run)
         if isinstance(proposal, str) and proposal == "adaptive" and log_bound is None:
             # It was fitted to the bulk. The bound is set in the tails, where the prior may help.
-            defended = DefensiveMixture(
-                [source, prior_proposal(compiled, run.rng(), strict=False)], [1, 1]
-            )
+            defended = DefensiveMixture([source, prior_proposal(compiled, run.rng())], [1, 1])
             source = tightest(compiled, [source, defended], run.rng(), run.cores)
         describe = partial(_describe, compiled)
         runs, bound, raises = reject(compiled, source, run, draws, log_bound, budget, describe)

@@ -13,14 +13,14 @@ from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Proposal
+from pymc_is.core._thresholds import MAX_PARETO_K
 from pymc_is.core.errors._averages import Weighted
-from pymc_is.core.errors._checks import MAX_PARETO_K
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.methods._reweight import objection, one_step, tempering_start
 from pymc_is.core.smc._runs import temper
 from pymc_is.core.weights._log_weights import effective_size
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.model._posterior_draws import completed
+from pymc_is.model._posterior_draws import free_values
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence, read_evidence
 from pymc_is.results._particles import read_particles
@@ -106,7 +106,7 @@ def reweight(
     )
     with start_run(chains, cores, random_seed, progressbar, executor) as run:
         moved = _move(particles, groups["particle_stats"], weighted, job.compiled, run.cores)
-        prior = prior_proposal(job.compiled, run.rng(), strict=False)
+        prior = prior_proposal(job.compiled, run.rng())
         step = _try_one_step(job.compiled, run, prior, old, weighted, moved, threshold)
         if isinstance(step, str):
             result = _tempered(job, run, prior, weighted, moved, draws, inherited)
@@ -135,17 +135,7 @@ def _move(
     compiled: CompiledModel,
     threads: int,
 ) -> _OldParticles:
-    n, values = weighted.log_weight.size, {}
-    whole = completed(particles, compiled, "particle") if particles else particles
-    for variable in compiled.variables:
-        if variable.name not in whole:
-            raise ValueError(
-                f"idata has no draws of the new model's free variable {variable.name!r}. "
-                "Reweighting needs the same free variables, and a result that kept them all. For a "
-                "model with others, use pymc_is.sample()."
-            )
-        array = whole[variable.name].values
-        values[variable.name] = array.reshape(n, *array.shape[2:])
+    n, values = weighted.log_weight.size, free_values(particles, compiled, "idata", "particle")
     points = compiled.unconstrain(values) if compiled.size else np.empty((n, 0))
     inside = np.isfinite(points).all(axis=1)
     log_target, log_ratio = np.full((2, n), -np.inf)

@@ -1,20 +1,14 @@
 """Variable selection."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
-
-import numpy as np
-import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
 
 from pymc_is._checks import check_choice, check_count
 from pymc_is._compat._arviz import Result
 from pymc_is.model._compiled import compile_model
 from pymc_is.model.prior._mass import potential_names
 from pymc_is.runtime._run import RandomSeed, start_run
-from pymc_is.selection._priors import BetaBinomialPrior, CoefficientPrior, GPrior, PenalizedRSS
+from pymc_is.selection._priors import CoefficientPrior, GPrior
 
 METHODS = ("auto", "enumerate", "smc", "sequential", "sis")
 
@@ -58,9 +52,7 @@ def sample_selection(
     indicators : str or sequence of str, optional
         The variables or Deterministics that say what is in. By default those that the
         `SubsetRegression` was given, or else every free Bernoulli variable.
-    prior_potentials : str or sequence of str
-        The Potentials that belong to the prior. Others count as likelihood.
-    chains, cores, random_seed, progressbar, var_names, model, backend, executor
+    prior_potentials, chains, cores, random_seed, progressbar, var_names, model, backend, executor
         As in `sample`. The kernels have no use for `backend`, nor enumeration for `executor`.
 
     Returns
@@ -76,8 +68,9 @@ def sample_selection(
         If the chains disagree, the particles are too few, or known subsets outweigh the estimate.
     """
     from pymc_is.samplers._selection_general import sample_general
-    from pymc_is.samplers._selection_linear import Request, sample_linear
+    from pymc_is.samplers._selection_linear import sample_linear
     from pymc_is.selection._collapsed import find_terms
+    from pymc_is.selection._request import Request
     from pymc_is.selection.linear._recognize import recognize
 
     compiled = compile_model(model, backend)
@@ -156,24 +149,11 @@ def select_variables(
     >>> idata = pmis.select_variables(data.drop(columns="y"), data["y"])  # doctest: +SKIP
     >>> pmis.inclusion_probabilities(idata)  # doctest: +SKIP
     """
-    from pymc_is.selection._collapsed import add_term
+    from pymc_is.selection.linear._model import regression_model
     from pymc_is.selection.linear._regression import make_regression
 
     check_choice("method", method, METHODS)
-    regression = make_regression(X, y, prior, always, groups)
-    chance = np.full(len(regression.optional), 0.5)
-    if not isinstance(model_prior, BetaBinomialPrior):
-        chance = _chances(model_prior, regression.optional, regression.predictors)
-    free = regression.usable & (chance > 0) & (chance < 1)
-    regression = regression.given(free, regression.usable & (chance == 1))
-    with pm.Model(coords={"predictor": regression.optional}, model=None) as model:
-        p = pt.constant(chance[free])
-        if isinstance(model_prior, BetaBinomialPrior):
-            p = pm.Beta("rate", float(model_prior.alpha), float(model_prior.beta))
-        included = pm.Bernoulli("included", p, shape=int(free.sum()), dims="predictor")
-        add_term("y", regression, included, None)
-        if isinstance(prior, PenalizedRSS):
-            pm.Potential("subsets", pt.constant(np.float64(free.sum() * math.log(2))))
+    model = regression_model(make_regression(X, y, prior, always, groups), model_prior)
     return sample_selection(
         draws,
         method=method,
@@ -186,29 +166,3 @@ def select_variables(
         model=model,
         executor=executor,
     )
-
-
-def _chances(given: Any, optional: Sequence[str], predictors: Sequence[str]) -> np.ndarray:
-    """Return the prior probability of each optional predictor."""
-    if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
-        given = given.to_dict()
-    if isinstance(given, Mapping):
-        given = {str(name): value for name, value in given.items()}
-        if unknown := [name for name in given if name not in predictors]:
-            raise ValueError(f"model_prior has {unknown[0]!r}, which is not a predictor.")
-        if missing := [name for name in optional if name not in given]:
-            raise ValueError(f"model_prior lacks the predictor {missing[0]!r}.")
-        given = [given[name] for name in optional]
-    chance = np.asarray(given)
-    if chance.dtype.kind not in "iuf":
-        raise TypeError(
-            "model_prior must be a probability, one for each predictor, or "
-            f"pymc_is.BetaBinomialPrior(), not {given!r}."
-        )
-    if chance.shape == (len(predictors),):
-        chance = chance[pd.Index(predictors).get_indexer(optional)]
-    if chance.shape not in ((), (len(optional),)):
-        raise ValueError(f"model_prior has shape {chance.shape}, for {len(optional)} predictors.")
-    if not (valid := (chance >= 0) & (chance <= 1)).all():
-        raise ValueError(f"model_prior must lie between 0 and 1, not {chance[~valid][0]}.")
-    return np.broadcast_to(chance.astype(float), len(optional))

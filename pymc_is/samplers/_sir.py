@@ -52,9 +52,7 @@ def sample_sir(
         least 10,000.
     scheme : {"systematic", "stratified", "residual", "multinomial"}
         How to resample. It holds over a chain's whole pool. Systematic adds the least noise.
-    prior_potentials : str or sequence of str
-        The Potentials that belong to the prior. Others count as likelihood.
-    chains, cores, random_seed, progressbar, var_names, model, backend, executor
+    prior_potentials, chains, cores, random_seed, progressbar, var_names, model, backend, executor
         As in `sample`.
 
     Returns

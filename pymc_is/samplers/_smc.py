@@ -60,9 +60,7 @@ def sample_smc(
         A file that is rewritten atomically as the run goes. If it exists the run resumes from it,
         to the result that an unbroken run gives. It is refused if the model, the data or an option
         differs. It holds a pickle, so use only your own. It cannot be combined with `executor`.
-    prior_potentials : str or sequence of str
-        The Potentials that belong to the prior. Others count as likelihood.
-    chains, cores, random_seed, progressbar, var_names, model, backend, executor
+    prior_potentials, chains, cores, random_seed, progressbar, var_names, model, backend, executor
         As in `sample`.
 
     Returns
@@ -96,7 +94,7 @@ def sample_smc(
         job.check_room(3 * run.chains * draws, "Use sample, whose memory is bounded, or var_names.")
         start: Proposal
         if proposal is None:
-            start = prior_proposal(job.compiled, run.rng(), strict=False)
+            start = prior_proposal(job.compiled, run.rng())
         else:
             start = resolve_proposal(proposal, job.compiled, run)
         if saved is not None:

@@ -10,6 +10,7 @@ from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.weights._log_weights import ZeroWeightsError, scaled
+from pymc_is.runtime._run import Run
 from pymc_is.selection._summaries import Ranking, SelectionRun, largest
 
 _BLOCK_UNITS = 15
@@ -23,14 +24,10 @@ def subsets_at(index: Array, units: int) -> Array:
 
 
 def enumerate_subsets(
-    log_density: Callable[[Array], Array],
-    units: int,
-    shape: tuple[int, int],
-    rng: np.random.Generator,
-    threads: int,
-    report: Callable[[float], None],
+    log_density: Callable[[Array], Array], units: int, draws: int, run: Run
 ) -> SelectionRun:
-    """Sum `log_density` over all subsets, and make ``(chain, draw)`` exact, independent draws."""
+    """Sum `log_density` over all subsets, and make exact, independent draws for each chain."""
+    shape, rng = (run.chains, draws), run.rng()
     size = 2 ** min(units, _BLOCK_UNITS)
     blocks = 2**units // size
 
@@ -43,9 +40,9 @@ def enumerate_subsets(
     log_z, inclusion = -math.inf, np.zeros(units)
     drawn, log_target = np.zeros(shape, np.int64), np.zeros(shape)
     best, log_best = np.empty(0, np.int64), np.empty(0)
-    with ThreadPoolExecutor(threads, thread_name_prefix="pymc_is-enumerate") as pool:
+    with ThreadPoolExecutor(run.cores, thread_name_prefix="pymc_is-enumerate") as pool:
         for first in range(0, blocks, _BLOCKS_AT_A_TIME):
-            report(first / blocks)
+            run.bars.update_all(first / blocks, "enumerating")
             numbers = range(first, min(first + _BLOCKS_AT_A_TIME, blocks))
             for number, found in zip(numbers, pool.map(block, numbers), strict=True):
                 values, leaders, cumulative, sums, top = found
@@ -63,6 +60,7 @@ def enumerate_subsets(
                 log_best = np.append(log_best, values[leaders])
                 kept = largest(log_best)
                 best, log_best = best[kept], log_best[kept]
+    run.bars.update_all(1.0)
     if log_z == -math.inf:
         raise ZeroWeightsError(
             "Every subset has probability zero: the prior allows none that fits."

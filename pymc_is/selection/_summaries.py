@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from pymc_is.core._protocols import Array
+from pymc_is.core._thresholds import MAX_INCLUSION_SE, SHORTFALL_Z
 from pymc_is.core.errors._averages import Weighted, weighted_mean
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.weights._log_weights import normalize
@@ -15,7 +16,6 @@ from pymc_is.core.weights._log_weights import normalize
 #: The number of the most probable subsets that a result keeps.
 KEPT_MODELS = 1000
 
-_LARGEST_ERROR = 0.06  # of an inclusion probability, above which its chains cannot be trusted
 _SURE_VISITS = 20  # a subset that is expected this often has been visited
 
 
@@ -38,6 +38,13 @@ class SelectionRun(NamedTuple):
     ranking: Ranking
     problems: tuple[str, ...] = ()
     stages: Sequence[Sequence[Mapping[str, float]]] | None = None
+
+
+def as_subsets(name: str, values: Array) -> Array:
+    """Return ``(chain, particle, ...)`` values as ``(chain, particle, n)`` zeros and ones."""
+    if not ((values == 0) | (values == 1)).all():
+        raise ValueError(f"{name!r} cannot be an indicator: it has values other than 0 and 1.")
+    return values.reshape(*values.shape[:2], -1).astype(np.uint8)
 
 
 def distinct(subsets: Array) -> tuple[Array, Array]:
@@ -71,7 +78,7 @@ def shares(weighted: Weighted, values: Array, ess: float) -> Estimate:
 
 def inclusion_problems(inclusion: Estimate) -> tuple[str, ...]:
     """Describe inclusion probabilities that are too rough for their errors to hold."""
-    if (se := np.max(inclusion.se, initial=0)) <= _LARGEST_ERROR:
+    if (se := np.max(inclusion.se, initial=0)) <= MAX_INCLUSION_SE:
         return ()
     return (
         f"An inclusion probability has a standard error of {se:.2g}: the particles are too few, "
@@ -118,7 +125,8 @@ def rank_by_density(
 
 def shortfall_problems(normalizer: Estimate, log_bound: float) -> tuple[str, ...]:
     """Describe an estimate of log Z that lies below what some known subsets sum to."""
-    if normalizer.value + max(5 * normalizer.se, 1e-6 + 1e-9 * abs(log_bound)) >= log_bound:
+    rounding = 1e-6 + 1e-9 * abs(log_bound)
+    if normalizer.value + max(SHORTFALL_Z * normalizer.se, rounding) >= log_bound:
         return ()
     return (
         f"The log normaliser is too low by at least {log_bound - normalizer.value:.3g}, as some "

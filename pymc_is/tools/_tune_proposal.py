@@ -10,8 +10,8 @@ import pandas as pd
 
 from pymc_is._checks import check_count, check_memory, check_number
 from pymc_is.core._protocols import Array, Proposal
+from pymc_is.core._thresholds import MIN_ESS
 from pymc_is.core.errors._averages import Weighted
-from pymc_is.core.errors._checks import MIN_ESS
 from pymc_is.core.errors._estimate import warn_unreliable
 from pymc_is.core.methods._proposal_tuning import CommonSample, TermVariance, refine, starting_grid
 from pymc_is.proposals._fitted import adaptive_proposal
@@ -134,13 +134,11 @@ def tune_proposal(
                 parameters, spec, proposal = member(point)
                 weights, average = reference.judge(proposal)
                 tried[key] = _Tried(parameters, spec, weights, average or weights)
-                for chain in range(run.chains):
-                    run.bars.update(chain, min(len(tried) / (2 * len(points)), 0.99), "")
+                run.bars.update_all(min(len(tried) / (2 * len(points)), 0.99))
             return tried[key].score
 
         refine(objective, points)
-        for chain in range(run.chains):
-            run.bars.finish(chain)
+        run.bars.update_all(1.0)
     return _tuning(list(tried.values()), ranges, "cv" if what is None else "unit_se", reference)
 
 

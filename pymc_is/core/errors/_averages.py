@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from pymc_is.core._protocols import Array
+from pymc_is.core._thresholds import MAX_PARETO_K, MIN_TERMS
 from pymc_is.core.errors._checks import (
-    MAX_PARETO_K,
     chain_problems,
     heavy_tailed,
     precision_problems,
@@ -25,7 +25,6 @@ from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, norm
 from pymc_is.core.weights._pareto import pareto_k, smooth
 
 _BLOCK = 4_000_000  # elements of values worked on at a time
-_FEW_TERMS = 10
 
 
 @dataclass(frozen=True)
@@ -172,9 +171,9 @@ def weighted_mean(
             f"{MAX_PARETO_K}), so its standard error is too low. Use a proposal with more mass "
             "where the function is large, and check that the function has a variance."
         )
-    elif value.size and carriers.max() < _FEW_TERMS:
+    elif value.size and carriers.max() < MIN_TERMS:
         problems.append(
-            f"Fewer than {_FEW_TERMS} draws carry this average, so its standard error is not "
+            f"Fewer than {MIN_TERMS} draws carry this average, so its standard error is not "
             "known. Use more draws, or a proposal with more mass where the function matters."
         )
     estimate = Estimate(

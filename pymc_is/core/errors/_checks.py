@@ -6,13 +6,16 @@ import numpy as np
 from scipy import special
 
 from pymc_is.core._protocols import Array
-
-#: The effective sample size below which a standard error is itself too noisy to use.
-MIN_ESS = 100
-#: The tail shape above which terms have no variance.
-MAX_PARETO_K = 0.5
-#: The error of a log constant above which its distribution is too skewed for an interval.
-MAX_LOG_SE = 0.25
+from pymc_is.core._thresholds import (
+    CHAIN_SE_FACTOR,
+    CHAIN_TEST_LEVEL,
+    HEAVY_TAIL_DOF,
+    HEAVY_TAIL_PEAK,
+    HEAVY_TAIL_PEAK_SHARE,
+    MAX_LOG_SE,
+    MAX_PARETO_K,
+    MIN_ESS,
+)
 
 
 def variance_dof(squares: Array) -> Array:
@@ -30,11 +33,10 @@ def variance_dof(squares: Array) -> Array:
 def heavy_tailed(k: float, peak: float, dof: float, n: int) -> bool:
     """Say whether `n` terms have a tail that makes their standard error meaningless.
 
-    The fitted shape `k` alone raises false alarms on bounded terms that bunch, so two further signs
-    of an infinite variance are needed: a few terms make up the sample variance (`dof`, from
-    `variance_dof`), and the largest stands out (`peak` is its ratio to the mean absolute term).
+    `dof` is from `variance_dof`, and `peak` is the largest absolute term over the mean.
     """
-    return k > MAX_PARETO_K and dof < 80 and peak > max(6, 0.1 * math.sqrt(n))
+    stands_out = peak > max(HEAVY_TAIL_PEAK, HEAVY_TAIL_PEAK_SHARE * math.sqrt(n))
+    return k > MAX_PARETO_K and dof < HEAVY_TAIL_DOF and stands_out
 
 
 def weight_problems(ess: float, k: float, heavy: bool) -> tuple[str, ...]:
@@ -62,8 +64,8 @@ def chain_problems(log_z: Array, se: Array) -> tuple[str, ...]:
     if chains < 2 or not variance > 0:
         return ()
     spread = float(np.var(log_z, ddof=1))
-    # Chains' own errors may be understated by half again before it counts as a disagreement.
-    if special.chdtrc(chains - 1, (chains - 1) * spread / (2.25 * variance)) > 1e-3:
+    statistic = (chains - 1) * spread / (CHAIN_SE_FACTOR**2 * variance)
+    if special.chdtrc(chains - 1, statistic) > CHAIN_TEST_LEVEL:
         return ()
     return (
         f"The chains disagree: their log normalisers have a spread of {math.sqrt(spread):.2g}, "

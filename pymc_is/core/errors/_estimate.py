@@ -3,7 +3,7 @@
 import math
 import sys
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
@@ -70,9 +70,12 @@ class Estimate:
         else:
             cells = np.vectorize(_with_se, otypes=[object])(self.value, self.se)
             text = np.array2string(cells, separator=", ", formatter={"all": str}, threshold=50)
-        if self.reliable:
-            return text
-        return "\n".join([f"{text} (unreliable)", *(f"- {p}" for p in self.problems)])
+        return with_verdict(text, self.problems)
+
+
+def with_verdict(text: str, problems: Sequence[str]) -> str:
+    """Return the repr `text`, marked and followed by its problems if it has any."""
+    return "\n- ".join([f"{text} (unreliable)", *problems]) if problems else text
 
 
 def plain(value: Any) -> Any:

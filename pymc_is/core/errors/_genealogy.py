@@ -25,14 +25,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.core._protocols import Array
+from pymc_is.core._thresholds import MAX_PARETO_K, MIN_ANCESTORS, MIN_CHAIN_ANCESTORS, MIN_ESS
 from pymc_is.core.errors._averages import Weighted, mean_weight, pool_chains
-from pymc_is.core.errors._checks import MAX_PARETO_K, MIN_ESS, heavy_tailed
+from pymc_is.core.errors._checks import heavy_tailed
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._pareto import pareto_k
-
-#: The effective number of first ancestors that a run needs over all chains, and in a mean chain.
-MIN_ANCESTORS, MIN_CHAIN_ANCESTORS = 8, 1.5
 
 _FAMILIES = 16
 _TAIL = 500

@@ -15,7 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.core._protocols import Proposal, Runner, Target
-from pymc_is.core.errors._checks import MAX_PARETO_K
+from pymc_is.core._thresholds import (
+    CROSS_CHECK_BEST_GAP,
+    CROSS_CHECK_GAP,
+    CROSS_CHECK_Z,
+    MAX_LOG_SE,
+    MAX_PARETO_K,
+    SHORTFALL_Z,
+)
 from pymc_is.core.errors._estimate import Estimate, with_problems
 from pymc_is.core.methods._adaptive_proposal import Adapted, adapt, explore
 from pymc_is.core.methods._estimators import Estimator, ImportanceEstimator, TemperingEstimator
@@ -182,12 +189,11 @@ def _doubts(runs: Sequence[TemperedRun], estimate: Estimate, added_mass: float) 
     log_z, se = np.array([(run.log_z, run.se) for run in runs]).T
     variance = float(np.mean(se**2))
     spread = max(variance, float(np.var(log_z, ddof=1)) if len(runs) > 1 else 0.0)
-    margin = 4.5 * math.sqrt(spread / len(runs) + estimate.se**2) + 0.02
+    margin = CROSS_CHECK_Z * math.sqrt(spread / len(runs) + estimate.se**2) + CROSS_CHECK_GAP
     # An unbiased estimate of Z has a log that is low by half its variance.
     highest = log_mean_exp(log_z) + spread / 2 + margin + math.log1p(3 * added_mass)
-    lowest = max(
-        log_z.mean() - margin, log_z.max() - 5 * math.sqrt(variance + estimate.se**2) - 0.5
-    )
+    below_best = SHORTFALL_Z * math.sqrt(variance + estimate.se**2) + CROSS_CHECK_BEST_GAP
+    lowest = max(log_z.mean() - margin, log_z.max() - below_best)
     doubts = []
     if not lowest <= estimate.value <= highest:
         doubts.append(
@@ -196,7 +202,7 @@ def _doubts(runs: Sequence[TemperedRun], estimate: Estimate, added_mass: float) 
             "target may have been missed, or it may have no finite integral. Raise "
             "`max_evaluations`, or reparametrise the model."
         )
-    if estimate.problems and estimate.se < 0.25:
+    if estimate.problems and estimate.se < MAX_LOG_SE:
         doubts += estimate.problems
     return doubts
 

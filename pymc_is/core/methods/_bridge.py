@@ -29,6 +29,7 @@ from pymc_is.core._particles import (
     weighted_batches,
 )
 from pymc_is.core._protocols import Array, Chain, Proposal, Runner, Target
+from pymc_is.core._thresholds import MIN_OVERLAP
 from pymc_is.core.errors._autocorrelation import mean_se
 from pymc_is.core.errors._averages import Weighted, mean_weight
 from pymc_is.core.errors._checks import precision_problems
@@ -40,10 +41,6 @@ from pymc_is.core.mixtures._laplace import with_missed_modes
 from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.weights._log_weights import log_mean_exp
 
-#: The relative mass that draws may be seen to have missed.
-MOST_MISSED = 0.01
-#: The fewest independent draws that may lie where the target and the proposal overlap.
-_LEAST_OVERLAP = 30
 _SEARCH_STARTS = 64
 _PRIOR_DRAWS = 4096
 
@@ -161,9 +158,7 @@ def solve(inner: Array, outer: Array) -> tuple[Estimate, Array, float]:
     both = difference(replace(proposal_side, problems=()), Estimate(0.0, se, dof=dof))
     overlap = ess * math.exp(log_share)
     estimate = Estimate(centre + log_z, both.se, dof=both.dof)
-    problems = (
-        precision_problems(both.se) if overlap >= _LEAST_OVERLAP else [_poor_overlap(overlap)]
-    )
+    problems = precision_problems(both.se) if overlap >= MIN_OVERLAP else [_poor_overlap(overlap)]
     each = np.array([log_share - log_mean_exp(row) for row in below])
     return with_problems(estimate, problems), centre + log_z + each, overlap
 
@@ -171,7 +166,7 @@ def solve(inner: Array, outer: Array) -> tuple[Estimate, Array, float]:
 def _poor_overlap(overlap: float) -> str:
     return (
         f"The posterior and the proposal fitted to it overlap poorly: only {overlap:.1f} effective "
-        f"draws lie in both, below {_LEAST_OVERLAP}. Use a longer trace, reparametrise the model, "
+        f"draws lie in both, below {MIN_OVERLAP}. Use a longer trace, reparametrise the model, "
         "or use pymc_is.sample()."
     )
 

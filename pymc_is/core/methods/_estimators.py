@@ -10,8 +10,8 @@ import numpy as np
 
 from pymc_is.core._particles import batch_size, weigh, weighted_batches
 from pymc_is.core._protocols import Array, Chain, Proposal, Runner, Target
+from pymc_is.core._thresholds import MAX_EXTRAPOLATED_K, MIN_EXTRAPOLATED_ESS
 from pymc_is.core.errors._averages import Weighted, mean_weight
-from pymc_is.core.errors._checks import MIN_ESS
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.errors._streaming import WeightMoments
 from pymc_is.core.methods._adaptive_proposal import Adapted
@@ -20,8 +20,6 @@ from pymc_is.core.smc._runs import TemperedRun, is_light, pool_runs, temper
 from pymc_is.core.weights._log_weights import log_mean_exp
 from pymc_is.core.weights._reservoir import Reservoir
 
-#: Beyond this shape the mass past the largest weight cannot be extrapolated.
-_MAX_EXTRAPOLATED_K = 0.8
 #: A Pareto tail hides ``k / (1 - k)`` times its largest weight. Thin tails of real posteriors hide
 #: more, as k still rises beyond the draws, so that is multiplied by k and by this.
 _TAIL_MARGIN = 8
@@ -118,7 +116,7 @@ class ImportanceEstimator(Estimator):
             weights.pareto_k,
             weights.problems,
         )
-        if 0 < k < _MAX_EXTRAPOLATED_K and weights.ess > 10 * MIN_ESS:
+        if 0 < k < MAX_EXTRAPOLATED_K and weights.ess > MIN_EXTRAPOLATED_ESS:
             largest = math.exp(self.tally.log_largest - weights.value) / weights.draws
             se, problems = math.hypot(se, _TAIL_MARGIN * largest * k**2 / (1 - k)), ()
         return replace(weights, se=se, dof=blocks.dof, problems=problems)

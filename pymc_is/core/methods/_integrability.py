@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Target
+from pymc_is.core._thresholds import MIN_DECAY_POWER
 from pymc_is.core.mixtures._covariance import diagonal
 from pymc_is.core.mixtures._mode_search import ModeSearch
 
@@ -59,5 +60,5 @@ def _persists(target: Target, starts: Array, ray: Array, threads: int) -> bool:
     log_p = finite_or_zero(target.terms(points.reshape(-1, len(ray)), threads).sum(axis=1))
     log_p = log_p.reshape(len(lengths), -1)
     near, far = log_p[1::2], log_p[2::2]
-    steady = (far > log_p[0] - 1e4) & (far - near > -1.01 * np.log(4))
+    steady = (far > log_p[0] - 1e4) & (far - near > -MIN_DECAY_POWER * np.log(4))
     return bool((steady.mean(axis=1) > 0.5).any())

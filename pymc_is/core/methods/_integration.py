@@ -4,11 +4,9 @@ import math
 
 from scipy import special
 
-from pymc_is.core.errors._checks import MAX_PARETO_K, MIN_ESS
+from pymc_is.core._thresholds import MAX_LOST_SE, MAX_PARETO_K, MIN_ESS, MIN_TERMS
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.errors._streaming import RunningMean, WeightMoments
-
-_FEWEST_HITS = 10
 
 
 def integral_estimate(mean: RunningMean, sizes: WeightMoments, lost: int) -> Estimate:
@@ -37,7 +35,7 @@ def integral_estimate(mean: RunningMean, sizes: WeightMoments, lost: int) -> Est
             "tails, or with more mass where the integrand is large, and check that the integral is "
             "finite.",
         )
-    if lost / mean.count * math.exp(tail.value) > mean.se / 2:
+    if lost / mean.count * math.exp(tail.value) > MAX_LOST_SE * mean.se:
         problems += (
             f"{lost:,} of the {mean.count:,} draws were rounded onto the edge of the proposal's "
             "support, where it has no finite density, so the integral leaves their share out. Use "
@@ -67,7 +65,7 @@ def volume_estimate(mean: RunningMean, hits: int, box: float) -> Estimate:
     else:  # the 95% interval then reaches as far as the exact binomial one
         se, dof = box * -math.expm1(math.log(0.025) / n) / float(special.ndtri(0.975)), math.inf
     problems: tuple[str, ...] = ()
-    if hits < _FEWEST_HITS:
+    if hits < MIN_TERMS:
         found = f"Only {hits} of {n:,} points" if hits else f"None of the {n:,} points"
         problems = (
             f"{found} fell inside, so little is known but an upper bound: the volume is below "

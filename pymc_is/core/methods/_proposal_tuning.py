@@ -18,6 +18,7 @@ from scipy import optimize
 
 from pymc_is.core._particles import draw_weighted, finite_or_zero
 from pymc_is.core._protocols import Array, Proposal, Target
+from pymc_is.core._thresholds import MAX_UNSEEN_VARIANCE, MIN_VARIANCE_TERMS, UNSEEN_SHARE
 from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.core.mixtures._fit import fit_to_draws
 from pymc_is.core.mixtures._student_t import sobol
@@ -26,9 +27,6 @@ from pymc_is.core.weights._resampling import resample
 
 _STRETCHES = np.array([1, 2, 4, 10, 30, 1e2, 1e3, 1e4, 1e6, 1e8, 1e10, 1e12])
 _SHARES = np.array([16, 8, 4, 3, 2, 2, 1, 1, 1, 1, 1, 1]) / 41
-#: No run of any length reaches the outermost share `_UNSEEN` of an integral. A variance counts as
-#: infinite if more than `_MOST_UNSEEN` of it lies there, or if a few reference draws make it up.
-_UNSEEN, _MOST_UNSEEN, _FEWEST_TERMS = 1e-12, 0.01, 8
 #: Points that carry less than this share of an integral are left out.
 _NOTHING = 1e-100
 _PILOT = 8192
@@ -60,7 +58,7 @@ class _Average:
         share = part / (part.sum() or 1.0)
         self._rows = rows = np.argsort(share)[np.count_nonzero(share <= _NOTHING) :]
         self._share = share[rows]
-        self._unseen = int(np.searchsorted(np.cumsum(self._share), _UNSEEN))
+        self._unseen = int(np.searchsorted(np.cumsum(self._share), UNSEEN_SHARE))
         self._log_terms = np.log(part[rows]) + np.log(np.abs(values[rows]))
         self._log_terms += log_target[rows] - log_z
         self._mean = float(weight @ values)
@@ -77,9 +75,8 @@ class _Average:
         fit = math.exp(2 * math.log(abs(self._mean)) - log_second) if self._mean else 0.0
         # Near a perfect proposal the error of the second moment is minus that of the mass.
         relative = max(1 - fit + surplus * min(fit, 1.0) ** 3, 1e-16)
-        infinite = terms[
-            : self._unseen
-        ].sum() > _MOST_UNSEEN * terms.sum() or terms.sum() ** 2 < _FEWEST_TERMS * (terms @ terms)
+        remote = terms[: self._unseen].sum() > MAX_UNSEEN_VARIANCE * terms.sum()
+        infinite = remote or terms.sum() ** 2 < MIN_VARIANCE_TERMS * (terms @ terms)
         return TermVariance(log_second + math.log(relative), bool(infinite))
 
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from pymc_is.core._particles import batch_size, draw_weighted
 from pymc_is.core._protocols import Array, Proposal, Runner, Target
+from pymc_is.core._thresholds import DRIFT_Z_REWEIGHT, MAX_MISSED_MASS, REWEIGHT_GAP_Z
 from pymc_is.core.errors._averages import Weighted, mean_weight, pool_chains
 from pymc_is.core.errors._estimate import Estimate, difference, with_problems
-from pymc_is.core.methods._bridge import MOST_MISSED, bridge, fit_bridge_proposal, missed_mass
+from pymc_is.core.methods._bridge import bridge, fit_bridge_proposal, missed_mass
 from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.core.mixtures._fit import fit_to_draws
 from pymc_is.core.mixtures._laplace import with_missed_modes
@@ -61,13 +62,13 @@ def objection(
     count = min(max(len(points), 400), _MOST_CHECKED) // 4
     rows = resample(runner.rng(), scaled(log_weight)[0], 4 * count).reshape(4, count)
     proposal = fit_bridge_proposal(target, points[rows], runner)
-    if proposal.drift.z > 3.5:
+    if proposal.drift.z > DRIFT_Z_REWEIGHT:
         return "the weighted particles do not follow the new target"
     bridged = bridge(target, proposal, _BRIDGE_DRAWS, runner)
     gap = difference(bridged.estimate, estimate)
-    if bridged.estimate.problems or not abs(gap.value) <= 3 * gap.se + 1e-6:
+    if bridged.estimate.problems or not abs(gap.value) <= REWEIGHT_GAP_Z * gap.se + 1e-6:
         return f"bridge sampling did not confirm its log Z (a gap of {gap.value:.2g})"
-    if missed_mass(target, prior, proposal.mixture, bridged, runner) > MOST_MISSED:
+    if missed_mass(target, prior, proposal.mixture, bridged, runner) > MAX_MISSED_MASS:
         return "the new target has mass where the old fit has no particles"
     return None
 

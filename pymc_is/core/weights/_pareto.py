@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from pymc_is.core._protocols import Array
+from pymc_is.core._thresholds import BUNCHED_PARETO_K
 
 _SHORTEST_TAIL = 10
 
@@ -60,7 +61,7 @@ def pareto_k(terms: Array, total: int | None = None) -> float:
     k = _shape(terms, length)
     if k > 1:  # terms that bunch just above the threshold give this too, but not further out
         outer = np.fmin(_shape(terms, length // 8), _shape(terms, length // 16))
-        if outer < min(0.7, k / 2):
+        if outer < min(BUNCHED_PARETO_K, k / 2):
             return float(outer)
     return k
 

@@ -1,14 +1,14 @@
 """Whole runs of the sampling methods on a linear regression, and what their chains say together."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from pymc_is.core._protocols import Array, Chain
+from pymc_is.core._protocols import Array, Chain, Runner
 from pymc_is.core._thresholds import MIN_PARTICLES
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import Estimate
@@ -35,9 +35,6 @@ from pymc_is.selection.linear._tempering import (
     similar_pairs,
 )
 
-#: Runs a task once for each chain.
-MapChains = Callable[[Callable[[Chain], Any]], list[Any]]
-
 _LARGEST_ELIMINATED = 100
 _FEWEST_FAMILIES = 20
 
@@ -62,15 +59,11 @@ def _grow(
 
 
 def run_stepwise(
-    problem: Problem,
-    prior: SubsetPrior,
-    draws: int,
-    resample: bool,
-    rng: np.random.Generator,
-    map_chains: MapChains,
+    problem: Problem, prior: SubsetPrior, draws: int, resample: bool, runner: Runner
 ) -> SelectionRun:
     """Decide one predictor a step, with resampling or without."""
-    runs = map_chains(partial(_grow, problem, prior, draws, resample))
+    rng = runner.rng()
+    runs = runner.map(partial(_grow, problem, prior, draws, resample))
     subsets, log_target, lineages, stages = zip(*runs, strict=True)
     normalizer, weighted = pool_lineages(lineages)
     # These weights take few values and are bounded, so a fitted tail says little. What it would
@@ -94,12 +87,7 @@ def _temper(kernel: SubsetKernel, chain: Chain) -> Population:
 
 
 def run_tempered(
-    problem: Problem,
-    prior: SubsetPrior,
-    draws: int,
-    sweeps: int | None,
-    rng: np.random.Generator,
-    map_chains: MapChains,
+    problem: Problem, prior: SubsetPrior, draws: int, sweeps: int | None, runner: Runner
 ) -> SelectionRun:
     """Temper from the prior to the posterior.
 
@@ -107,13 +95,11 @@ def run_tempered(
     start that leans towards the best subset known by then.
     """
     (best, log_best), pairs = _backward_elimination(problem, prior), similar_pairs(problem)
-    chance = 0.5
+    rng, chance = runner.rng(), 0.5
     for _ in range(2):
         start = choose_start(rng, problem, prior, best, chance)
-        runs = map_chains(
-            partial(_temper, SubsetKernel(problem, prior, start, pairs, draws, sweeps))
-        )
-        outcome = _pooled(runs, draws, log_best)
+        kernel = SubsetKernel(problem, prior, start, pairs, draws, sweeps)
+        outcome = _pooled(runner.map(partial(_temper, kernel), "tempering"), draws, log_best)
         if draws < MIN_PARTICLES or (outcome.normalizer.reliable and not outcome.problems):
             break
         if outcome.log_target.max() > log_best:

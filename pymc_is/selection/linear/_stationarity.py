@@ -6,6 +6,7 @@ probability by more than its error, the particles were not from the posterior.
 
 import numpy as np
 
+from pymc_is.core._thresholds import DRIFT_Z, INCLUSION_DRIFT
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
 from pymc_is.selection._summaries import SelectionRun
@@ -38,7 +39,7 @@ def drift_problems(
     conditional /= _SWEEPS
     drift = np.abs(conditional.mean(axis=0) - outcome.inclusion.value)
     se = np.sqrt(conditional.var(axis=0) / _CHAINS + outcome.inclusion.se**2)
-    if not (moved := drift > 4.5 * se + 0.005).any():
+    if not (moved := drift > DRIFT_Z * se + INCLUSION_DRIFT).any():
         return ()
     return (
         f"Markov chains started from the particles move an inclusion probability by "
