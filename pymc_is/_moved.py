@@ -23,7 +23,7 @@ _MODULES = {
     "sequential._step_model": "sequential.step_model._model",
     "sequential._walk": "sequential.walks._walk",
 }
-_RENAMED = {("selection._problem", "Mixture"): "HyperpriorOnG"}
+_RENAMED = {"selection._problem": {"Mixture": "HyperpriorOnG"}}
 
 
 class _FormerModules:
@@ -39,7 +39,8 @@ class _FormerModules:
     def exec_module(self, module: ModuleType) -> None:
         old = module.__name__.removeprefix("pymc_is.")
         new = import_module(f"pymc_is.{_MODULES[old]}")
-        vars(module)["__getattr__"] = lambda name: getattr(new, _RENAMED.get((old, name), name))
+        names = _RENAMED.get(old, {})
+        vars(module)["__getattr__"] = lambda name: getattr(new, names.get(name) or name)
 
 
 sys.meta_path.append(_FormerModules())

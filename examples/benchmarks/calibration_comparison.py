@@ -69,10 +69,10 @@ def normal_mean(y=(1.0,), prior_sd=1.0):
 def positive_mean():
     with pm.Model() as model:
         pm.Normal("y", pm.HalfNormal("x"), 1, observed=np.array([1.0]))
-    mass = stats.truncnorm(-(0.5**0.5), np.inf, 0.5, 0.5**0.5)
+    law = stats.truncnorm(-(0.5**0.5), np.inf, 0.5, 0.5**0.5)
     log_z = normal_mean().log_z + np.log(2 * special.ndtr(0.5**0.5))
     return Problem(
-        model, 1, lambda z: {"x": mass.ppf(special.ndtr(z[..., 0]))}, log_z, "x", mass.mean()
+        model, 1, lambda z: {"x": law.ppf(special.ndtr(z[..., 0]))}, log_z, "x", law.mean()
     )
 
 
@@ -87,15 +87,15 @@ def regression(columns=2, rows=12, prior_sd=1.0):
         pm.Normal("y", X @ beta, tau=tau, observed=y)
     marginal = np.eye(rows) + prior_sd**2 * X @ X.T
     covariance = np.linalg.inv(X.T @ X + np.eye(columns) / prior_sd**2)
-    mass = stats.gamma(2 + rows / 2, scale=1 / (2 + y @ np.linalg.solve(marginal, y) / 2))
+    law = stats.gamma(2 + rows / 2, scale=1 / (2 + y @ np.linalg.solve(marginal, y) / 2))
 
     def from_normals(z):
-        tau = mass.ppf(special.ndtr(z[..., 0]))
+        tau = law.ppf(special.ndtr(z[..., 0]))
         offset = z[..., 1:] @ np.linalg.cholesky(covariance).T / np.sqrt(tau)[..., None]
         return {"tau": tau, "beta": covariance @ X.T @ y + offset}
 
     log_z = stats.multivariate_t(shape=marginal, df=4).logpdf(y)
-    return Problem(model, columns + 1, from_normals, log_z, "tau", mass.mean())
+    return Problem(model, columns + 1, from_normals, log_z, "tau", law.mean())
 
 
 @cache

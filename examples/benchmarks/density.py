@@ -170,7 +170,7 @@ def scaling(draws: int, rows: int, budget: float) -> None:
                     "Draws": f"{n:,}",
                     "Rows": f"{length:,}",
                     "Time (ms)": f"{1e3 * elapsed:.1f}",
-                    "DensityRatio": f"{elapsed / base:.1f}",
+                    "Ratio": f"{elapsed / base:.1f}",
                     "Memory allocated by a call (MB)": f"{peak / 1e6:.2f}",
                 }
             )

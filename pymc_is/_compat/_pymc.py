@@ -35,15 +35,12 @@ def is_a(thing: object, *names: str) -> bool:
 
     Many of these classes are private, live in one version only, or warn when imported.
     """
-    return any(cls.__name__ in names and _is_builtin(cls) for cls in type(thing).__mro__)
+    return any(cls.__name__ in names and is_builtin(cls) for cls in type(thing).__mro__)
 
 
 def is_builtin(thing: object) -> bool:
-    """Return whether the class of `thing` is defined by PyMC or PyTensor."""
-    return _is_builtin(type(thing))
-
-
-def _is_builtin(cls: type) -> bool:
+    """Return whether `thing`, or its class, is defined by PyMC or PyTensor."""
+    cls = thing if isinstance(thing, type) else type(thing)
     return cls.__module__.partition(".")[0] in ("pymc", "pytensor")
 
 

@@ -15,6 +15,7 @@ from pymc_is.compiler._numpy_backend import NumpyRunner
 from pymc_is.compiler.lowering._gradient import Gradient, expand_gradients
 from pymc_is.compiler.lowering._steps import GraphSteps
 from pymc_is.compiler.lowering._trace import TracedGraph
+from pymc_is.compiler.tape._node import Arrays
 from pymc_is.compiler.tape._reverse import NoDerivative
 
 _log = logging.getLogger(__name__)
@@ -95,7 +96,7 @@ def _compiled(
     return CRunner(*graph, plain) if backend == "c" else NumbaRunner(*graph, plain, strict)
 
 
-def _probes(inputs: Sequence[Any], shapes: tuple) -> list[np.ndarray]:
+def _probes(inputs: Sequence[Any], shapes: tuple) -> Arrays:
     """Make points to compare backends on: always the same, so that the choice is reproducible."""
     rng, probes = np.random.default_rng(0), []
     for variable, shape in zip(inputs, shapes, strict=True):
@@ -106,7 +107,7 @@ def _probes(inputs: Sequence[Any], shapes: tuple) -> list[np.ndarray]:
     return probes
 
 
-def _agree(runner: Any, plain: NumpyRunner, probes: list[np.ndarray]) -> bool:
+def _agree(runner: Any, plain: NumpyRunner, probes: Arrays) -> bool:
     results = runner(probes, _PROBES, None, 1), plain(probes, _PROBES, None, 1)
     for found, expected in zip(*results, strict=True):
         found, expected = (x.reshape(_PROBES, -1).astype(float) for x in (found, expected))

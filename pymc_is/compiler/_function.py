@@ -11,6 +11,7 @@ from pytensor.graph.basic import Constant
 from pymc_is._compat._pytensor import is_rng, storage_cell
 from pymc_is.compiler._choice import choose
 from pymc_is.compiler.lowering._steps import GraphSteps
+from pymc_is.compiler.tape._node import Arrays
 
 BACKENDS = ("native", "numpy", "numba", "c", "jax")
 _MOST_RUNNERS_KEPT = 8
@@ -132,7 +133,7 @@ class BatchedFunction:
         n: int | None = None,
         rng: np.random.Generator | None = None,
         threads: int = 1,
-    ) -> list[np.ndarray]:
+    ) -> Arrays:
         """Evaluate a batch.
 
         Parameters

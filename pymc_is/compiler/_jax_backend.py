@@ -16,7 +16,7 @@ from jax.scipy import linalg, special
 from pymc_is.compiler.lowering._trace import TracedGraph
 from pymc_is.compiler.tape._evaluate import widened
 from pymc_is.compiler.tape._moves import positions, unbroadcast
-from pymc_is.compiler.tape._node import DTYPES, Node, contiguous, layout, ordered
+from pymc_is.compiler.tape._node import DTYPES, Arrays, Node, contiguous, layout, ordered
 from pymc_is.compiler.tape._scalars import ELEMENTWISE
 
 # A batch is cut or padded to a power of four within these bounds, so few sizes are ever compiled.
@@ -167,9 +167,7 @@ class JaxRunner:
         self._types = [(x.shape, v.type.dtype) for x, v in zip(trace.outputs, outputs, strict=True)]
         self._most = max(1, min(_MOST_ROWS, _MOST_ELEMENTS // max(trace.largest, 1)))
 
-    def __call__(
-        self, arrays: list[np.ndarray], n: int, rng: Any, threads: int
-    ) -> list[np.ndarray]:
+    def __call__(self, arrays: Arrays, n: int, rng: Any, threads: int) -> Arrays:
         results = [np.empty((n, *shape), dtype) for shape, dtype in self._types]
         size = _FEWEST_ROWS
         while size < n:

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_is.compiler._threads import share
 from pymc_is.compiler.lowering._trace import ShapeFault, TracedGraph, blank
 from pymc_is.compiler.tape._evaluate import widened
+from pymc_is.compiler.tape._node import Arrays
 
 # Elements in a chunk's largest array: it should fit a core's cache, but a loop over time pays
 # Python's overhead at each step of each chunk.
@@ -35,7 +36,7 @@ class NumpyRunner:
     def looped(self) -> tuple[str, ...]:
         return tuple(self._trace.looped)
 
-    def _evaluate(self, arrays: Sequence[np.ndarray], rows: int, rng: Any) -> list[np.ndarray]:
+    def _evaluate(self, arrays: Sequence[np.ndarray], rows: int, rng: Any) -> Arrays:
         try:
             with np.errstate(all="ignore"):
                 results = self._trace(rows, rng, [widened(x) for x in arrays])
@@ -46,16 +47,14 @@ class NumpyRunner:
         self._shapes = [result.shape[1:] for result in results]
         return results
 
-    def allocate(self, arrays: list[np.ndarray], n: int) -> list[np.ndarray]:
+    def allocate(self, arrays: Arrays, n: int) -> Arrays:
         """Return empty results for `n` rows, trying some rows if their shapes are not known."""
         if any(None in shape for shape in self._shapes):
             trial = [x[:64] if n else np.ones((1, *x.shape[1:]), x.dtype) for x in arrays]
             self._evaluate(trial, min(n, 64) or 1, np.random.default_rng(0))
         return [np.empty((n, *s), d) for s, d in zip(self._shapes, self._dtypes, strict=True)]
 
-    def __call__(
-        self, arrays: list[np.ndarray], n: int, rng: Any, threads: int
-    ) -> list[np.ndarray]:
+    def __call__(self, arrays: Arrays, n: int, rng: Any, threads: int) -> Arrays:
         def work(start: int, stop: int) -> None:
             results = self._evaluate([x[start:stop] for x in arrays], stop - start, rng)
             if start == 0 and not self._trace.complete:

@@ -13,6 +13,7 @@ import pytensor
 from pymc_is._compat._pytensor import numba_kernel, one_point_mode
 from pymc_is.compiler._numpy_backend import NumpyRunner
 from pymc_is.compiler._threads import share
+from pymc_is.compiler.tape._node import Arrays
 
 _PIECE = 64
 
@@ -39,9 +40,7 @@ class _RowLoop:
     def _rows(self, start: int, stop: int, arrays: list, results: list, failed: np.ndarray) -> None:
         raise NotImplementedError
 
-    def __call__(
-        self, arrays: list[np.ndarray], n: int, rng: Any, threads: int
-    ) -> list[np.ndarray]:
+    def __call__(self, arrays: Arrays, n: int, rng: Any, threads: int) -> Arrays:
         results = self._fallback.allocate(arrays, n)
         own, failed = [np.array(x, order="C") for x in arrays], np.zeros(n, bool)
         piece = max(_PIECE, min(n // (8 * threads), 64 * _PIECE))

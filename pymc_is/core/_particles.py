@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._protocols import Array, Chain, Draws, Proposal, Target
+from pymc_is.core._protocols import Array, Chain, Draws, Proposal, Rng, Target
 
 #: Beyond this a transformed coordinate is within rounding of its bound, and a density may overflow.
 _SATURATED = 15.0
@@ -125,12 +125,7 @@ def weigh(target: Target, proposal: Proposal, points: Array, threads: int = 1) -
 
 
 def draw_weighted(
-    target: Target,
-    proposal: Proposal,
-    rng: np.random.Generator,
-    n: int,
-    threads: int = 1,
-    qmc: bool = False,
+    target: Target, proposal: Proposal, rng: Rng, n: int, threads: int = 1, qmc: bool = False
 ) -> WeightedDraws:
     """Draw `n` points, independent or by randomised quasi-Monte Carlo, and `weigh` them."""
     points, values = (proposal.draw_qmc if qmc else proposal.draw)(rng, n)

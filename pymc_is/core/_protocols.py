@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+Rng: TypeAlias = np.random.Generator
 T = TypeVar("T")
 _EMPTY: Mapping[str, Any] = MappingProxyType({})
 
@@ -30,25 +31,16 @@ class Coordinates(Protocol):
 class Target(Protocol):
     """An unnormalised density. Its methods may be called from several threads at once."""
 
-    @property
-    def size(self) -> int:
-        """The number of coordinates."""
-
-    @property
-    def discrete(self) -> Array:
-        """A ``(size,)`` mask of the coordinates that hold whole numbers."""
-
-    @property
-    def transformed(self) -> Array:
-        """A ``(size,)`` mask of the coordinates that a transform maps to a constrained scale."""
+    #: The number of coordinates, and a name for each term.
+    size: int
+    term_names: tuple[str, ...]
+    #: ``(size,)`` masks of the coordinates that hold whole numbers, and that have a transform.
+    discrete: Array
+    transformed: Array
 
     @property
     def variables(self) -> Sequence[Coordinates]:
         """The variables, in the order of their coordinates."""
-
-    @property
-    def term_names(self) -> tuple[str, ...]:
-        """A name for each term."""
 
     @property
     def has_gradient(self) -> bool:
@@ -86,10 +78,10 @@ class Proposal(ABC):
     coefficients: Array | None = None
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator, n: int) -> Draws:
+    def draw(self, rng: Rng, n: int) -> Draws:
         """Draw `n` independent points."""
 
-    def draw_qmc(self, rng: np.random.Generator, n: int) -> Draws:
+    def draw_qmc(self, rng: Rng, n: int) -> Draws:
         """Draw `n` points whose average is unbiased, but which need not be independent."""
         return self.draw(rng, n)
 
@@ -114,23 +106,14 @@ def silent(fraction: float, status: str = "") -> None:
 
 @dataclass(frozen=True)
 class Chain:
-    """One independent run.
+    """One independent run. `rng` is its only randomness, and `threads` must not change its result.
 
-    Attributes
-    ----------
-    index : int
-        Its position among the chains.
-    rng : Generator
-        Its only source of randomness.
-    threads : int
-        How many threads it may use. Its result must not depend on this.
-    report : callable
-        Takes the fraction done and a short status. It raises once the run has been interrupted, so
-        a chain should call it several times a second.
+    `report` takes the fraction done and a short status. It raises once the run has been
+    interrupted, so a chain should call it several times a second.
     """
 
     index: int
-    rng: np.random.Generator
+    rng: Rng
     threads: int = 1
     report: Callable[[float, str], None] = silent
 
@@ -146,7 +129,7 @@ class Runner(Protocol):
     def cores(self) -> int:
         """The number of threads for work outside the chains."""
 
-    def rng(self) -> np.random.Generator:
+    def rng(self) -> Rng:
         """Return a new, independent generator for work outside the chains."""
 
     def map(self, task: Callable[[Chain], T], title: str = "", light: bool = False) -> list[T]:

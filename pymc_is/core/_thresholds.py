@@ -1,23 +1,24 @@
 """Every threshold that decides whether a result is called reliable, with its reason.
 
-A pair of percentages is the coverage of the 95% interval within a factor of 4 on the failing side
-and on the passing side, from ``python -m examples.benchmarks.thresholds``. Those marked *chosen*
-have no study of their own: the calibration study in docs/trust.md measures them all together.
+A pair of percentages is the coverage of the 95% interval just below and just above a threshold,
+within a factor of 4, from ``python -m examples.benchmarks.thresholds``. Those marked *chosen* have
+no study of their own: the calibration study in docs/trust.md measures them all together.
 """
 
 # Weights and averages
 
-#: The effective sample size below which a standard error is itself too noisy: @MIN_ESS@.
+#: The least effective sample size: Stan asks for as many of a chain. 93.3% and 93.7%.
 MIN_ESS = 100
 #: The tail shape above which terms have no variance: they have 1 / k moments (Vehtari et al. 2024).
 MAX_PARETO_K = 0.5
 #: Bounded terms that bunch can give a high k too. So a tail is heavy only if the variance also has
 #: few degrees of freedom, and the largest term is this many times the mean and this share of root
-#: n. @TAIL@
+#: n. On bunched weights k alone flags 72% of runs and this rule none; at k = 0.75 both flag 95%.
 HEAVY_TAIL_DOF, HEAVY_TAIL_PEAK, HEAVY_TAIL_PEAK_SHARE = 80, 6, 0.1
 #: A k above 1 counts as bunching if the far tail's is below this, the limit of Vehtari et al.
 BUNCHED_PARETO_K = 0.7
-#: The fewest draws that may carry an average, or hit a region: @MIN_TERMS@.
+#: The fewest draws that may carry an average, or hit a region. 96.5% and 94.9%: intervals
+#: widen below it, but a run with no hit at all has none.
 MIN_TERMS = 10
 #: In standard errors, the most that draws lost to rounding may hide. Coverage is then over 92%.
 MAX_LOST_SE = 0.5
@@ -28,15 +29,15 @@ MIN_DECAY_POWER = 1.01
 
 # SMC
 
-#: The standard error of log Z above which its law is too skewed for an interval: @MAX_LOG_SE@.
+#: The standard error of log Z above which its law is too skewed: 95.2% and 90.6%.
 MAX_LOG_SE = 0.25
 #: Chains disagree if a chi-square test rejects at this level, which is its rate of false alarms,
 #: even were their standard errors this many times larger.
 CHAIN_TEST_LEVEL, CHAIN_SE_FACTOR = 1e-3, 1.5
-#: The effective number of first ancestors over all chains (@MIN_ANCESTORS@), and in a mean chain,
-#: where a single ancestor gives no variance.
+#: The effective number of first ancestors over all chains (90.8% and 91.2%, on a target that never
+#: forgets them), and in a mean chain, where a single ancestor gives no variance.
 MIN_ANCESTORS, MIN_CHAIN_ANCESTORS = 8, 1.5
-#: The fewest particles from which a chain can tune its moves: @MIN_PARTICLES@.
+#: The fewest particles from which a chain can tune its moves: 93.8% and 96.3%.
 MIN_PARTICLES = 100
 #: The lag-1 correlation at which four states are worth 1.04 draws, and in how many stages (chosen).
 STUCK_CORRELATION, STUCK_STAGES = 0.97, 3
@@ -45,7 +46,7 @@ STUCK_CORRELATION, STUCK_STAGES = 0.97, 3
 
 #: Stan's limit, in the manual page ``Rhat`` of RStan.
 MAX_R_HAT = 1.05
-#: The fewest independent draws where target and proposal overlap: @MIN_OVERLAP@.
+#: The fewest independent draws where target and proposal overlap: 94.2% and 96.3%.
 MIN_OVERLAP = 30
 #: The share of the mass that draws may be seen to miss, or of draws rounded onto a bound. Log Z
 #: moves by as much: a half and a quarter of the default tolerance.

@@ -1,6 +1,7 @@
 """A PyMC model as batched functions of arrays."""
 
 import zlib
+from collections import namedtuple
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from itertools import count
@@ -18,15 +19,13 @@ from pymc_is.compiler import BatchedFunction, check_backend
 from pymc_is.core._protocols import Array, Labels
 from pymc_is.core.errors._estimate import warn
 from pymc_is.model import _transforms as transforms
+from pymc_is.model._bambi import from_bambi, is_bambi
 from pymc_is.model._cache import Parcel, graph_of, pack, unpack
 from pymc_is.model._fingerprint import digest, digest_graph
 from pymc_is.model._graph import FreeVariable, Graph
 from pymc_is.model._read import initial_arrays
-from pymc_is.model._resolve import resolve_model
 from pymc_is.model.prior._car import field_parameters
 from pymc_is.model.prior._draw import Source, blank_outside, fill
-
-__all__ = ["CompiledModel", "FreeVariable", "compile_model", "suggest"]
 
 
 def suggest(name: object, names: Iterable[str]) -> str:
@@ -53,11 +52,6 @@ class CompiledModel:
         The free variables, in the order of their coordinates.
     term_names : tuple of str
         The free variables, then the observed ones, then the Potentials.
-    size : int
-    discrete : ndarray
-        A ``(size,)`` mask of the coordinates that hold whole numbers.
-    transformed : ndarray
-        A ``(size,)`` mask of the coordinates that have a transform.
     """
 
     def __init__(
@@ -259,7 +253,9 @@ class CompiledModel:
         """Return a hash of the log density and its data that is the same in every process."""
         graph = self.graph
         values = [site.value for site in graph.sites.values()]
-        parts = [self.term_names, self.variables, digest_graph(list(graph.terms.values()), values)]
+        as_released = namedtuple("Variable", FreeVariable._fields)  # type: ignore[misc]
+        variables = tuple(map(as_released._make, self.variables))
+        parts = [self.term_names, variables, digest_graph(list(graph.terms.values()), values)]
         if self._terms().looped:  # what a Python Op holds shows only in what it returns
             shifts = np.outer([0, 0.1, -0.3], ~self.discrete)
             parts.append([f"{term:.6g}" for term in self.terms(self.initial_point() + shifts).flat])
@@ -280,6 +276,19 @@ def _cut_out(whole: Graph, names: tuple[str, ...]) -> Graph:
 def _restore(parcel: Parcel, backend: str | None, part: tuple[str, ...] | None) -> CompiledModel:
     model = unpack(parcel)
     return CompiledModel(model, graph_of(model, backend), part, quiet=True)
+
+
+def resolve_model(model: Any = None) -> pm.Model:
+    """Return `model` as a PyMC model: itself, that of a Bambi model, or that of the context."""
+    if model is None:
+        model = pm.Model.get_context(error_if_none=False)
+        if model is None:
+            raise TypeError("No model: call this inside `with pm.Model():`, or pass `model=`.")
+    if isinstance(model, pm.Model):
+        return model
+    if is_bambi(model):
+        return from_bambi(model)
+    raise TypeError(f"`model` must be a PyMC or Bambi model, not {type(model).__name__}.")
 
 
 def compile_model(model: Any = None, backend: str | None = None) -> CompiledModel:

@@ -88,7 +88,7 @@ def read_trace(trace: Result, compiled: CompiledModel, labels: Labels, threads: 
     if not compiled.size:
         raise ValueError("The model has no free variables, so it has no trace. Use sample().")
     _check_observed(groups, labels, posterior)
-    posterior = completed(posterior, compiled)
+    posterior = completed(posterior, compiled, "trace")
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     if draws < _FEWEST_DRAWS[0] or chains * draws < _FEWEST_DRAWS[1]:
         raise ValueError(

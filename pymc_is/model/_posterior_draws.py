@@ -15,10 +15,12 @@ from pymc_is.core._protocols import Array
 from pymc_is.model._compiled import CompiledModel
 
 
-def completed(draws: xr.Dataset, compiled: CompiledModel, along: str = "draw") -> xr.Dataset:
-    """Return `draws` with dims in the model's order, and with every free variable that it implies.
+def completed(
+    draws: xr.Dataset, compiled: CompiledModel, argument: str, along: str = "draw"
+) -> xr.Dataset:
+    """Return `draws` with dims in the model's order and every free variable, or say which it lacks.
 
-    `along` is the dim that follows ``chain``. Variables that cannot be recovered stay missing.
+    `argument` is what to call the draws then, and `along` is the dim that follows ``chain``.
     """
     graph, leading = compiled.graph, ("chain", along)
     draws = draws.copy()
@@ -27,15 +29,14 @@ def completed(draws: xr.Dataset, compiled: CompiledModel, along: str = "draw") -
             dims = tuple(compiled.model.named_vars_to_dims.get(name) or ())
             order = dims if set(dims) == set(array.dims) - set(leading) else (...,)
             draws[name] = array.variable.transpose(*leading, *order)
-    missing = [name for name in graph.sites if name not in draws]
-    while missing:
-        found = {
-            name: values
-            for name in missing
-            if (values := _recovered(name, draws, compiled, leading)) is not None
-        }
-        draws = draws.assign(found)
-        missing = [name for name in missing if found and name not in found]
+    while missing := [name for name in graph.sites if name not in draws]:
+        found = {name: _recovered(name, draws, compiled, leading) for name in missing}
+        if all(values is None for values in found.values()):
+            raise ValueError(
+                f"{argument} has no draws of the model's free variable {missing[0]!r}. It is from "
+                "another model, or var_names left the variable out."
+            )
+        draws = draws.assign({name: x for name, x in found.items() if x is not None})
     return draws
 
 
@@ -43,7 +44,7 @@ def _recovered(
     name: str, draws: xr.Dataset, compiled: CompiledModel, leading: tuple[str, str]
 ) -> xr.Variable | None:
     graph = compiled.graph
-    sizes = tuple(draws.sizes[dim] for dim in leading)
+    sizes = tuple(draws.sizes.get(dim, 0) for dim in leading)
 
     def fits(variable: str, site: str) -> bool:
         return variable in draws and draws[variable].shape == (*sizes, *graph.sites[site].shape)
@@ -92,19 +93,11 @@ def posterior_points(idata: Result, compiled: CompiledModel, argument: str) -> A
     if posterior is None:
         raise ValueError(f"{argument} has no posterior group.")
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    values = free_values(posterior, compiled, argument)
+    values = free_values(completed(posterior, compiled, argument), compiled)
     points = compiled.unconstrain(values) if values else np.empty(0)
     return points.reshape(*shape, compiled.size)
 
 
-def free_values(
-    draws: xr.Dataset, compiled: CompiledModel, argument: str, along: str = "draw"
-) -> dict[str, Array]:
-    """Return the ``(chain * draw, ...)`` values of every free variable, or say which is missing."""
-    draws = completed(draws, compiled, along) if draws else draws
-    if missing := [name for name in compiled.graph.sites if name not in draws]:
-        raise ValueError(
-            f"{argument} has no draws of the model's free variable {missing[0]!r}. It is from "
-            "another model, or var_names left the variable out."
-        )
+def free_values(draws: xr.Dataset, compiled: CompiledModel) -> dict[str, Array]:
+    """Return the ``(chain * draw, ...)`` values of every free variable, from `completed` draws."""
     return {name: np.concatenate(draws[name].values) for name in compiled.graph.sites}

@@ -55,8 +55,7 @@ def plot_proposal(
         goal = f"|{label_of(what)}| × target"
         weight = weight / weight.sum()
     edges, whole = bar_edges(values, weight)
-    even = np.full(len(values), 1 / len(values))
-    heights = density(values, weight, edges), density(values, even, edges)
+    heights = density(values, edges, weight), density(values, edges)
     exact = None if whole else _exact_proposal(proposed, values)
     ax = axes_for(ax)
     if exact is None:

@@ -99,7 +99,8 @@ def bar_edges(values: Array, *weights: Array) -> tuple[Array, bool]:
     return np.histogram_bin_edges([low, high], _MOST_BARS), False
 
 
-def density(values: Array, weight: Array, edges: Array) -> Array:
+def density(values: Array, edges: Array, weight: Array | None = None) -> Array:
     """Return the heights of a histogram whose area is the weight that falls within `edges`."""
     known = np.isfinite(values)
+    weight = np.full(len(values), 1 / len(values)) if weight is None else weight
     return np.histogram(values[known], edges, weights=weight[known])[0] / np.diff(edges)

@@ -38,7 +38,7 @@ def plot_resampling(idata: Result, x: Quantity | None = None, *, ax: Axes | None
     first = "the first " * ("pool" in to_groups(idata))
     ax = axes_for(ax)
     ax.stairs(
-        density(after, np.full(len(after), 1 / len(after)), edges),
+        density(after, edges),
         edges,
         fill=True,
         color="C1",
@@ -46,7 +46,7 @@ def plot_resampling(idata: Result, x: Quantity | None = None, *, ax: Axes | None
         label=f"after: {len(after):,} draws of the target{distinct}",
     )
     ax.stairs(
-        density(before, np.full(len(before), 1 / len(before)), edges),
+        density(before, edges),
         edges,
         color="C0",
         linewidth=2,

@@ -12,7 +12,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_is._compat._pymc import building_graphs, is_a
-from pymc_is.core._protocols import Array, Draws, Proposal, Runner
+from pymc_is.core._protocols import Array, Draws, Proposal, Rng, Runner
 from pymc_is.core.mixtures._covariance import Dense, ShapeMatrix, diagonal
 from pymc_is.core.mixtures._fit import fit_to_draws
 from pymc_is.model._compiled import CompiledModel
@@ -33,7 +33,7 @@ class _Normal(Proposal):
     def __init__(self, blocks: Sequence[_NormalBlock], size: int) -> None:
         self._blocks, self._size = tuple(blocks), size
 
-    def draw(self, rng: np.random.Generator, n: int) -> Draws:
+    def draw(self, rng: Rng, n: int) -> Draws:
         points = rng.standard_normal((n, self._size))
         for columns, mean, shape in self._blocks:
             points[:, columns] = mean + shape.color(points[:, columns])

@@ -8,20 +8,14 @@ import numpy as np
 import pymc as pm
 
 from pymc_is._compat._pymc import is_a
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.model._compiled import CompiledModel, compile_model
 from pymc_is.model._graph import Site
 from pymc_is.model._transforms import is_ordering
 from pymc_is.model.prior._variable_mass import variable_masses
+from pymc_is.proposals import _matching as matching
 from pymc_is.proposals._custom import CustomPart
 from pymc_is.proposals._distribution import as_distribution
-from pymc_is.proposals._matching import (
-    check_discrete,
-    check_surface,
-    free_site,
-    shape_error,
-    surface_of,
-)
 from pymc_is.proposals._prior import DeclaredPart, ForwardProposal, OwnScale
 from pymc_is.proposals._support import support_problems
 
@@ -31,14 +25,14 @@ class _Marginal:
 
     def __init__(self, site: Site, dist: Any) -> None:
         base = as_distribution(dist, f"The proposal for {site.name!r}")
-        check_discrete(site, base.discrete)
-        check_surface(site, base.surface)
+        matching.check_discrete(site, base.discrete)
+        matching.check_surface(site, base.surface)
         if base.surface and base.shape[-1:] != site.shape[-1:]:
-            raise shape_error(site, base.shape)
+            raise matching.shape_error(site, base.shape)
         try:
             self._dist = base.broadcast_to(site.shape)
         except ValueError:
-            raise shape_error(site, base.shape) from None
+            raise matching.shape_error(site, base.shape) from None
         self._direction, self._log_orders = 0, 0.0
         if (
             prod(base.shape[-1:]) == 1
@@ -49,7 +43,7 @@ class _Marginal:
             self._direction = 1 if site.links[-1].ascending else -1
             self._log_orders = prod(site.shape[:-1]) * lgamma(site.shape[-1] + 1)
 
-    def draw(self, rng: np.random.Generator, n: int) -> Array:
+    def draw(self, rng: Rng, n: int) -> Array:
         draws = self._dist.draw(rng, n)
         return np.sort(draws, axis=-1)[..., :: self._direction] if self._direction else draws
 
@@ -63,12 +57,12 @@ class _Independent:
     normalized = True
 
     def __init__(self, spec: Mapping[Any, Any], target: CompiledModel) -> None:
-        sites = [free_site(target, getattr(key, "name", key)) for key in spec]
+        sites = [matching.free_site(target, getattr(key, "name", key)) for key in spec]
         given = {s.name: _Marginal(s, dist) for s, dist in zip(sites, spec.values(), strict=True)}
         self._marginals = {name: given[name] for name in target.graph.sites if name in given}
         self.names = tuple(self._marginals)
 
-    def draw(self, rng: np.random.Generator, n: int) -> Mapping[str, Array]:
+    def draw(self, rng: Rng, n: int) -> Mapping[str, Array]:
         return {name: marginal.draw(rng, n) for name, marginal in self._marginals.items()}
 
     def logp(self, values: Mapping[str, Array]) -> Array:
@@ -78,7 +72,7 @@ class _Independent:
 class _SecondModel(OwnScale):
     """The prior of another model."""
 
-    def __init__(self, model: pm.Model, target: CompiledModel, rng: np.random.Generator) -> None:
+    def __init__(self, model: pm.Model, target: CompiledModel, rng: Rng) -> None:
         for extra in (*model.observed_RVs, *model.potentials):
             raise ValueError(
                 f"The proposal model has an observed variable or Potential, {extra.name!r}, which "
@@ -92,33 +86,32 @@ class _SecondModel(OwnScale):
                 )
         second = compile_model(model, target.graph.backend)
         for name, mass in variable_masses(second.graph).items():
-            site, own = free_site(target, name), second.graph.sites[name]
+            site, own = matching.free_site(target, name), second.graph.sites[name]
             if mass.log_mass == np.inf:
                 raise ValueError(
                     f"In the proposal model {name!r} is improper (Flat), and cannot be drawn from."
                 )
-            check_discrete(site, own.discrete)
+            matching.check_discrete(site, own.discrete)
             if own.shape != site.shape:
-                raise shape_error(site, own.shape)
-            check_surface(site, surface_of(own))
+                raise matching.shape_error(site, own.shape)
+            matching.check_surface(site, matching.surface_of(own))
         super().__init__(ForwardProposal(second, rng, strict=True), second)
 
 
 def _check_on_surfaces(
-    proposal: ForwardProposal,
-    declared_part: DeclaredPart,
-    target: CompiledModel,
-    rng: np.random.Generator,
+    proposal: ForwardProposal, declared_part: DeclaredPart, target: CompiledModel, rng: Rng
 ) -> None:
     """Refuse a user's object whose draws all miss the surface on which a variable lies."""
-    curved = [site for name in declared_part.names if surface_of(site := target.graph.sites[name])]
+    curved = [
+        site
+        for name in declared_part.names
+        if matching.surface_of(site := target.graph.sites[name])
+    ]
     if curved and np.isnan(proposal.draw(rng, 200).points[:, 0]).all():
-        check_surface(curved[0], None)
+        matching.check_surface(curved[0], None)
 
 
-def declared_proposal(
-    spec: Any, compiled: CompiledModel, rng: np.random.Generator
-) -> ForwardProposal:
+def declared_proposal(spec: Any, compiled: CompiledModel, rng: Rng) -> ForwardProposal:
     """Return the proposal for a dict of distributions, a second model or a `CustomProposal`.
 
     The variables that it leaves out are drawn from their prior, given the others.

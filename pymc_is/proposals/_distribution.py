@@ -15,7 +15,7 @@ from scipy import special, stats
 from pymc_is._compat._pymc import building_graphs, is_a
 from pymc_is._compat._pytensor import is_rng
 from pymc_is.compiler import BatchedFunction
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.model import _distributions as families
 from pymc_is.model._graph_utils import draws_at_random, evaluate, like, plain, to_double
 from pymc_is.model.prior._bounds import as_tensor_rv, support
@@ -39,7 +39,7 @@ class Distribution(ABC):
     surface: str | None = None
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator, n: int) -> Array:
+    def draw(self, rng: Rng, n: int) -> Array:
         """Return ``(n, *shape)`` independent draws."""
 
     @abstractmethod
@@ -83,7 +83,7 @@ class _Copies(Distribution):
         self._layout = tuple(shape[axis] for axis in order)
         self._axes = (0, *(axis + 1 for axis in order))
 
-    def draw(self, rng: np.random.Generator, n: int) -> Array:
+    def draw(self, rng: Rng, n: int) -> Array:
         draws = self._base.draw(rng, n * self._count).reshape(n, *self._layout)
         return draws.transpose(np.argsort(self._axes))
 
@@ -122,7 +122,7 @@ class _PyMC(Distribution):
             self._log_offset = -lkj_log_error(dist)
             self._draw = BatchedFunction([], [draw_lkj(dist, self.shape)])
 
-    def draw(self, rng: np.random.Generator, n: int) -> Array:
+    def draw(self, rng: Rng, n: int) -> Array:
         [draws] = self._draw(n=n, rng=rng)
         return draws if self.discrete else draws.astype(np.float64, copy=False)
 
@@ -191,7 +191,7 @@ class _Univariate(Distribution):
         parameters = [*getattr(dist, "args", ()), *getattr(dist, "kwds", {}).values()]
         self.shape = np.broadcast_shapes(*map(np.shape, parameters))
 
-    def draw(self, rng: np.random.Generator, n: int) -> Array:
+    def draw(self, rng: Rng, n: int) -> Array:
         return np.asarray(self._dist.rvs(size=(n, *self.shape), random_state=rng))
 
     def _logp(self, x: Array) -> Array:
@@ -210,7 +210,7 @@ class _NewStyle(Distribution):
         self.discrete = any(c.__name__ == "DiscreteDistribution" for c in type(dist).__mro__)
         self.shape = np.shape(dist.sample(rng=np.random.default_rng(0)))
 
-    def draw(self, rng: np.random.Generator, n: int) -> Array:
+    def draw(self, rng: Rng, n: int) -> Array:
         return np.asarray(self._dist.sample(n, rng=rng))
 
     def _logp(self, x: Array) -> Array:
@@ -243,7 +243,7 @@ class _Multivariate(Distribution):
         elif not self.discrete and self._kind not in ("matrix_normal", "matrix_t"):
             raise TypeError(f"{label} is SciPy's {self._kind}, which is not supported.")
 
-    def draw(self, rng: np.random.Generator, n: int) -> Array:
+    def draw(self, rng: Rng, n: int) -> Array:
         draws = self._dist.rvs(size=max(n, 2), random_state=rng)
         return np.reshape(draws, (-1, *self.shape))[:n]
 

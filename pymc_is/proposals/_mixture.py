@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_is._checks import check_number
-from pymc_is.core._protocols import Proposal
+from pymc_is.core._protocols import Proposal, Rng
 from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.proposals._prior import OwnScale
@@ -83,10 +83,7 @@ class MixtureProposal:
 
 
 def mix_proposals(
-    parts: Sequence[Proposal],
-    shares: Sequence[float],
-    compiled: CompiledModel,
-    rng: np.random.Generator,
+    parts: Sequence[Proposal], shares: Sequence[float], compiled: CompiledModel, rng: Rng
 ) -> Proposal:
     """Mix resolved `parts`, and look for a gap in the support if each of them has one."""
     if len(parts) == 1:

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_is.core._protocols import Array, Draws, Proposal
+from pymc_is.core._protocols import Array, Draws, Proposal, Rng
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model.prior._draw import Source, blank_outside, fill
 from pymc_is.model.prior._draw_plan import pilot_size, plan_draws
@@ -18,7 +18,7 @@ class DeclaredPart(Protocol):
     names: tuple[str, ...]
     normalized: bool
 
-    def draw(self, rng: np.random.Generator, n: int) -> Mapping[str, Array]:
+    def draw(self, rng: Rng, n: int) -> Mapping[str, Array]:
         """Return an ``(n, ...)`` array for each variable."""
 
     def logp(self, values: Mapping[str, Array]) -> Array:
@@ -39,7 +39,7 @@ class ForwardProposal(Proposal):
     def __init__(
         self,
         target: CompiledModel,
-        rng: np.random.Generator,
+        rng: Rng,
         *,
         strict: bool,
         declared_part: DeclaredPart | None = None,
@@ -73,7 +73,7 @@ class ForwardProposal(Proposal):
         self.coefficients = np.array([float(name in drawn) for name in target.term_names])
         self.normalized = declared_part is None or declared_part.normalized
 
-    def draw(self, rng: np.random.Generator, n: int) -> Draws:
+    def draw(self, rng: Rng, n: int) -> Draws:
         """Draw `n` independent points."""
         declared = self._declared_part.draw(rng, n) if self._declared_part else {}
         given = {variable.name: fallback.draw(rng, n) for variable, fallback in self._fallbacks}
@@ -130,7 +130,7 @@ class OwnScale:
         self._proposal, self._target = proposal, target
         self.names = tuple(variable.name for variable in target.variables)
 
-    def draw(self, rng: np.random.Generator, n: int) -> Mapping[str, Array]:
+    def draw(self, rng: Rng, n: int) -> Mapping[str, Array]:
         return self._target.constrain(self._proposal.draw(rng, n).points, self.names, double=True)
 
     def logp(self, values: Mapping[str, Array]) -> Array:
@@ -142,8 +142,6 @@ class OwnScale:
         return logp
 
 
-def prior_proposal(
-    compiled: CompiledModel, rng: np.random.Generator, *, strict: bool = False
-) -> ForwardProposal:
+def prior_proposal(compiled: CompiledModel, rng: Rng, *, strict: bool = False) -> ForwardProposal:
     """Return the prior as a proposal. A Flat variable gets a fallback, unless `strict`."""
     return ForwardProposal(compiled, rng, strict=strict)

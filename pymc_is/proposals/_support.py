@@ -11,7 +11,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.special import softmax
 
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.core._thresholds import MAX_GAP_RATE
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model.prior._draw_plan import pilot_size
@@ -21,7 +21,7 @@ _JUMPS_FOR_EACH_DRAW = 4
 
 
 def _jump(
-    starts: Array, columns: Array, spread: Array, discrete: Array, rng: np.random.Generator
+    starts: Array, columns: Array, spread: Array, discrete: Array, rng: Rng
 ) -> tuple[Array, Array]:
     """Return `starts` with one of `columns` moved in each row, and which one it was."""
     n = len(starts)
@@ -46,10 +46,7 @@ def _log_target(terms: Array) -> Array:
 
 
 def _rates(
-    proposal: ForwardProposal,
-    declared_part: DeclaredPart,
-    target: CompiledModel,
-    rng: np.random.Generator,
+    proposal: ForwardProposal, declared_part: DeclaredPart, target: CompiledModel, rng: Rng
 ) -> Array:
     """Return the rate of accepted jumps into a gap, along each coordinate."""
     none = np.zeros(target.size)
@@ -84,10 +81,7 @@ def _rates(
 
 
 def support_problems(
-    proposal: ForwardProposal,
-    declared_part: DeclaredPart,
-    target: CompiledModel,
-    rng: np.random.Generator,
+    proposal: ForwardProposal, declared_part: DeclaredPart, target: CompiledModel, rng: Rng
 ) -> Sequence[str]:
     """Return a sentence for each variable of `declared_part` that leaves out mass of the target."""
     with np.errstate(all="ignore"):

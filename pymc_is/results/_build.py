@@ -11,7 +11,7 @@ import xarray as xr
 
 from pymc_is._compat._arviz import Result, from_groups
 from pymc_is._version import __version__
-from pymc_is.core._protocols import Array, Labels
+from pymc_is.core._protocols import Array, Labels, Rng
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import warn_unreliable
 from pymc_is.core.weights._log_weights import normalize
@@ -40,7 +40,7 @@ def build_result(
     values: Mapping[str, Array],
     labels: Labels,
     *,
-    rng: np.random.Generator,
+    rng: Rng,
     draws: int | None = None,
     particle_stats: Mapping[str, Array] | None = None,
     stages: Stages | None = None,
@@ -100,7 +100,7 @@ def build_result(
     return result
 
 
-def _equalized(rng: np.random.Generator, log_weight: Array, draws: int, sound: bool) -> Array:
+def _equalized(rng: Rng, log_weight: Array, draws: int, sound: bool) -> Array:
     """Choose the posterior's ``(chain, draw)`` particles, so that ArviZ sees how few they are.
 
     All chains are resampled as one, which keeps a dominant particle as dominant as it is. Weights

@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class EstimatedMass:
+class LogMass:
     """The log mass of the prior, or why there is none.
 
     If `improper` names variables, `log_mass` covers the others. `refusal` is a sentence.
@@ -56,7 +56,7 @@ class Evidence:
     normalizer: Estimate
     chain_log_z: Array
     problems: tuple[str, ...] = ()
-    mass: EstimatedMass = EstimatedMass()
+    mass: LogMass = LogMass()
     normalized: bool = True
     extra: Mapping[str, Any] = field(default_factory=dict)
     attrs: Mapping[str, str | float] = field(default_factory=dict)
@@ -160,9 +160,7 @@ def read_evidence(idata: Result, argument: str = "idata") -> Evidence:
         replace(z, details=details),
         group["chain_log_normalizer"].values,
         lines("run_problems"),
-        EstimatedMass(
-            log_mass, lines("improper_priors"), _text(group, "prior_mass_refusal") or None
-        ),
+        LogMass(log_mass, lines("improper_priors"), _text(group, "prior_mass_refusal") or None),
         normalized,
     )
 

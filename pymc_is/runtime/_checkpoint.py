@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pymc_is._version import __version__
+from pymc_is.core._protocols import Rng
 from pymc_is.core.smc._engine import Population
 from pymc_is.runtime._pickled_checkpoint import load_stage
 
@@ -65,14 +66,14 @@ class Checkpoint:
             self.require({"random_seed": np.asarray(seeds.entropy, dtype=object).tolist()})
         return self._saved["identity"]["random_seed"]
 
-    def restore(self, index: int, rng: np.random.Generator) -> Population | None:
+    def restore(self, index: int, rng: Rng) -> Population | None:
         """Return a chain's saved stage, if it has one, and set `rng` to where it was then."""
         if index not in self._saved["chains"]:
             return None
         population, rng.bit_generator.state = load_stage(self._saved["chains"][index])
         return population
 
-    def record(self, index: int, rng: np.random.Generator, population: Population) -> None:
+    def record(self, index: int, rng: Rng, population: Population) -> None:
         """Note a chain's stage, and write the file unless that was done a moment ago."""
         snapshot = pickle.dumps((population, rng.bit_generator.state))
         with self._lock:

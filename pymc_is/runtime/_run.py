@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from pymc_is._checks import check_count
-from pymc_is.core._protocols import Chain
+from pymc_is.core._protocols import Chain, Rng
 from pymc_is.runtime._executors import check_executor, run_islands
 from pymc_is.runtime._progress import Bars, progress_bars
 from pymc_is.runtime._threads import resolve_cores, single_threaded_blas
@@ -33,7 +34,7 @@ class Run:
     seeds: np.random.SeedSequence
     bars: Bars
 
-    def rng(self) -> np.random.Generator:
+    def rng(self) -> Rng:
         """Return a new, independent generator for work outside the chains."""
         return np.random.default_rng(self.seeds.spawn(1)[0])
 
@@ -45,9 +46,9 @@ class Run:
         They run one after another, and the density gets all the cores.
         """
         seeds = self.seeds.spawn(self.chains)
-        self.bars.restart(title)
+        self.bars.update(None, 0.0, title=title, status="")
         if self.executor is not None:
-            return run_islands(self.executor, task, seeds, self.bars.finish)
+            return run_islands(self.executor, task, seeds, partial(self.bars.update, fraction=1.0))
         workers = 1 if light else min(self.cores, self.chains)
         stop = threading.Event()
 
@@ -55,12 +56,12 @@ class Run:
             def report(fraction: float, status: str = "") -> None:
                 if stop.is_set():
                     raise _Stopped
-                self.bars.update(index, fraction, status)
+                self.bars.update(index, fraction, status=status)
 
             report(0.0)
             rng = np.random.default_rng(seeds[index])
             result = task(Chain(index, rng, self.cores // workers, report))
-            self.bars.finish(index)
+            self.bars.update(index, 1.0)
             return result
 
         if workers == 1:

@@ -20,7 +20,7 @@ from pymc_is.model._compiled import CompiledModel, compile_model
 from pymc_is.model.prior._mass import PriorMass, prior_mass
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._build import Stages, build_result, check_names
-from pymc_is.results._evidence import EstimatedMass, Evidence
+from pymc_is.results._evidence import Evidence, LogMass
 from pymc_is.runtime._run import Run
 
 #: The error to which a prior mass with no closed form is estimated, unless less is asked for.
@@ -43,11 +43,11 @@ class Job:
         n_bytes = 8.0 * particles * (2 * width + 2 * self.compiled.size + 16)
         check_memory(n_bytes, f"Keeping {particles:,} draws of {width:,} values", advice)
 
-    def mass(self, run: Run, tolerance: float = _MASS_TOLERANCE) -> EstimatedMass:
+    def mass(self, run: Run, tolerance: float = _MASS_TOLERANCE) -> LogMass:
         """Return the prior's mass, estimating any part that has no closed form."""
         known, rest = self.prior, self.prior.remainder
         if rest is None or known.refusal:
-            return EstimatedMass(Estimate(known.log_mass, 0.0), known.improper, known.refusal)
+            return LogMass(Estimate(known.log_mass, 0.0), known.improper, known.refusal)
         names = ", ".join(repr(variable.name) for variable in rest.variables)
         start = prior_proposal(rest, run.rng())
         try:
@@ -56,17 +56,15 @@ class Job:
             unknown = np.flatnonzero(~rest.discrete)
             if len(non_integrable(rest, points, unknown, run.cores)):
                 flat = tuple(variable.name for variable in rest.variables)
-                return EstimatedMass(Estimate(known.log_mass, 0.0), known.improper + flat)
+                return LogMass(Estimate(known.log_mass, 0.0), known.improper + flat)
         except ValueError as error:
-            return EstimatedMass(
+            return LogMass(
                 refusal=f"The mass of the prior of {names} could not be estimated. {error}"
             )
         found = outcome.estimate
         problems = tuple(f"In the mass of the prior of {names}: {text}" for text in found.problems)
         value = known.log_mass + found.value
-        return EstimatedMass(
-            Estimate(value, found.se, problems=problems, dof=found.dof), known.improper
-        )
+        return LogMass(Estimate(value, found.se, problems=problems, dof=found.dof), known.improper)
 
     def result(
         self,
@@ -110,10 +108,8 @@ class Job:
 
         Where a point is NaN, free variables take their values from `outside`.
         """
-        values, blank = (
-            self.compiled.constrain(points, self.names, threads),
-            np.isnan(points).any(axis=1),
-        )
+        values = self.compiled.constrain(points, self.names, threads)
+        blank = np.isnan(points).any(axis=1)
         for name, drawn in (outside or {}).items():
             if name in values:
                 whole = values[name].dtype.kind != "f"

@@ -20,7 +20,7 @@ from pymc_is.core.methods._reweight import objection, one_step, tempering_start
 from pymc_is.core.smc._runs import temper
 from pymc_is.core.weights._log_weights import effective_size
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.model._posterior_draws import free_values
+from pymc_is.model._posterior_draws import completed, free_values
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence, read_evidence
 from pymc_is.results._particles import read_particles
@@ -135,7 +135,8 @@ def _move(
     compiled: CompiledModel,
     threads: int,
 ) -> _OldParticles:
-    n, values = weighted.log_weight.size, free_values(particles, compiled, "idata", "particle")
+    n = weighted.log_weight.size
+    values = free_values(completed(particles, compiled, "idata", "particle"), compiled)
     points = compiled.unconstrain(values) if compiled.size else np.empty((n, 0))
     inside = np.isfinite(points).all(axis=1)
     log_target, log_ratio = np.full((2, n), -np.inf)

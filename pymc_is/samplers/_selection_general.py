@@ -10,25 +10,20 @@ import numpy as np
 import pymc as pm
 
 from pymc_is._compat._arviz import Result, from_groups, to_groups
+from pymc_is.core._protocols import Rng
 from pymc_is.core.errors._estimate import Estimate, ReliabilityWarning, difference, warn
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.results._build import dataset
 from pymc_is.results._constants import evidence_of
-from pymc_is.results._evidence import EstimatedMass, Evidence, read_evidence
+from pymc_is.results._evidence import Evidence, LogMass, read_evidence
 from pymc_is.results._particles import read_particles
 from pymc_is.results._selection import SelectionSummary, indicator_names, null_factor
 from pymc_is.runtime._run import RandomSeed, seed_sequence, start_run
 from pymc_is.samplers._job import start_job
 from pymc_is.samplers._smc import sample_smc
+from pymc_is.selection import _general as general
 from pymc_is.selection._collapsed import Term
 from pymc_is.selection._enumerate import enumerate_subsets
-from pymc_is.selection._general import (
-    SubsetTable,
-    find_indicators,
-    general_method,
-    indicator_values,
-    null_model,
-)
 from pymc_is.selection._request import DEFAULT_DRAWS, Coefficients, Request
 from pymc_is.selection._summaries import rank_by_weight, shares
 
@@ -45,8 +40,8 @@ def sample_general(
 ) -> Result:
     """Enumerate or temper the whole model, and add what `sample_selection` promises."""
     term = terms[0] if len(terms) == 1 else None
-    named, shown, switches = find_indicators(compiled, term, named)
-    method = general_method(compiled, request)
+    named, shown, switches = general.find_indicators(compiled, term, named)
+    method = general.general_method(compiled, request)
     coefficients, others = None, request.var_names
     if term is not None:
         coefficients = Coefficients(compiled, term.name, term.regression)
@@ -59,10 +54,10 @@ def sample_general(
     if method == "smc":
         idata = _tempered(compiled, compiled.model, request, main, shared)
         found, (particles, weighted) = read_evidence(idata), read_particles(idata)
-        subsets, ess = indicator_values(compiled, shown, particles), found.normalizer.ess
+        subsets, ess = general.indicator_values(compiled, shown, particles), found.normalizer.ess
         inclusion, ranking = shares(weighted, subsets, ess), rank_by_weight(subsets, weighted, ess)
     else:
-        table = SubsetTable(compiled, request.prior_potentials)
+        table = general.SubsetTable(compiled, request.prior_potentials)
         found = read_evidence(idata := _enumerated(compiled, table, request, main, shared))
         inclusion, ranking = table.summarise(shown, found.normalizer.value)
 
@@ -77,7 +72,7 @@ def sample_general(
         group = groups[name]
         groups[name] = group.drop_vars(set(group.data_vars) - set(kept))
         if coefficients is not None:
-            subsets = indicator_values(compiled, [terms[0].indicators], group)
+            subsets = general.indicator_values(compiled, [terms[0].indicators], group)
             labels = coefficients.labelled(compiled.labels())
             draws = coefficients.draw(rng, subsets, wanted)
             groups[name] = groups[name].assign(dataset(draws, ("chain", dim), labels))
@@ -89,11 +84,7 @@ def sample_general(
 
 
 def _tempered(
-    compiled: CompiledModel,
-    model: pm.Model,
-    request: Request,
-    rng: np.random.Generator,
-    shared: Mapping[str, Any],
+    compiled: CompiledModel, model: pm.Model, request: Request, rng: Rng, shared: Mapping[str, Any]
 ) -> Result:
     sweeps: dict[str, Any] = {"max_sweeps": request.sweeps} if request.sweeps else {}
     return sample_smc(
@@ -110,9 +101,9 @@ def _tempered(
 
 def _enumerated(
     compiled: CompiledModel,
-    table: SubsetTable,
+    table: general.SubsetTable,
     request: Request,
-    rng: np.random.Generator,
+    rng: Rng,
     shared: Mapping[str, Any],
 ) -> Result:
     potentials, draws = request.prior_potentials, request.draws or DEFAULT_DRAWS
@@ -123,7 +114,7 @@ def _enumerated(
             table.fill, compiled.size, draws, run
         )
         log_mass = float(np.logaddexp.reduce(table.log_prior)) if potentials else 0.0
-        mass = EstimatedMass(Estimate(log_mass, 0.0), job.prior.improper)
+        mass = LogMass(Estimate(log_mass, 0.0), job.prior.improper)
         evidence = Evidence("enumerate", z, np.full(run.chains, z.value), mass=mass)
         return job.result(run, evidence, weighted, subsets * 1.0, log_target, resampled=True)
 
@@ -132,11 +123,11 @@ def _null_evidence(
     compiled: CompiledModel,
     switches: list[str],
     request: Request,
-    rng: np.random.Generator,
+    rng: Rng,
     shared: Mapping[str, Any],
 ) -> Estimate:
     """Return the log evidence with all `switches` at 0, with improper priors as written."""
-    null = null_model(compiled, switches, request.prior_potentials)
+    null = general.null_model(compiled, switches, request.prior_potentials)
     if isinstance(null, float):
         return _MISSING if math.isnan(null) else Estimate(null, 0.0)
     kept = [each.name for each in null.potentials if each.name in request.prior_potentials]

@@ -5,7 +5,7 @@ from pymc_is._compat._arviz import Result
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.results._build import build_result, check_names
-from pymc_is.results._evidence import EstimatedMass, Evidence
+from pymc_is.results._evidence import Evidence, LogMass
 from pymc_is.results._selection import SelectionSummary, null_factor
 from pymc_is.runtime._run import Run
 from pymc_is.selection._request import Coefficients, Request
@@ -39,7 +39,7 @@ def sample_linear(
         z,
         outcome.weighted.chain_log_z,
         outcome.problems,
-        EstimatedMass(Estimate(linear.log_mass, 0.0), regression.prior._improper),
+        LogMass(Estimate(linear.log_mass, 0.0), regression.prior._improper),
         extra=null_factor(Estimate(z.value - linear.log_mass - linear.log_null, z.se)),
     )
     summary = SelectionSummary(regression.optional, outcome.inclusion, outcome.ranking)

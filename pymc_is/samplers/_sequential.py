@@ -14,7 +14,7 @@ from pymc_is.core.smc._engine import RESAMPLE_MODES, Resampling
 from pymc_is.core.weights._log_weights import ZeroWeightsError
 from pymc_is.core.weights._resampling import SCHEMES
 from pymc_is.results._build import build_result
-from pymc_is.results._evidence import EstimatedMass, Evidence
+from pymc_is.results._evidence import Evidence, LogMass
 from pymc_is.results._filtered import filtered_group
 from pymc_is.runtime._run import RandomSeed, start_run
 from pymc_is.sequential._arrays import ArrayGrowth
@@ -110,7 +110,7 @@ def sample_sequential(
     settings.check_memory(0)
     growth, labels, mass = _prepare(target, settings)
     with start_run(chains, cores, random_seed, progressbar, executor) as run:
-        runs = run.map(partial(_run_chain, growth))
+        runs = run.map(lambda chain: growth(chain).run())
         rng = run.rng()
     died = [chain.died_at for chain in runs]
     if None not in died:
@@ -149,20 +149,16 @@ def _names(var_names: Any) -> tuple[str, ...] | None:
 
 def _prepare(
     target: Any, settings: SequentialSettings
-) -> tuple[Callable[[Chain], Growth], Labels, EstimatedMass]:
+) -> tuple[Callable[[Chain], Growth], Labels, LogMass]:
     """Return what starts a chain of `target`, and what the result needs to know about it."""
     if isinstance(target, SelfAvoidingWalk):
-        return partial(WalkGrowth, target, settings), walk_labels(target), EstimatedMass()
+        return partial(WalkGrowth, target, settings), walk_labels(target), LogMass()
     check_target(target)
     steps = None if target.steps is None else check_count("The target's steps", target.steps)
     growth = partial(ArrayGrowth, target, steps, settings)
     if isinstance(target, StepModel):
-        return growth, target._labels, EstimatedMass(improper=target._improper)
-    return growth, Labels(), EstimatedMass()
-
-
-def _run_chain(growth: Callable[[Chain], Growth], chain: Chain) -> SequentialRun:
-    return growth(chain).run()
+        return growth, target._labels, LogMass(improper=target._improper)
+    return growth, Labels(), LogMass()
 
 
 def _extinction_message(runs: Sequence[SequentialRun]) -> str:

@@ -42,7 +42,7 @@ def enumerate_subsets(
     best, log_best = np.empty(0, np.int64), np.empty(0)
     with ThreadPoolExecutor(run.cores, thread_name_prefix="pymc_is-enumerate") as pool:
         for first in range(0, blocks, _BLOCKS_AT_A_TIME):
-            run.bars.update_all(first / blocks, "enumerating")
+            run.bars.update(None, first / blocks, status="enumerating")
             numbers = range(first, min(first + _BLOCKS_AT_A_TIME, blocks))
             for number, found in zip(numbers, pool.map(block, numbers), strict=True):
                 values, leaders, cumulative, sums, top = found
@@ -60,7 +60,7 @@ def enumerate_subsets(
                 log_best = np.append(log_best, values[leaders])
                 kept = largest(log_best)
                 best, log_best = best[kept], log_best[kept]
-    run.bars.update_all(1.0)
+    run.bars.update(None, 1.0)
     if log_z == -math.inf:
         raise ZeroWeightsError(
             "Every subset has probability zero: the prior allows none that fits."

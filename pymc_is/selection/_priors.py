@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from pymc_is._checks import check_number
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.selection.linear._problem import CELLS_PER_UNIT, MIN_RSS, HyperpriorOnG, Score
 
 
@@ -45,7 +45,7 @@ class CoefficientPrior(ABC):
 
     @abstractmethod
     def _draw(
-        self, rng: np.random.Generator, totals: Totals, size: Array, rss: Array
+        self, rng: Rng, totals: Totals, size: Array, rss: Array
     ) -> tuple[Array | float, Array]:
         """Draw the factor by which coefficients shrink, and sigma, given each subset's fit."""
 
@@ -57,9 +57,7 @@ def _log_null(totals: Totals) -> float:
     return math.lgamma(half) - half * log_spread - math.log(totals.rows) / 2
 
 
-def _given_g(
-    rng: np.random.Generator, totals: Totals, g: Array | float, rss: Array
-) -> tuple[Array | float, Array]:
+def _given_g(rng: Rng, totals: Totals, g: Array | float, rss: Array) -> tuple[Array | float, Array]:
     left = (1 + g * np.maximum(rss, 0)) / (1 + g)
     return g / (1 + g), totals.norm * np.sqrt(left / rng.chisquare(totals.rows - 1, len(rss)))
 
@@ -89,7 +87,7 @@ class GPrior(CoefficientPrior):
         return Score(_log_null(totals) + by_size, power=half, offset=1 / g)
 
     def _draw(
-        self, rng: np.random.Generator, totals: Totals, size: Array, rss: Array
+        self, rng: Rng, totals: Totals, size: Array, rss: Array
     ) -> tuple[Array | float, Array]:
         return _given_g(rng, totals, float(self.g or totals.rows), rss)
 
@@ -106,7 +104,7 @@ class _MixedG(CoefficientPrior):
         return Score(by_size, mixture=mixture, table=np.zeros((sizes, cells)))
 
     def _draw(
-        self, rng: np.random.Generator, totals: Totals, size: Array, rss: Array
+        self, rng: Rng, totals: Totals, size: Array, rss: Array
     ) -> tuple[Array | float, Array]:
         from pymc_is.selection.linear._score import draw_g
 
@@ -192,7 +190,7 @@ class ConjugatePrior(CoefficientPrior):
         return Score(np.full(totals.columns + 1, constant), power=power, offset=2 * scale / square)
 
     def _draw(
-        self, rng: np.random.Generator, totals: Totals, size: Array, rss: Array
+        self, rng: Rng, totals: Totals, size: Array, rss: Array
     ) -> tuple[Array | float, Array]:
         left = 2 * self.scale + totals.norm**2 * np.maximum(rss, 0)
         return 1.0, np.sqrt(left / rng.chisquare(2 * self.shape + totals.rows, len(rss)))
@@ -213,7 +211,7 @@ class BIC(CoefficientPrior):
         return Score(peak - (self._sizes(totals) + 2) / 2 * math.log(rows), power=rows / 2)
 
     def _draw(
-        self, rng: np.random.Generator, totals: Totals, size: Array, rss: Array
+        self, rng: Rng, totals: Totals, size: Array, rss: Array
     ) -> tuple[Array | float, Array]:
         spread = np.maximum(rss, MIN_RSS) / rng.chisquare(totals.rows - 1 - size)
         return 1.0, totals.norm * np.sqrt(spread)
@@ -251,7 +249,7 @@ class PenalizedRSS(CoefficientPrior):
         return Score(np.zeros_like(self._sizes(totals)), slope=slope)
 
     def _draw(
-        self, rng: np.random.Generator, totals: Totals, size: Array, rss: Array
+        self, rng: Rng, totals: Totals, size: Array, rss: Array
     ) -> tuple[Array | float, Array]:
         return 1.0, np.full(len(rss), float(self.sigma))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._protocols import Array, Labels
+from pymc_is.core._protocols import Array, Labels, Rng
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.selection.linear._regression import Regression
 
@@ -54,7 +54,7 @@ class Coefficients:
         names = [var_names] if isinstance(var_names, str) else list(var_names)
         return [n for n in ours if n in names], [n for n in names if n not in ours]
 
-    def draw(self, rng: np.random.Generator, subsets: Array, wanted: list[str]) -> dict[str, Array]:
+    def draw(self, rng: Rng, subsets: Array, wanted: list[str]) -> dict[str, Array]:
         """Draw ``(chain, n, ...)`` values given ``(chain, n, units)`` subsets."""
         draws = self._regression.draw(rng, np.concatenate(list(subsets))) if wanted else {}
         return {

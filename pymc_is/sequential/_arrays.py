@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is.core._protocols import Array, Chain
+from pymc_is.core._protocols import Array, Chain, Rng
 from pymc_is.core.smc._engine import Step
 from pymc_is.core.weights._log_weights import scaled
 from pymc_is.sequential._growth import Growth, SequentialSettings
@@ -39,7 +39,7 @@ class ArrayGrowth(Growth):
         self._history: list[tuple[Array | None, dict[str, Array]]] = []
         self._clusters = self.genealogy.clusters(CLUSTERS)
 
-    def extend(self, rng: np.random.Generator, ancestors: Array | None) -> Step[None]:
+    def extend(self, rng: Rng, ancestors: Array | None) -> Step[None]:
         if ancestors is not None:
             self._running, self._length = self._running[ancestors], self._length[ancestors]
             self._clusters = self.genealogy.clusters(CLUSTERS)
@@ -59,7 +59,7 @@ class ArrayGrowth(Growth):
             self._look_ahead(left)
         return Step(None, increment, done)
 
-    def _move(self, rng: np.random.Generator, ancestors: Array | None) -> Array:
+    def _move(self, rng: Rng, ancestors: Array | None) -> Array:
         """Let the target move the running particles, and return all log increments."""
         n, t, before = self.settings.draws, self._t, self._state
         state = {k: v.copy() if ancestors is None else v[ancestors] for k, v in before.items()}

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from pymc_is._checks import check_memory
-from pymc_is.core._protocols import Array, Chain
+from pymc_is.core._protocols import Array, Chain, Rng
 from pymc_is.core.errors._genealogy import Genealogy, Lineage
 from pymc_is.core.smc._engine import (
     Parents,
@@ -95,22 +95,20 @@ class Growth(ABC):
         self.filtered: dict[str, tuple[int, ...]] = {}
 
     @abstractmethod
-    def extend(self, rng: np.random.Generator, ancestors: Array | None) -> Step[None]:
+    def extend(self, rng: Rng, ancestors: Array | None) -> Step[None]:
         """Extend the particles `ancestors`, or all in place, and add to `records`."""
 
     @abstractmethod
     def values(self) -> dict[str, Array]:
         """Rebuild the last particles from their ancestry."""
 
-    def start(self, rng: np.random.Generator) -> Step[None]:
+    def start(self, rng: Rng) -> Step[None]:
         return self.extend(rng, None)
 
-    def advance(
-        self, rng: np.random.Generator, population: Population[None], ancestors: Array | None
-    ) -> Step[None]:
+    def advance(self, rng: Rng, population: Population, ancestors: Array | None) -> Step[None]:
         return self.extend(rng, ancestors)
 
-    def _select(self, rng: np.random.Generator, population: Population) -> Parents:
+    def _select(self, rng: Rng, population: Population) -> Parents:
         selection = self._rule(rng, population)
         self.log_weight = selection.log_weight
         return selection

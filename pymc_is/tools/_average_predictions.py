@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_is._checks import check_count, check_memory
 from pymc_is._compat._arviz import Result, from_groups, to_groups
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.core.errors._estimate import warn_unreliable
 from pymc_is.core.weights._resampling import resample
 from pymc_is.model._compiled import compile_model
@@ -100,7 +100,7 @@ def average_predictions(
     return from_groups(groups)
 
 
-def _picked(draws: xr.Dataset, count: int, rng: np.random.Generator) -> xr.Dataset:
+def _picked(draws: xr.Dataset, count: int, rng: Rng) -> xr.Dataset:
     """Return one chain of `count` draws, spread evenly over all the chains."""
     draws = draws[[name for name, v in draws.items() if {"chain", "draw"} <= set(v.dims)]]
     width = sum(v.nbytes for v in draws.values()) / (draws.sizes["chain"] * draws.sizes["draw"])
@@ -116,12 +116,7 @@ def _picked(draws: xr.Dataset, count: int, rng: np.random.Generator) -> xr.Datas
 
 
 def _stored(
-    name: Hashable,
-    fit: Result,
-    group: str,
-    wanted: Sequence[str] | None,
-    count: int,
-    rng: np.random.Generator,
+    name: Hashable, fit: Result, group: str, wanted: Sequence[str] | None, count: int, rng: Rng
 ) -> xr.Dataset:
     stored = to_groups(fit).get(group)
     if not stored:
@@ -135,12 +130,7 @@ def _stored(
 
 
 def _drawn(
-    name: Hashable,
-    fit: Result,
-    model: Any,
-    wanted: Sequence[str] | None,
-    count: int,
-    rng: np.random.Generator,
+    name: Hashable, fit: Result, model: Any, wanted: Sequence[str] | None, count: int, rng: Rng
 ) -> xr.Dataset:
     compiled = compile_model(model)
     model = compiled.model
@@ -148,25 +138,13 @@ def _drawn(
         raise ValueError(f"The model {name!r} has no variable {missing[0]!r}.")
     if not (wanted or model.observed_RVs):
         raise ValueError(f"The model {name!r} has no observed variable to predict. Give var_names.")
-    posterior = to_groups(fit)["posterior"]
-    free = [variable.name for variable in compiled.variables]
-    posterior = completed(posterior, compiled)
-    if missing := [each for each in free if each not in posterior]:
-        raise ValueError(
-            f"The fit {name!r} has no draws of its model's free variable {missing[0]!r}. It is "
-            "from another model, or var_names left the variable out."
-        )
-    if free:
+    posterior = completed(to_groups(fit)["posterior"], compiled, f"The fit {name!r}")
+    if free := list(compiled.graph.sites):
         picked = _picked(posterior[free], count, rng)
     else:
         picked = xr.Dataset({"": (("chain", "draw"), np.zeros((1, count)))})
-    drawn = pm.sample_posterior_predictive(
-        picked,
-        model,
-        var_names=wanted,
-        random_seed=int(rng.integers(2**30)),
-        progressbar=False,
-    )
+    options = {"random_seed": int(rng.integers(2**30)), "progressbar": False}
+    drawn = pm.sample_posterior_predictive(picked, model, var_names=wanted, **options)
     return to_groups(drawn)["posterior_predictive"]
 
 

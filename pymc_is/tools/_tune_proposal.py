@@ -127,18 +127,18 @@ def tune_proposal(
             compiled, starts, integrand, self_normalized, draws, run.rng(), run.cores
         )
         tried: dict[bytes, _Tried] = {}
-        run.bars.restart("tuning")
+        run.bars.update(None, 0.0, title="tuning", status="")
 
         def objective(point: Array) -> float:
             if (key := point.round(9).tobytes()) not in tried:
                 parameters, spec, proposal = member(point)
                 weights, average = reference.judge(proposal)
                 tried[key] = _Tried(parameters, spec, weights, average or weights)
-                run.bars.update_all(min(len(tried) / (2 * len(points)), 0.99))
+                run.bars.update(None, min(len(tried) / (2 * len(points)), 0.99))
             return tried[key].score
 
         refine(objective, points)
-        run.bars.update_all(1.0)
+        run.bars.update(None, 1.0)
     return _tuning(list(tried.values()), ranges, "cv" if what is None else "unit_se", reference)
 
 

@@ -309,11 +309,9 @@ class Code:
     def if_any(self, mask: Vector) -> Iterator[None]:
         """Emit code that runs only if some lane is true, which should be rare."""
         test = self.pure(f"bitcast {mask} to i{self.lanes}")
-        test, then, after = (
-            self.pure(f"icmp ne i{self.lanes} {test}, 0"),
-            self.fresh(),
-            self.fresh(),
-        )
+        test = self.pure(f"icmp ne i{self.lanes} {test}, 0")
+        then = self.fresh()
+        after = self.fresh()
         self.lines.append(f"br i1 {test}, label {then}, label {after}, !prof !0")
         self._label(then)
         with self._scope(0):

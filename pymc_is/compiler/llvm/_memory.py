@@ -11,12 +11,12 @@ import numpy as np
 
 from pymc_is.compiler.llvm._ir import Code, Index, StridedArray
 from pymc_is.compiler.llvm._schedule import Access, strided
-from pymc_is.compiler.tape._node import Node, Shape, compact, contiguous
+from pymc_is.compiler.tape._node import Arrays, Node, Shape, compact, contiguous
 
 
 class _ConstantPool:
     def __init__(self, dtype: type):
-        self._parts: list[np.ndarray] = [np.zeros(1, dtype)]
+        self._parts: Arrays = [np.zeros(1, dtype)]
         self._starts: dict[tuple[Node, bool], int] = {}
         self._size = 1
 

@@ -178,11 +178,13 @@ def _scan(memory: Memory, node: Node) -> list[StridedArray]:
             copy(source, array, start.shape)
         buffers.append(array)
     states, values = [read[0] for read in loop.reads], [write[0] for write in loop.writes]
+
+    def entry(i: int, offset: int | None, t: Index) -> StridedArray:
+        return buffers[i].at(0 if offset is None else code.index(offset, (t, 1)))
+
     for t in code.range(0, loop.steps):
         for state, i, offset in loop.reads:
-            memory.places[state] = buffers[i].at(
-                0 if offset is None else code.index(offset, (t, 1))
-            )
+            memory.places[state] = entry(i, offset, t)
         _emit_nodes(memory, values, [*states, *loop.captured])
         arrays = [memory.array(value) for value in values]
         for k, value in enumerate(values):  # a state passed on as it is may be overwritten first
@@ -190,11 +192,7 @@ def _scan(memory: Memory, node: Node) -> list[StridedArray]:
                 source, arrays[k] = arrays[k], memory.allocate(value.shape)
                 copy(source, arrays[k], value.shape)
         for array, (value, i, offset) in zip(arrays, loop.writes, strict=True):
-            copy(
-                array,
-                buffers[i].at(0 if offset is None else code.index(offset, (t, 1))),
-                value.shape,
-            )
+            copy(array, entry(i, offset, t), value.shape)
     return buffers
 
 

@@ -11,7 +11,7 @@ from pymc_is.compiler.llvm._compile import compile_module, lanes
 from pymc_is.compiler.llvm._ir import Unsupported
 from pymc_is.compiler.llvm._program import emit
 from pymc_is.compiler.lowering._trace import TracedGraph
-from pymc_is.compiler.tape._node import Node
+from pymc_is.compiler.tape._node import Arrays, Node
 
 # Bounds on the instructions in one piece of a call: enough to be worth waking a thread for, and few
 # enough that an interrupt is soon noticed.
@@ -64,9 +64,7 @@ class NativeRunner:
         self._function(start, stop, *self._tables, scratch[1], pointers)
         self._spare.append(scratch)
 
-    def __call__(
-        self, arrays: list[np.ndarray], n: int, rng: Any, threads: int
-    ) -> list[np.ndarray]:
+    def __call__(self, arrays: Arrays, n: int, rng: Any, threads: int) -> Arrays:
         arrays = [np.ascontiguousarray(x, np.float64) for x in arrays]
         results = [np.empty((n, *shape)) for shape in self._shapes]
         pointers = self._pointers(*map(_address, arrays + results))

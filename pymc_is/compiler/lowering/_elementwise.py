@@ -11,7 +11,7 @@ from pymc_is.compiler.lowering._context import Context, NoRule, known, rule
 from pymc_is.compiler.lowering._looping import op_name
 from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape._moves import broadcast, build_several, reshape, shuffle
-from pymc_is.compiler.tape._node import DTYPES, Call, Node, const, kind_of, uniform
+from pymc_is.compiler.tape._node import DTYPES, Arrays, Call, Node, const, kind_of, uniform
 from pymc_is.compiler.tape._scalars import ELEMENTWISE, NEUTRAL
 
 # Scalar Ops whose class name, in lower case, is not the tape's name for them.
@@ -74,7 +74,7 @@ def _one_by_one(scalar_op: Any, args: tuple[Node, ...], dtypes: list[str]) -> li
     shape = np.broadcast_shapes(*(arg.shape for arg in args))
     vectorized = np.vectorize(scalar_op.impl, otypes=[DTYPES[kind_of(d)] for d in dtypes])
 
-    def function(rows: int, rng: Any, *arrays: np.ndarray) -> list[np.ndarray]:
+    def function(rows: int, rng: Any, *arrays: np.ndarray) -> Arrays:
         results = vectorized(*arrays)
         return list(results) if len(dtypes) > 1 else [results]
 
@@ -173,7 +173,7 @@ def batched_call(
 ) -> list[Node]:
     """Record a NumPy function that takes the batch axis in its stride."""
 
-    def run(rows: int, rng: Any, *arrays: np.ndarray) -> list[np.ndarray]:
+    def run(rows: int, rng: Any, *arrays: np.ndarray) -> Arrays:
         out = function(*arrays)
         return list(out) if len(results) > 1 else [out]
 

@@ -16,12 +16,8 @@ from pymc_is.compiler.tape._node import Node, Shape, const, contiguous, kind_of
 
 @rule("ScalarFromTensor", "TensorFromScalar", "TensorFromXTensor", "XTensorFromTensor", "ViewOp")
 @rule("DeepCopyOp", "SpecifyAssumptions", "Print", "RNGToXRNG", "XRNGToRNG")
-def _identity(context: Context, node: Any, x: Any) -> Any:
-    return x
-
-
 @rule("ZeroGrad", "DisconnectedGrad")
-def _constant_for_gradients(context: Context, node: Any, x: Node) -> Node:
+def _identity(context: Context, node: Any, x: Any) -> Any:
     return x
 
 

@@ -159,9 +159,8 @@ def _eigh(context: Context, node: Any, a: Node, *metric: Node) -> list[Node]:
     if any(x is not None for x in metric) or a.op == "const" and a.ndim == 2:
         raise NoRule
     a = _symmetric(a, op.lower if hasattr(op, "lower") else op.UPLO == "L")
-    return _on_finite(context, "eigh", np.linalg.eigh, a, a.shape[:-1], a.shape)[
-        : len(node.outputs)
-    ]
+    found = _on_finite(context, "eigh", np.linalg.eigh, a, a.shape[:-1], a.shape)
+    return found[: len(node.outputs)]
 
 
 @_stacked("Expm")

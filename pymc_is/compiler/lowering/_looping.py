@@ -13,7 +13,7 @@ from pymc_is._compat._pytensor import is_rng, library_name
 from pymc_is.compiler.lowering._context import Context, Unshaped, wrap
 from pymc_is.compiler.tape._evaluate import spread, widened
 from pymc_is.compiler.tape._moves import build_several
-from pymc_is.compiler.tape._node import DTYPES, Call, Node, Shape, kind_of
+from pymc_is.compiler.tape._node import DTYPES, Arrays, Call, Node, Shape, kind_of
 
 #: What a library's Op raises at a bad point. LinAlgError is a ValueError.
 BAD_POINT = (ValueError, IndexError, AssertionError, ArithmeticError)
@@ -105,13 +105,13 @@ def loop_over_rows(context: Context, node: Any, args: Sequence[Any]) -> list[Any
 
     if hasattr(node.op, "perform_rows"):
 
-        def at_once(count: int, rng: Any, *arrays: np.ndarray) -> list[np.ndarray]:
+        def at_once(count: int, rng: Any, *arrays: np.ndarray) -> Arrays:
             values = map(_as_declared, (spread(x, count) for x in arrays), node.inputs)
             return [widened(np.asarray(x)) for x in node.op.perform_rows(*values)]
 
         return build_several("call", args, Call(at_once, op_name(node.op)), results)
 
-    def stacked(count: int, rng: Any, *arrays: Any) -> list[np.ndarray]:
+    def stacked(count: int, rng: Any, *arrays: Any) -> Arrays:
         return stack_rows(rows(count, rng, *arrays), results)
 
     call = Call(stacked, op_name(node.op), looped=True, random=any(map(is_rng, node.inputs)))
@@ -126,7 +126,7 @@ def _static_shape(variable: Any) -> Shape | None:
     return variable.type.shape if name == "TensorType" and None not in variable.type.shape else None
 
 
-def stack_rows(rows: list[Any], results: Sequence[tuple[Shape, str]]) -> list[np.ndarray]:
+def stack_rows(rows: list[Any], results: Sequence[tuple[Shape, str]]) -> Arrays:
     """Stack each row's results, and add a last array that says which rows did not fail."""
     arrays = [np.zeros((len(rows), *shape), DTYPES[kind]) for shape, kind in results]
     ok = np.array([not isinstance(row, Exception) for row in rows])

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_is.compiler.lowering._context import Context, Unshaped, known
 from pymc_is.compiler.lowering._looping import BAD_POINT, stack_rows
 from pymc_is.compiler.tape._moves import build_several
-from pymc_is.compiler.tape._node import DTYPES, Call, Node, Shape, kind_of, make
+from pymc_is.compiler.tape._node import DTYPES, Arrays, Call, Node, Shape, kind_of, make
 
 # Beyond the scalar families, those whose `rng_fn` broadcasts over batches of parameters.
 _BROADCASTING = (
@@ -88,7 +88,7 @@ def random_variable(context: Context, node: Any, stream: Node, size: Any, *param
         raise Unshaped(op.name, operands, with_stream)
     result = (batch + support, kind)
 
-    def sample(count: int, rng: Any, _: None, *arrays: np.ndarray) -> list[np.ndarray]:
+    def sample(count: int, rng: Any, _: None, *arrays: np.ndarray) -> Arrays:
         if not at_once or count == 1:
             return stack_rows(rows(count, rng, None, *arrays), [result])
         aligned = [

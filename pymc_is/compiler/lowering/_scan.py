@@ -16,7 +16,7 @@ from pymc_is.compiler.lowering._random import new_rng
 from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape._evaluate import Evaluator, spread
 from pymc_is.compiler.tape._moves import broadcast, build_several, combine, full, loop, pick, stack
-from pymc_is.compiler.tape._node import Call, Node, captured_by, const, placeholder, uniform
+from pymc_is.compiler.tape._node import Arrays, Call, Node, captured_by, const, placeholder, uniform
 
 Translate = Callable[[Context, Sequence[Any]], list[Any]]
 _LONGEST_UNROLLED = 500
@@ -166,7 +166,7 @@ def _while(
     captured = captured_by(results, inputs)
     body = Evaluator([*inputs, *captured], results)
 
-    def run(rows: int, rng: Any, *args: Any) -> list[np.ndarray]:
+    def run(rows: int, rng: Any, *args: Any) -> Arrays:
         held = [spread(x, rows) for x in args[: len(buffers)]]
         for i, offset in depth.items():  # the entries that a step reads, and the one that it writes
             held[i] = np.concatenate([held[i][:, :offset], held[i][:, :1]], axis=1)

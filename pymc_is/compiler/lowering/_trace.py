@@ -18,7 +18,7 @@ from pymc_is.compiler.lowering._steps import GraphStep, GraphSteps
 from pymc_is.compiler.lowering._translate import WholeHistory, leaf_values, translate_step
 from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape._evaluate import Evaluator, spread, widened
-from pymc_is.compiler.tape._node import Node, everything, kind_of, placeholder
+from pymc_is.compiler.tape._node import Arrays, Node, everything, kind_of, placeholder
 
 _MOST_STAGES_KEPT = 1024
 
@@ -94,7 +94,7 @@ class TracedGraph:
         if pause.name:
             self.looped[pause.name] = None
 
-    def __call__(self, rows: int, rng: Any, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def __call__(self, rows: int, rng: Any, arrays: Sequence[np.ndarray]) -> Arrays:
         """Evaluate at least one row. Results may be read-only, or views of `arrays`."""
         if self._evaluate is None:
             self._evaluate = Evaluator(self.inputs, self.outputs)
@@ -103,14 +103,14 @@ class TracedGraph:
         ]
         return results if self.complete else self._resume(rows, rng, results)
 
-    def _resume(self, rows: int, rng: Any, results: list[Any]) -> list[np.ndarray]:
+    def _resume(self, rows: int, rng: Any, results: list[Any]) -> Arrays:
         valid, live = results[0], results[1 : 1 + len(self._live)]
         each = self._rows(rows, rng, *results[1 + len(self._live) :])
         groups: dict[tuple, list[int]] = {}
         for row, values in enumerate(each):
             if not isinstance(values, Exception):
                 groups.setdefault(tuple(map(_signature, values)), []).append(row)
-        outputs: list[np.ndarray] = []
+        outputs: Arrays = []
         failure = next((values for values in each if isinstance(values, Exception)), None)
         for key, members in groups.items():
             first = each[members[0]]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from pymc_is.compiler.tape._node import DTYPES, Node, compact, contiguous, kind_of, ordered
+from pymc_is.compiler.tape._node import DTYPES, Arrays, Node, compact, contiguous, kind_of, ordered
 from pymc_is.compiler.tape._scalars import ELEMENTWISE
 
 Kernel = Callable[..., Any]
@@ -158,7 +158,7 @@ def _solve_lower(lower: np.ndarray, b: np.ndarray) -> np.ndarray:
     return out
 
 
-def _solve(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
+def _solve(a: np.ndarray, b: np.ndarray) -> Arrays:
     sign, log_det = np.linalg.slogdet(a)
     size = a.shape[-1]
     singular = ~np.isfinite(log_det)[..., None, None]
@@ -174,7 +174,7 @@ def _scan(node: Node) -> Kernel:
     count = len(node.args) - len(loop.captured)
     written = {buffer for _, buffer, _ in loop.writes}
 
-    def scan(rows: int, rng: Any, *args: np.ndarray) -> list[np.ndarray]:
+    def scan(rows: int, rng: Any, *args: np.ndarray) -> Arrays:
         buffers = [spread(x, rows).swapaxes(0, 1) for x in args[:count]]  # time first
         buffers = [x.copy() if i in written else x for i, x in enumerate(buffers)]
         for t in range(loop.steps):
@@ -187,26 +187,18 @@ def _scan(node: Node) -> Kernel:
     return scan
 
 
-def _item(node: Node) -> Kernel:
-    return lambda results: results[node.attr]
-
-
-def _accumulate(node: Node) -> Kernel:
-    return lambda x: ELEMENTWISE[node.attr].accumulate(x, axis=-1)
-
-
 _KERNELS: dict[str, Callable[[Node], Kernel]] = {
     "view": _view,
     "take": _take,
     "concat": _concat,
     "scatter": _scatter,
     "reduce": _reduce,
-    "accumulate": _accumulate,
+    "accumulate": lambda node: lambda x: ELEMENTWISE[node.attr].accumulate(x, axis=-1),
     "matmul": _matmul,
     "cholesky": lambda node: _cholesky,
     "solve_lower": lambda node: _solve_lower,
     "solve": lambda node: _solve,
     "scan": _scan,
     "call": lambda node: node.attr.function,
-    "item": _item,
+    "item": lambda node: lambda results: results[node.attr],
 }

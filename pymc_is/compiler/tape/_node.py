@@ -40,6 +40,7 @@ from typing import Any
 import numpy as np
 
 Shape = tuple[int, ...]
+Arrays = list[np.ndarray]
 DTYPES: dict[str, Any] = {"f": np.float64, "i": np.int64, "b": np.bool_, "c": np.complex128}
 
 
@@ -65,7 +66,7 @@ class Node:
 class Call:
     """``function(rows, rng, *arrays)`` returns a list of arrays; all have a leading batch axis."""
 
-    function: Callable[..., list[np.ndarray]]
+    function: Callable[..., Arrays]
     name: str
     looped: bool = False
     random: bool = False

@@ -11,22 +11,8 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from pymc_is.compiler.tape import _algebra as tape
+from pymc_is.compiler.tape import _moves as moves
 from pymc_is.compiler.tape._derivatives import FLAT, partial
-from pymc_is.compiler.tape._moves import (
-    broadcast,
-    combine,
-    full,
-    item,
-    loop,
-    operands,
-    pick,
-    positions,
-    rearrange,
-    reshape,
-    take,
-    transpose,
-    unbroadcast,
-)
 from pymc_is.compiler.tape._node import (
     Node,
     Shape,
@@ -48,14 +34,16 @@ class _Cotangent:
     """A sum under construction. Shares that touch only some elements are added in one go."""
 
     def __init__(self, shape: Shape):
-        self.total = full(shape, 0)
+        self.total = moves.full(shape, 0)
         self.pieces: list[tuple[Node, Node]] = []
 
     def value(self) -> Node:
         small = [(i, x) for i, x in self.pieces if i.op == "const" and i.size < self.total.size]
         pieces = [piece for piece in self.pieces if piece not in small]
         if len(small) > 1:
-            index, values = (combine(parts, _end_to_end) for parts in zip(*small, strict=True))
+            index, values = (
+                moves.combine(parts, _end_to_end) for parts in zip(*small, strict=True)
+            )
             small = [(index, values)]
         total = self.total
         for index, values in pieces + small:
@@ -129,12 +117,12 @@ def _pull_through_move(node: Node, outer: Node, target: _Cotangent) -> None:
     if node.op == "take":
         target.pieces.append((node.args[1], outer))
         return
-    core = unbroadcast(node)
+    core = moves.unbroadcast(node)
     outer = _summed_to(outer, core.shape)
     if core.size == node.args[0].size and layout(core)[1] == contiguous(core.shape):
-        target.total = tape.add(target.total, reshape(outer, target.total.shape))
+        target.total = tape.add(target.total, moves.reshape(outer, target.total.shape))
     else:
-        target.pieces.append((const(positions(core)[1]), outer))
+        target.pieces.append((const(moves.positions(core)[1]), outer))
 
 
 def _scaled(outer: Node, factor: Node | float) -> Node:
@@ -143,8 +131,8 @@ def _scaled(outer: Node, factor: Node | float) -> Node:
         return tape.mul(outer, factor)
     if outer.op == "const":
         return tape.mul(const(outer.attr, masked=True), factor)
-    core = unbroadcast(outer)
-    if any(uniform(branch) == 0 for branch in operands(core, "switch")[1:]):
+    core = moves.unbroadcast(outer)
+    if any(uniform(branch) == 0 for branch in moves.operands(core, "switch")[1:]):
         return tape.mul(outer, factor)  # which keeps the zeros of a switch
     return tape.switch(tape.apply("eq", outer, 0), 0.0, tape.mul(outer, factor))
 
@@ -164,7 +152,7 @@ def _elementwise(node: Node, outer: Node, active: list[bool]) -> Shares:
 def _concat(node: Node, outer: Node, active: list[bool]) -> Shares:
     ends = np.cumsum([part.size for part in node.args])
     return [
-        reshape(pick(outer, slice(end - part.size, end)), part.shape)
+        moves.reshape(moves.pick(outer, slice(end - part.size, end)), part.shape)
         for part, end in zip(node.args, ends, strict=True)
     ]
 
@@ -172,13 +160,13 @@ def _concat(node: Node, outer: Node, active: list[bool]) -> Shares:
 def _scatter(node: Node, outer: Node, active: list[bool]) -> Shares:
     index = node.args[1]
     rest = outer if node.attr == "add" else tape.scatter("set", outer, index, const(0.0))
-    return [rest, None, take(outer, index)]
+    return [rest, None, moves.take(outer, index)]
 
 
 def _reduce(node: Node, outer: Node, active: list[bool]) -> Shares:
     (op, axes), x = node.attr, node.args[0]
     kept = [1 if axis in axes else length for axis, length in enumerate(x.shape)]
-    outer = broadcast(reshape(outer, kept), x.shape)
+    outer = moves.broadcast(moves.reshape(outer, kept), x.shape)
     count = functools.partial(tape.reduce, "add", axes=axes, keepdims=True)
     if op == "add":
         return [outer]
@@ -187,14 +175,14 @@ def _reduce(node: Node, outer: Node, active: list[bool]) -> Shares:
         safe = tape.switch(zero, 1.0, x)
         others = tape.div(tape.reduce("mul", safe, axes, keepdims=True), safe)
         return [tape.switch(tape.apply("gt", count(zero), zero), 0.0, _scaled(outer, others))]
-    winner = tape.apply("eq", x, reshape(node, kept))
+    winner = tape.apply("eq", x, moves.reshape(node, kept))
     return [tape.switch(winner, tape.div(outer, count(winner)), 0.0)]
 
 
 def _accumulate(node: Node, outer: Node, active: list[bool]) -> Shares:
     def from_the_end(x: Node) -> Node:
         back = slice(None, None, -1)
-        return pick(tape.accumulate("add", pick(x, ..., back), -1), ..., back)
+        return moves.pick(tape.accumulate("add", moves.pick(x, ..., back), -1), ..., back)
 
     if node.attr == "add":
         return [from_the_end(outer)]
@@ -204,8 +192,8 @@ def _accumulate(node: Node, outer: Node, active: list[bool]) -> Shares:
 def _matmul(node: Node, outer: Node, active: list[bool]) -> Shares:
     a, b = node.args
     return [
-        tape.matmul(outer, transpose(b)) if active[0] else None,
-        tape.matmul(transpose(a), outer) if active[1] else None,
+        tape.matmul(outer, moves.transpose(b)) if active[0] else None,
+        tape.matmul(moves.transpose(a), outer) if active[1] else None,
     ]
 
 
@@ -215,28 +203,31 @@ def _lower(x: Node, diagonal: float = 1.0) -> Node:
 
 
 def _cholesky(node: Node, outer: Node, active: list[bool]) -> Shares:
-    upper = transpose(node)
+    upper = moves.transpose(node)
     half = tape.solve_triangular(upper, _lower(tape.matmul(upper, _lower(outer)), 0.5), False)
-    whole = tape.solve_triangular(upper, transpose(half), False)
-    return [_lower(tape.add(whole, transpose(whole)), 0.5)]
+    whole = tape.solve_triangular(upper, moves.transpose(half), False)
+    return [_lower(tape.add(whole, moves.transpose(whole)), 0.5)]
 
 
 def _solve_lower(node: Node, outer: Node, active: list[bool]) -> Shares:
-    share = tape.solve_triangular(transpose(node.args[0]), outer, False)
-    return [_lower(tape.neg(tape.matmul(share, transpose(node)))) if active[0] else None, share]
+    share = tape.solve_triangular(moves.transpose(node.args[0]), outer, False)
+    return [
+        _lower(tape.neg(tape.matmul(share, moves.transpose(node)))) if active[0] else None,
+        share,
+    ]
 
 
 def _solve(node: Node, items: dict[int, tuple[Node, Node]], active: list[bool]) -> Shares:
     a, b = node.args
-    for_a, for_b = full(a.shape, 0), None
+    for_a, for_b = moves.full(a.shape, 0), None
     if 0 in items:
         solution, outer = items[0]
-        for_b = tape.solve(transpose(a), outer)[0]
-        for_a = tape.neg(tape.matmul(for_b, transpose(solution)))
+        for_b = tape.solve(moves.transpose(a), outer)[0]
+        for_a = tape.neg(tape.matmul(for_b, moves.transpose(solution)))
     if 1 in items:  # only the product of the factors has a meaning, so any one of them will do
-        weight = pick(tape.mul(*items[1]), ..., slice(1), None)
+        weight = moves.pick(tape.mul(*items[1]), ..., slice(1), None)
         inverse = tape.solve(a, const(np.eye(a.shape[-1])))[0]
-        for_a = tape.add(for_a, tape.mul(weight, transpose(inverse)))
+        for_a = tape.add(for_a, tape.mul(weight, moves.transpose(inverse)))
     return [for_a, for_b]
 
 
@@ -251,7 +242,7 @@ def _scan(node: Node, items: dict[int, tuple[Node, Node]], active: list[bool]) -
     writes: list[tuple[Node, int, int | None]] = []
 
     def backwards(x: Node) -> int:
-        buffers.append(rearrange(x, lambda values: values[::-1]))
+        buffers.append(moves.rearrange(x, lambda values: values[::-1]))
         return len(buffers) - 1
 
     def mirrored(i: int, offset: int) -> int:
@@ -262,10 +253,10 @@ def _scan(node: Node, items: dict[int, tuple[Node, Node]], active: list[bool]) -
         return reads[-1][0]
 
     for state, i, offset in forward.reads:
-        history = item(node, i, starts[i].shape, state.kind) if i in written else starts[i]
+        history = moves.item(node, i, starts[i].shape, state.kind) if i in written else starts[i]
         reads.append((state, backwards(history), mirrored(i, offset)))
     carriers = {
-        i: backwards(items[i][1] if i in items else full(x.shape, 0))
+        i: backwards(items[i][1] if i in items else moves.full(x.shape, 0))
         for i, x in enumerate(starts)
         if x.kind == "f" and (i in written or active[i])
     }
@@ -273,22 +264,22 @@ def _scan(node: Node, items: dict[int, tuple[Node, Node]], active: list[bool]) -
     for value, i, offset in forward.writes:
         if i in carriers:
             seeds.append((value, read(carriers[i], mirrored(i, offset))))
-            writes.append((full(value.shape, 0), carriers[i], mirrored(i, offset)))
+            writes.append((moves.full(value.shape, 0), carriers[i], mirrored(i, offset)))
     states = [entry for entry in forward.reads if entry[1] in carriers]
     outer = [x for x, on in zip(forward.captured, active[count:], strict=True) if on]
     fixed = [*(entry[0] for entry in forward.reads), *forward.captured]
     shares = pull_back(seeds, [*(entry[0] for entry in states), *outer], fixed)
     places = [(carriers[i], mirrored(i, offset)) for _, i, offset in states]
-    totals = {x: backwards(full((1, *x.shape), 0)) for x in outer}
+    totals = {x: backwards(moves.full((1, *x.shape), 0)) for x in outer}
     for share, place in zip(shares, [*places, *((i, None) for i in totals.values())], strict=True):
         writes.append((tape.add(read(*place), share), *place))
-    results = loop(forward.steps, buffers, reads, writes)
+    results = moves.loop(forward.steps, buffers, reads, writes)
     return [
         *(
-            pick(results[carriers[i]], slice(None, None, -1)) if active[i] else None
+            moves.pick(results[carriers[i]], slice(None, None, -1)) if active[i] else None
             for i in range(count)
         ),
-        *(pick(results[totals[x]], 0) if x in totals else None for x in forward.captured),
+        *(moves.pick(results[totals[x]], 0) if x in totals else None for x in forward.captured),
     ]
 
 

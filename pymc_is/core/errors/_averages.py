@@ -17,7 +17,6 @@ from pymc_is.core.errors._checks import (
     chain_problems,
     heavy_tailed,
     precision_problems,
-    variance_dof,
     weight_problems,
 )
 from pymc_is.core.errors._estimate import Estimate, plain
@@ -57,6 +56,18 @@ class Weighted:
             return None
         offset = (int(self.cluster.max()) + 1) * np.arange(len(self.cluster))[:, None]
         return np.unique((self.cluster + offset).ravel(), return_inverse=True)[1]
+
+
+def variance_dof(squares: Array) -> Array:
+    """Return Satterthwaite's degrees of freedom for the sum of `squares` along the first axis.
+
+    It is about the number of squares for normal deviations, and near 2 if one dominates.
+    """
+    n = len(squares)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shares = squares / squares.sum(axis=0)
+        dof = 2 / np.maximum(np.square(shares).sum(axis=0) - 1 / n, 0)
+    return np.fmin(dof, max(n - 1, 1))
 
 
 def _totals(labels: Array | None, terms: Array) -> Array:
@@ -104,15 +115,8 @@ def mean_weight(weighted: Weighted) -> Estimate:
     se, dof = _standard_error(_totals(weighted.labels(), deviations))
     ess = effective_size(log_weight)
     k, heavy = _tail_verdict(weight, deviations)
-    return Estimate(
-        log_mean_exp(log_weight),
-        float(se),
-        ess,
-        weight_problems(ess, k, heavy),
-        dof=float(dof),
-        pareto_k=k,
-        draws=len(weight),
-    )
+    value, problems = log_mean_exp(log_weight), weight_problems(ess, k, heavy)
+    return Estimate(value, float(se), ess, problems, dof=float(dof), pareto_k=k, draws=len(weight))
 
 
 def pool_chains(log_z: Array, se: Array, dof: float = math.inf) -> Estimate:
@@ -176,15 +180,8 @@ def weighted_mean(
             f"Fewer than {MIN_TERMS} draws carry this average, so its standard error is not "
             "known. Use more draws, or a proposal with more mass where the function matters."
         )
-    estimate = Estimate(
-        plain(value),
-        plain(se),
-        plain(ess),
-        tuple(problems),
-        dof=plain(dof),
-        pareto_k=plain(k),
-        draws=n,
-    )
+    value, se, ess, dof, k = map(plain, (value, se, ess, dof, k))
+    estimate = Estimate(value, se, ess, tuple(problems), dof=dof, pareto_k=k, draws=n)
     return estimate if self_normalized else _times_mean_weight(estimate, weighted)
 
 

@@ -18,18 +18,6 @@ from pymc_is.core._thresholds import (
 )
 
 
-def variance_dof(squares: Array) -> Array:
-    """Return Satterthwaite's degrees of freedom for the sum of `squares` along the first axis.
-
-    It is about the number of squares for normal deviations, and near 2 if one dominates.
-    """
-    n = len(squares)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        shares = squares / squares.sum(axis=0)
-        dof = 2 / np.maximum(np.square(shares).sum(axis=0) - 1 / n, 0)
-    return np.fmin(dof, max(n - 1, 1))
-
-
 def heavy_tailed(k: float, peak: float, dof: float, n: int) -> bool:
     """Say whether `n` terms have a tail that makes their standard error meaningless.
 

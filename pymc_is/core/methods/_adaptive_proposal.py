@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.core._particles import Particles, batch_size, draw_weighted
-from pymc_is.core._protocols import Array, Proposal, Runner, Target
+from pymc_is.core._protocols import Array, Proposal, Rng, Runner, Target
 from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.core.mixtures._fit import Sample, fit_to_pools, halves
 from pymc_is.core.mixtures._laplace import with_missed_modes
@@ -23,6 +23,7 @@ from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, scal
 
 #: Draws from the prior for each from the mixture. Each keeps a block of Sobol points whole.
 _PRIOR_RATIOS = np.array([1 / 64, 1 / 16, 1 / 4, 1, 4])
+_FIRST_LOOK = TemperingSettings(0.4, 2, (0.5, 0.75))
 _MOST_REFITS = 3
 _MOST_TAIL_ROUNDS = 3
 
@@ -45,11 +46,7 @@ class Adapted(NamedTuple):
 def explore(target: Target, prior: Proposal, runner: Runner, effort: int = 1) -> list[TemperedRun]:
     """Run tempered SMC from the prior, with about ``4096 * effort`` particles in all."""
     n_particles = effort * 4096 // min(runner.chains, 4)
-    settings = (
-        TemperingSettings(0.4, 2, (0.5, 0.75))
-        if effort == 1
-        else TemperingSettings(max_sweeps=2 + effort // 2)
-    )
+    settings = TemperingSettings(max_sweeps=2 + effort // 2) if effort > 1 else _FIRST_LOOK
     task = partial(temper, target, prior, n_particles, settings=settings)
     return runner.map(task, "exploring from the prior", is_light(target, n_particles))
 
@@ -65,16 +62,13 @@ def adapt(target: Target, prior: Proposal, runs: Sequence[TemperedRun], runner: 
     points = np.concatenate([run.particles.points for run in runs])
     side = np.concatenate([halves(len(run.cluster)) for run in runs])
     scored = any(run.stages[-1].get("used_gradient") for run in runs)
-    pools = [
-        [Sample(points[side == half], _even((side == half).sum()), worth=0.5)] for half in (0, 1)
-    ]
+    sides = points[side == 0], points[side == 1]
+    pools = [[Sample(x, np.full(len(x), 1 / len(x)), worth=0.5)] for x in sides]
     with np.errstate(all="ignore"):
         mixture = fit_to_pools(rng, target, pools, scored, runner.cores)
     starts = prior.draw(rng, 64).points
     log_z = log_mean_exp(np.array([run.log_z for run in runs]))
-    mixture, added_mass = with_missed_modes(
-        target, mixture, log_z, starts[np.isfinite(starts).all(axis=1)], runner.cores
-    )
+    mixture, added_mass = with_missed_modes(target, mixture, log_z, starts, runner.cores)
     n = int(np.clip(min(512 * target.size, 2 * batch_size(target.size)), 4096, 16384))
     explored = Particles.joined([run.particles for run in runs])
     pilot = _Pilot(target, prior, n, runner.cores)
@@ -99,10 +93,8 @@ def adapt(target: Target, prior: Proposal, runs: Sequence[TemperedRun], runner: 
                 break
             trial = pilot.run(rng, mixture, trial.ratio)
         trial = trial._replace(ratio=max(trial.ratio, _ratio_for(trial.mixture, explored)))
-    proposal, components = (
-        DefensiveMixture([trial.mixture, prior], [1, trial.ratio]),
-        len(trial.mixture.shares),
-    )
+    proposal = DefensiveMixture([trial.mixture, prior], [1, trial.ratio])
+    components = len(trial.mixture.shares)
     return Adapted(
         proposal, components, trial.ratio, trial.efficiency, added_mass, pilot.evaluations
     )
@@ -132,7 +124,7 @@ class _Pilot:
     threads: int
     evaluations: int = 0
 
-    def run(self, rng: np.random.Generator, mixture: StudentTMixture, ratio: float) -> _Trial:
+    def run(self, rng: Rng, mixture: StudentTMixture, ratio: float) -> _Trial:
         proposal = DefensiveMixture([mixture, self.prior], [1, ratio])
         weighed = draw_weighted(self.target, proposal, rng, self.draws, self.threads)
         self.evaluations += self.draws
@@ -146,10 +138,6 @@ class _Pilot:
         return _Trial(
             mixture, particles.points, weight, effective_size(log_weight) / self.draws, peak, ratio
         )
-
-
-def _even(n: int) -> Array:
-    return np.full(n, 1 / n)
 
 
 def _truncated(log_weight: Array) -> Array:

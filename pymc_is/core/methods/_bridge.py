@@ -28,7 +28,7 @@ from pymc_is.core._particles import (
     weigh,
     weighted_batches,
 )
-from pymc_is.core._protocols import Array, Chain, Proposal, Runner, Target
+from pymc_is.core._protocols import Array, Chain, Proposal, Rng, Runner, Target
 from pymc_is.core._thresholds import MIN_OVERLAP
 from pymc_is.core.errors._autocorrelation import mean_se
 from pymc_is.core.errors._averages import Weighted, mean_weight
@@ -100,11 +100,7 @@ def _proposal_ratios(
 
 
 def _log_ratios(
-    rng: np.random.Generator,
-    target: Target,
-    mixture: StudentTMixture,
-    batch: WeightedDraws,
-    threads: int,
+    rng: Rng, target: Target, mixture: StudentTMixture, batch: WeightedDraws, threads: int
 ) -> tuple[Array, Array]:
     """Return the log ratio of target to proposal, plain and warped."""
     with np.errstate(all="ignore"):

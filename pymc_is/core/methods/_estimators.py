@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -53,23 +52,15 @@ class Estimator(ABC):
         return np.array([log_mean_exp(np.array(each)) for each in self._log_z])
 
 
-class _Streamed(NamedTuple):
-    log_z: list[float]
-    tally: WeightMoments
-    reservoir: Reservoir
-
-
 def _stream(
     target: Target, proposal: Proposal, blocks: int, size: int, draws: int, chain: Chain
-) -> _Streamed:
-    found = _Streamed([], WeightMoments(), Reservoir(draws))
-    for weighed in weighted_batches(target, proposal, [size] * blocks, chain, qmc=True):
-        log_weight = weighed.log_weight
-        tally = WeightMoments(log_weight)
-        found.log_z.append(tally.log_mean)
-        found.tally.absorb(tally)
-        found.reservoir.add(chain.rng, weighed.particles, log_weight)
-    return found
+) -> tuple[list[float], WeightMoments, Reservoir]:
+    log_z, tally, reservoir = [], WeightMoments(), Reservoir(draws)
+    for batch in weighted_batches(target, proposal, [size] * blocks, chain, qmc=True):
+        tally.absorb(block := WeightMoments(batch.log_weight))
+        log_z.append(block.log_mean)
+        reservoir.add(chain.rng, batch.particles, batch.log_weight)
+    return log_z, tally, reservoir
 
 
 class ImportanceEstimator(Estimator):
@@ -96,10 +87,11 @@ class ImportanceEstimator(Estimator):
         blocks = max(round(evaluations / self._block / self.runner.chains), 1)
         draws, rng = self.reservoirs[0].size, self.runner.rng()
         task = partial(_stream, self.target, self._adapted.proposal, blocks, self._block, draws)
-        for index, found in enumerate(self.runner.map(task, "importance sampling")):
-            self._log_z[index] += found.log_z
-            self.tally.absorb(found.tally)
-            self.reservoirs[index].absorb(rng, found.reservoir)
+        found = self.runner.map(task, "importance sampling")
+        for index, (log_z, tally, reservoir) in enumerate(found):
+            self._log_z[index] += log_z
+            self.tally.absorb(tally)
+            self.reservoirs[index].absorb(rng, reservoir)
         self.evaluations = self.tally.count
 
     @property
@@ -111,11 +103,9 @@ class ImportanceEstimator(Estimator):
         """Return log Z. The error includes the mass that is unseen, or may hide in a heavy tail."""
         weights = self.tally.estimate()
         blocks = mean_weight(Weighted(np.array(self._log_z)))
-        se, k, problems = (
-            math.hypot(blocks.se, self.unseen_share),
-            weights.pareto_k,
-            weights.problems,
-        )
+        se = math.hypot(blocks.se, self.unseen_share)
+        k = weights.pareto_k
+        problems = weights.problems
         if 0 < k < MAX_EXTRAPOLATED_K and weights.ess > MIN_EXTRAPOLATED_ESS:
             largest = math.exp(self.tally.log_largest - weights.value) / weights.draws
             se, problems = math.hypot(se, _TAIL_MARGIN * largest * k**2 / (1 - k)), ()

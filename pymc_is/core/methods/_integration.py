@@ -1,6 +1,7 @@
 """Plain Monte Carlo estimates of integrals and volumes, and the verdicts on them."""
 
 import math
+from dataclasses import replace
 
 from scipy import special
 
@@ -43,15 +44,8 @@ def integral_estimate(mean: RunningMean, sizes: WeightMoments, lost: int) -> Est
         )
     # Terms that are all alike leave only rounding, which is still an error.
     se = max(mean.se, 4 * math.ulp(mean.mean))
-    return Estimate(
-        mean.mean,
-        se,
-        tail.ess,
-        problems,
-        dof=tail.dof,
-        pareto_k=tail.pareto_k,
-        draws=mean.count,
-        details=details,
+    return replace(
+        tail, value=mean.mean, se=se, problems=problems, draws=mean.count, details=details
     )
 
 

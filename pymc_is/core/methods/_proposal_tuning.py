@@ -17,7 +17,7 @@ import numpy as np
 from scipy import optimize
 
 from pymc_is.core._particles import draw_weighted, finite_or_zero
-from pymc_is.core._protocols import Array, Proposal, Target
+from pymc_is.core._protocols import Array, Proposal, Rng, Target
 from pymc_is.core._thresholds import MAX_UNSEEN_VARIANCE, MIN_VARIANCE_TERMS, UNSEEN_SHARE
 from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.core.mixtures._fit import fit_to_draws
@@ -100,7 +100,7 @@ class CommonSample:
         integrand: Integrand | None,
         self_normalized: bool,
         draws: int,
-        rng: np.random.Generator,
+        rng: Rng,
         threads: int = 1,
     ) -> None:
         self._target, self._threads, self._rng = target, threads, rng
@@ -183,7 +183,7 @@ class CommonSample:
         return weights, TermVariance(log_variance + 2 * self._log_z, infinite)
 
 
-def starting_grid(rng: np.random.Generator, size: int, count: int | None) -> Array:
+def starting_grid(rng: Rng, size: int, count: int | None) -> Array:
     """Return about `count` points that fill the cube: a lattice, or Sobol points beyond 3 axes."""
     count = count or min(24 * size, 128)
     if size > 3:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.core._particles import batch_size, draw_weighted, particles_at
-from pymc_is.core._protocols import Array, Proposal, Target
+from pymc_is.core._protocols import Array, Proposal, Rng, Target
 from pymc_is.core.weights._log_weights import log_mean_exp, normalize
 
 _WALKERS, _TRIES = 12, 32
@@ -32,9 +32,7 @@ class Peak(NamedTuple):
 class DensityRatio:
     """The log of target over proposal, with a pilot sample that sets the scales of a search."""
 
-    def __init__(
-        self, target: Target, proposal: Proposal, rng: np.random.Generator, threads: int = 1
-    ) -> None:
+    def __init__(self, target: Target, proposal: Proposal, rng: Rng, threads: int = 1) -> None:
         self._target, self._proposal, self._rng, self._threads = target, proposal, rng, threads
         size = min(_PILOT, batch_size(target.size))
         for _ in range(_LONGEST_PILOT // _PILOT):
@@ -132,9 +130,7 @@ class DensityRatio:
         return False
 
 
-def tightest(
-    target: Target, proposals: Sequence[Proposal], rng: np.random.Generator, threads: int = 1
-) -> Proposal:
+def tightest(target: Target, proposals: Sequence[Proposal], rng: Rng, threads: int = 1) -> Proposal:
     """Return the normalised proposal with the least bound, and so the best acceptance rate."""
     return min(
         proposals, key=lambda each: DensityRatio(target, each, rng, threads).maximize().log_ratio

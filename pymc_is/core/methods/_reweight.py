@@ -101,6 +101,5 @@ def tempering_start(
     if log_z == -np.inf:
         return prior
     starts = prior.draw(rng, 64).points
-    starts = starts[np.isfinite(starts).all(axis=1)]
     mixture = with_missed_modes(target, mixture, log_z, starts, runner.cores)[0]
     return DefensiveMixture([mixture, prior], [7, 1])

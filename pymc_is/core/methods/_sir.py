@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.core._particles import Particles, WeightedDraws, batch_size, draw_weighted
-from pymc_is.core._protocols import Array, Chain, Proposal, Target
+from pymc_is.core._protocols import Array, Chain, Proposal, Rng, Target
 from pymc_is.core.errors._streaming import WeightMoments
 from pymc_is.core.weights._log_weights import log_mean_exp, normalize
 from pymc_is.core.weights._resampling import invert, positions, whole_copies
@@ -31,7 +31,7 @@ def pool_sample(batch: WeightedDraws) -> WeightedDraws:
 
 
 def resample_batches(
-    rng: np.random.Generator,
+    rng: Rng,
     log_totals: Array,
     log_peaks: Array,
     fetch: Callable[[int], Array],

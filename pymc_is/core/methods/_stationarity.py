@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.core._particles import batch_size
-from pymc_is.core._protocols import Array, Target
+from pymc_is.core._protocols import Array, Rng, Target
 from pymc_is.core.errors._autocorrelation import mean_se
 from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.smc._moves import Walkers
@@ -24,11 +24,7 @@ class Drift(NamedTuple):
 
 
 def drift(
-    rng: np.random.Generator,
-    target: Target,
-    mixture: StudentTMixture,
-    points: Array,
-    threads: int = 1,
+    rng: Rng, target: Target, mixture: StudentTMixture, points: Array, threads: int = 1
 ) -> Drift:
     """Test whether ``(chain, draw, size)`` points follow `target`, given a fit to other points.
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 
 _WIDEST = 512
 
@@ -33,7 +33,7 @@ class Categorical:
         spilt = _rounded_cauchy(values, self.centre, self.scale)
         return np.log((1 - self.spill) * listed * inside + self.spill * spilt).sum(axis=1)
 
-    def draw(self, rng: np.random.Generator, n: int) -> Array:
+    def draw(self, rng: Rng, n: int) -> Array:
         """Draw ``(n, coordinates)`` values."""
         count, width = self.probability.shape
         shift = np.arange(count)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_is.core._particles import join_draws
-from pymc_is.core._protocols import Array, Draws, Proposal
+from pymc_is.core._protocols import Array, Draws, Proposal, Rng
 from pymc_is.core.weights._resampling import resample
 
 
@@ -19,12 +19,12 @@ class DefensiveMixture(Proposal):
         # One part that covers the target is enough.
         self.problems = self._main.problems if all(part.problems for part in parts) else ()
 
-    def draw(self, rng: np.random.Generator, n: int) -> Draws:
+    def draw(self, rng: Rng, n: int) -> Draws:
         counts = rng.multinomial(n, self.shares)
         pairs = zip(self.parts, counts, strict=True)
         return join_draws([part.draw(rng, int(k)) for part, k in pairs if k], rng.permutation(n))
 
-    def draw_qmc(self, rng: np.random.Generator, n: int) -> Draws:
+    def draw_qmc(self, rng: Rng, n: int) -> Draws:
         counts = np.bincount(resample(rng, self.shares, n), minlength=len(self.parts))
         pairs = zip(self.parts, counts, strict=True)
         return join_draws([part.draw_qmc(rng, int(k)) for part, k in pairs if k])

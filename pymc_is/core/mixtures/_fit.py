@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._protocols import Array, Target
+from pymc_is.core._protocols import Array, Rng, Target
 from pymc_is.core.mixtures._categorical import Categorical, fit_categorical
 from pymc_is.core.mixtures._covariance import diagonal, shape_from_points, shape_from_scores
 from pymc_is.core.mixtures._noncentring import CENTRED, Noncentring, fit_noncentring
@@ -93,7 +93,7 @@ class Fitter:
             )
         return best(*fits)
 
-    def fresh(self, rng: np.random.Generator, components: int, rounds: int) -> MixtureFit:
+    def fresh(self, rng: Rng, components: int, rounds: int) -> MixtureFit:
         """Fit `components` components from a k-means start."""
         values = self.train.points[:, self.discrete]
         values = (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 0.5)
@@ -193,7 +193,7 @@ def _radial_law(distance: Array, weight: Array, size: int) -> tuple[float, float
     return float(dof[choice, 0]), math.sqrt(variance[choice, 0])
 
 
-def _k_means(rng: np.random.Generator, features: Array, weight: Array, clusters: int) -> Array:
+def _k_means(rng: Rng, features: Array, weight: Array, clusters: int) -> Array:
     """Label weighted points by a few rounds of k-means, seeded far apart."""
     centres, nearest = [], np.ones(len(features))
     for index in range(clusters):
@@ -228,11 +228,7 @@ def fitters(
 
 
 def _best_mixture(
-    rng: np.random.Generator,
-    train: Sample,
-    test: Sample,
-    target: Target,
-    start: StudentTMixture | None = None,
+    rng: Rng, train: Sample, test: Sample, target: Target, start: StudentTMixture | None = None
 ) -> StudentTMixture:
     """Find the best mixture. It is `start` itself if nothing beats that."""
     fits = (
@@ -247,9 +243,7 @@ def _best_mixture(
     return best(*fits).mixture
 
 
-def _grown(
-    rng: np.random.Generator, fitter: Fitter, fit: MixtureFit, start: StudentTMixture | None
-) -> MixtureFit:
+def _grown(rng: Rng, fitter: Fitter, fit: MixtureFit, start: StudentTMixture | None) -> MixtureFit:
     """Double the components until that fails to help: twice in few dimensions."""
     components, failures = 2, 0
     if start is not None and len(start.shares) > 1:
@@ -263,7 +257,7 @@ def _grown(
 
 
 def fit_to_pools(
-    rng: np.random.Generator,
+    rng: Rng,
     target: Target,
     pools: Sequence[Sequence[Sample]],
     scored: bool,
@@ -288,7 +282,7 @@ def fit_to_pools(
 
 
 def fit_to_draws(
-    rng: np.random.Generator, target: Target, points: Array, weight: Array, threads: int = 1
+    rng: Rng, target: Target, points: Array, weight: Array, threads: int = 1
 ) -> StudentTMixture:
     """Fit a mixture to weighted points that come in order, such as the draws of a result."""
     side = np.arange(len(points)) * 16 // len(points) % 2

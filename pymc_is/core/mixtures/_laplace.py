@@ -56,6 +56,7 @@ def with_missed_modes(
     Tempering loses a narrow mode that has little mass until the very end, but L-BFGS finds it by
     its basin alone. Also returns the mass of those peaks, roughly, relative to ``exp(log_z)``.
     """
+    starts = starts[np.isfinite(starts).all(axis=1)]
     if target.discrete.any() or not len(starts) or not 0 < target.size <= _LARGEST_SEARCH[0]:
         return mixture, 0.0
     search = ModeSearch(target, threads, mixture.noncentring)

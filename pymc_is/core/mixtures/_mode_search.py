@@ -85,11 +85,9 @@ class ModeSearch:
                 history[0, active[curved]] = latest[curved]
             reach[active] = np.where(curved, 1.0, reach[active] * np.where(better, 4.0, 0.2))
             rows = active[better]
-            points[rows], log_p[rows], slope[rows] = (
-                tried[better],
-                new_log_p[better],
-                new_slope[better],
-            )
+            points[rows] = tried[better]
+            log_p[rows] = new_log_p[better]
+            slope[rows] = new_slope[better]
             active = active[promised > 1e-9]
         return points[wanted], log_p[wanted]
 

@@ -96,10 +96,8 @@ class Noncentring:
         if not self:
             return gradient
         if sign > 0:
-            points, gradient = (
-                self.group_means.move(points, -1),
-                self.group_means.carry(gradient, 1),
-            )
+            points = self.group_means.move(points, -1)
+            gradient = self.group_means.carry(gradient, 1)
         scale_score = (gradient * (points - self.centre)) @ self.slopes.T + self.slopes.sum(axis=1)
         carried = gradient * self._spread(points, sign)
         carried[:, self.log_scales] += sign * (1 - np.square(self._levels(points))) * scale_score

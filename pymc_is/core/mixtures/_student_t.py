@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from pymc_is.core._protocols import Array, Draws, Proposal
+from pymc_is.core._protocols import Array, Draws, Proposal, Rng
 from pymc_is.core.mixtures._categorical import Categorical
 from pymc_is.core.mixtures._covariance import ShapeMatrix
 from pymc_is.core.mixtures._noncentring import CENTRED, Noncentring
@@ -43,13 +43,13 @@ class Location(NamedTuple):
     #: The ``(n, k)`` squared Mahalanobis distances.
     distance: Array
 
-    def draw_component(self, rng: np.random.Generator) -> Array:
+    def draw_component(self, rng: Rng) -> Array:
         """Draw the component that each point came from."""
         edges = np.cumsum(self.membership[:, :-1], axis=1)
         return (edges < rng.random((len(edges), 1))).sum(axis=1)
 
 
-def sobol(rng: np.random.Generator, n: int, size: int) -> Array:
+def sobol(rng: Rng, n: int, size: int) -> Array:
     """Return ``(n, size)`` scrambled Sobol points, each uniform on the open unit cube.
 
     They are most even if `n` is a power of 2, and unbiased for any `n`.
@@ -143,17 +143,17 @@ class StudentTMixture(Proposal):
             total -= weight[:, None] * shape.push(shape.whiten(x - mean))
         return self.noncentring.carry(points, self.joined(total, np.zeros_like(points)), -1)
 
-    def precision_given(self, rng: np.random.Generator, distance: Array) -> Array:
+    def precision_given(self, rng: Rng, distance: Array) -> Array:
         """Draw the precision of points at a squared `distance` from their component's centre."""
         dof = np.where(rng.random(len(distance)) < self._radial(distance)[1], _TAIL_DOF, self.dof)
         return rng.gamma((dof + self.size) / 2) * 2 / (dof + distance)
 
-    def draw(self, rng: np.random.Generator, n: int) -> Draws:
+    def draw(self, rng: Rng, n: int) -> Draws:
         dof = np.where(rng.random(n) < _TAIL_SHARE, _TAIL_DOF, self.dof)
         noise = rng.standard_normal((n, self.size))
         return self._assemble(rng, rng.random(n), rng.gamma(dof / 2) * 2 / dof, noise)
 
-    def draw_qmc(self, rng: np.random.Generator, n: int) -> Draws:
+    def draw_qmc(self, rng: Rng, n: int) -> Draws:
         uniform = sobol(rng, n, self.size + 2)
         tail = uniform[:, 1] < _TAIL_SHARE
         body = (uniform[:, 1] - _TAIL_SHARE).clip(1e-12) / (1 - _TAIL_SHARE)
@@ -161,9 +161,7 @@ class StudentTMixture(Proposal):
         precision[tail] = -np.log(uniform[tail, 1] / _TAIL_SHARE)  # two degrees: an exponential
         return self._assemble(rng, uniform[:, 0], precision, special.ndtri(uniform[:, 2:]))
 
-    def _assemble(
-        self, rng: np.random.Generator, choice: Array, precision: Array, noise: Array
-    ) -> Draws:
+    def _assemble(self, rng: Rng, choice: Array, precision: Array, noise: Array) -> Draws:
         noise /= np.sqrt(precision)[:, None]
         label = np.searchsorted(np.cumsum(self.shares)[:-1], choice, side="right")
         points = np.empty((len(noise), len(self.discrete)))

@@ -12,7 +12,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.core.errors._genealogy import Genealogy
 from pymc_is.core.weights._log_weights import ZeroWeightsError, scaled
 from pymc_is.core.weights._resampling import resample
@@ -71,11 +71,11 @@ class Population(Generic[State]):
 class Variant(Protocol[State]):
     """How to start, move and weight."""
 
-    def start(self, rng: np.random.Generator) -> Step[State]:
+    def start(self, rng: Rng) -> Step[State]:
         """Draw the first stage."""
 
     def advance(
-        self, rng: np.random.Generator, population: Population[State], ancestors: Array | None
+        self, rng: Rng, population: Population[State], ancestors: Array | None
     ) -> Step[State]:
         """Make the next stage from the particles `ancestors`, or from all if that is None."""
 
@@ -87,7 +87,7 @@ class Parents(NamedTuple):
     log_weight: Array
 
 
-Select = Callable[[np.random.Generator, Population], Parents]
+Select = Callable[[Rng, Population], Parents]
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Resampling:
     scheme: str = "systematic"
     threshold: float = 0.5
 
-    def __call__(self, rng: np.random.Generator, population: Population) -> Parents:
+    def __call__(self, rng: Rng, population: Population) -> Parents:
         log_weight, stage = population.log_weight, population.stages[-1]
         healthy = stage["ess"] >= self.threshold * len(log_weight)
         if self.when == "never" or (self.when == "adaptive" and healthy):
@@ -119,7 +119,7 @@ class Roulette:
     select: Select
     threshold: float
 
-    def __call__(self, rng: np.random.Generator, population: Population) -> Parents:
+    def __call__(self, rng: Rng, population: Population) -> Parents:
         ancestors, log_weight = selection = self.select(rng, population)
         if ancestors is not None:
             return selection
@@ -131,7 +131,7 @@ class Roulette:
 def tracked(select: Select, genealogy: Genealogy) -> Select:
     """Return a rule that selects as `select` does, and tells `genealogy`."""
 
-    def rule(rng: np.random.Generator, population: Population) -> Parents:
+    def rule(rng: Rng, population: Population) -> Parents:
         parents = select(rng, population)
         if parents.ancestors is not None:
             genealogy.resample(population.log_weight, parents.ancestors)
@@ -142,7 +142,7 @@ def tracked(select: Select, genealogy: Genealogy) -> Select:
 
 def run_smc(
     variant: Variant[State],
-    rng: np.random.Generator,
+    rng: Rng,
     select: Select,
     observe: Callable[[Population[State]], None] = lambda population: None,
     resume: Population[State] | None = None,

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_is.core._particles import Particles, batch_size, weighted_batches
-from pymc_is.core._protocols import Array, Chain, Proposal, Target
+from pymc_is.core._protocols import Array, Chain, Proposal, Rng, Target
 from pymc_is.core.mixtures._fit import halves
 from pymc_is.core.smc._move_tuning import (
     USELESS_FIT,
@@ -41,7 +41,7 @@ class AdaptiveKernel:
         self._parents = math.ceil(n / _CHAIN_LENGTH)
         self._size = int((~target.discrete).sum())
 
-    def start(self, rng: np.random.Generator) -> Moved:
+    def start(self, rng: Rng) -> Moved:
         # A pilot sets the number of draws, since stopping on the draws themselves would bias Z.
         wanted, limit = self._parents * _CHAIN_LENGTH, 256 * batch_size(self._target.size)
         tried = max(self._parents, 64)
@@ -59,7 +59,7 @@ class AdaptiveKernel:
         tuning = MoveTuning(evaluations=tried + drawn, nan_share=nans / drawn)
         return Moved(particles, self._parents, tuning, {}, drawn, pilot)
 
-    def _living(self, rng: np.random.Generator, n: int) -> tuple[Particles, int]:
+    def _living(self, rng: Rng, n: int) -> tuple[Particles, int]:
         """Return those of `n` draws that have weight, and the number at which the target is NaN."""
         most, living, nans = batch_size(self._target.size), [], 0
         sizes = [min(most, n - done) for done in range(0, n, most)]
@@ -71,9 +71,7 @@ class AdaptiveKernel:
             nans += batch.nans
         return Particles.joined(living), nans
 
-    def move(
-        self, rng: np.random.Generator, state: Tempered, weight: Array, ancestors: Array
-    ) -> Moved:
+    def move(self, rng: Rng, state: Tempered, weight: Array, ancestors: Array) -> Moved:
         tuning: MoveTuning = state.tuning
         room = min(state.temperature, 1 - state.temperature)
         crawling = state.temperature - tuning.temperature < 1e-5 * room
@@ -107,7 +105,7 @@ class AdaptiveKernel:
 
     def _attempt(
         self,
-        rng: np.random.Generator,
+        rng: Rng,
         particles: Particles,
         weight: Array,
         ancestors: Array,
@@ -115,10 +113,8 @@ class AdaptiveKernel:
         tuning: MoveTuning,
     ) -> tuple[Particles, MoveTuning, dict[str, float]]:
         """Fit both halves, run their chains, and retune."""
-        path, side = (
-            GeometricPath(self._target, self._start, self._chain.threads),
-            halves(len(weight)),
-        )
+        path = GeometricPath(self._target, self._start, self._chain.threads)
+        side = halves(len(weight))
         fits = fit_halves(rng, path, particles, weight, temperature, tuning)
         values = particles.points[:, self._target.discrete]
         span = values.min(axis=0), values.max(axis=0)
@@ -153,7 +149,7 @@ class AdaptiveKernel:
 
     def _walk(
         self,
-        rng: np.random.Generator,
+        rng: Rng,
         walkers: Walkers,
         span: tuple[Array, Array],
         tuning: MoveTuning,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.core._particles import Particles
-from pymc_is.core._protocols import Array, Target
+from pymc_is.core._protocols import Array, Rng, Target
 from pymc_is.core.errors._autocorrelation import lag_one_correlation
 from pymc_is.core.mixtures._fit import MixtureFit, Sample, best, fitters, halves
 from pymc_is.core.smc._path import GeometricPath
@@ -100,7 +100,7 @@ class MoveTuning:
 
 
 def fit_halves(
-    rng: np.random.Generator,
+    rng: Rng,
     path: GeometricPath,
     particles: Particles,
     weight: Array,

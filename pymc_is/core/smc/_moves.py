@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from pymc_is.core._particles import Particles
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.core.mixtures._noncentring import CENTRED
 from pymc_is.core.mixtures._student_t import Location, StudentTMixture
 from pymc_is.core.smc._path import GeometricPath
@@ -56,7 +56,7 @@ class Walkers:
 
     def _accept(
         self,
-        rng: np.random.Generator,
+        rng: Rng,
         particles: Particles,
         log_factor: Array | float,
         location: Location | None = None,
@@ -74,17 +74,17 @@ class Walkers:
         self.particles, self._location = particles, location
         return moved
 
-    def _propose_from_mixture(self, rng: np.random.Generator, points: Array) -> float:
+    def _propose_from_mixture(self, rng: Rng, points: Array) -> float:
         """Finish a move whose proposal is reversible with respect to the mixture."""
         location = self.mixture.locate(points)
         log_factor = self._location.log_density - location.log_density
         return float(self._accept(rng, self._evaluate(points), log_factor, location).mean())
 
-    def independent(self, rng: np.random.Generator) -> float:
+    def independent(self, rng: Rng) -> float:
         """Propose fresh draws from the mixture. This is what carries walkers between modes."""
         return self._propose_from_mixture(rng, self.mixture.draw(rng, len(self._rows)).points)
 
-    def autoregressive(self, rng: np.random.Generator, step: float) -> float:
+    def autoregressive(self, rng: Rng, step: float) -> float:
         """Propose a Crank-Nicolson step: a random walk if `step` is small, a fresh draw at 1."""
         mixture, label = self.mixture, self._location.draw_component(rng)
         precision = mixture.precision_given(rng, self._location.distance[self._rows, label])
@@ -97,7 +97,7 @@ class Walkers:
             x[rows] = mean + kept[rows] * (x[rows] - mean) + shape.color(noise[rows])
         return self._propose_from_mixture(rng, mixture.joined(x, self.particles.points))
 
-    def hamiltonian(self, rng: np.random.Generator, step: float, leaps: int) -> float:
+    def hamiltonian(self, rng: Rng, step: float, leaps: int) -> float:
         """Run Hamiltonian Monte Carlo, with each walker's component as its inverse mass."""
         mixture, label = self.mixture, self._location.draw_component(rng)
         order = np.argsort(label, kind="stable")  # so that each component's walkers are one slice
@@ -138,7 +138,7 @@ class Walkers:
         self._accept(rng, particles, energy[back] / 2 + np.log(odds), location)
         return rate
 
-    def discrete(self, rng: np.random.Generator, low: Array, high: Array, steps: int) -> float:
+    def discrete(self, rng: Rng, low: Array, high: Array, steps: int) -> float:
         """Make `steps` symmetric changes to discrete coordinates, seen between `low` and `high`.
 
         A change steps one coordinate round that range, so that an indicator always flips; steps
@@ -168,7 +168,7 @@ class Walkers:
         return accepted
 
 
-def _jitter(rng: np.random.Generator, n: int) -> Array:
+def _jitter(rng: Rng, n: int) -> Array:
     """Return factors on a step size: most near 1, a tenth far smaller for the necks of funnels."""
     rare = np.where(rng.random(n) < 0.1, 0.02 ** rng.random(n), 1.0)
     return rng.uniform(0.6, 1.3, n) * rare

@@ -41,19 +41,13 @@ def temper(
     resume: Population[Tempered] | None = None,
 ) -> TemperedRun:
     """Run tempered SMC from `start` to `target`."""
-    variant = Tempering(
-        AdaptiveKernel(target, start, n_particles, settings, chain), settings.ess_fraction
-    )
+    kernel = AdaptiveKernel(target, start, n_particles, settings, chain)
+    variant = Tempering(kernel, settings.ess_fraction)
     population = run_smc(variant, chain.rng, Resampling("always"), observe, resume)
     state, stages = population.step.state, population.stages
+    log_z, se, tuning = stages[-1]["log_normalizer"], state.genealogy.se, state.tuning
     return TemperedRun(
-        state.particles,
-        state.cluster,
-        stages[-1]["log_normalizer"],
-        state.genealogy.se,
-        stages,
-        state.tuning.evaluations,
-        state.tuning.nan_share,
+        state.particles, state.cluster, log_z, se, stages, tuning.evaluations, tuning.nan_share
     )
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pymc_is.core._particles import Particles
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.core.errors._genealogy import ChainGenealogy
 from pymc_is.core.smc._engine import Population, Step
 from pymc_is.core.smc._path import next_temperature
@@ -57,12 +57,10 @@ class Tempered:
 class Kernel(Protocol):
     """How to draw and move particles."""
 
-    def start(self, rng: np.random.Generator) -> Moved:
+    def start(self, rng: Rng) -> Moved:
         """Draw independent particles from the start."""
 
-    def move(
-        self, rng: np.random.Generator, state: Tempered, weight: Array, ancestors: Array
-    ) -> Moved:
+    def move(self, rng: Rng, state: Tempered, weight: Array, ancestors: Array) -> Moved:
         """Run a chain from each of `ancestors` that keeps the density at ``state.temperature``.
 
         `weight` is the normalised weight of each particle of `state`, to tune by. The move
@@ -80,7 +78,7 @@ class Tempering:
     kernel: Kernel
     ess_fraction: float = 0.5
 
-    def start(self, rng: np.random.Generator) -> Step[Tempered]:
+    def start(self, rng: Rng) -> Step[Tempered]:
         moved = self.kernel.start(rng)
         n = len(moved.particles.points)
         drawn = moved.drawn or n
@@ -88,7 +86,7 @@ class Tempering:
         return self._heat(moved, 0.0, founders, np.arange(n), math.log(max(n, 1) / drawn))
 
     def advance(
-        self, rng: np.random.Generator, population: Population[Tempered], ancestors: Array | None
+        self, rng: Rng, population: Population[Tempered], ancestors: Array | None
     ) -> Step[Tempered]:
         assert ancestors is not None
         state = population.step.state

@@ -6,12 +6,12 @@ schemes differ in how far the actual number strays from that: multinomial most, 
 
 import numpy as np
 
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 
 
-def positions(rng: np.random.Generator, n: int, scheme: str) -> Array:
+def positions(rng: Rng, n: int, scheme: str) -> Array:
     """Return the `n` sorted points of [0, 1] at which a scheme reads the cumulative weight."""
     if scheme == "multinomial":
         spacings = np.cumsum(rng.standard_exponential(n + 1))  # sorted uniforms, with no sort
@@ -33,7 +33,7 @@ def whole_copies(expected: Array) -> Array:
     return (expected * (1 + 1e-11)).astype(np.intp)
 
 
-def resample(rng: np.random.Generator, weight: Array, n: int, scheme: str = "systematic") -> Array:
+def resample(rng: Rng, weight: Array, n: int, scheme: str = "systematic") -> Array:
     """Return `n` sorted indices, so that copies stay together.
 
     `weight` is one-dimensional, non-negative and not all zero. It need not sum to 1.

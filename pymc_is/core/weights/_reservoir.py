@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_is.core._particles import Particles
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.core.weights._log_weights import log_mean_exp, scaled
 from pymc_is.core.weights._resampling import resample
 
@@ -27,11 +27,7 @@ class Reservoir:
         self.cluster = np.zeros(size, dtype=np.int64)
 
     def add(
-        self,
-        rng: np.random.Generator,
-        particles: Particles,
-        log_weight: Array,
-        cluster: Array | None = None,
+        self, rng: Rng, particles: Particles, log_weight: Array, cluster: Array | None = None
     ) -> None:
         """Offer a block. One with `cluster` labels is thinned evenly, and others at random."""
         log_block = log_mean_exp(log_weight) + math.log(len(log_weight))
@@ -50,7 +46,7 @@ class Reservoir:
             kept[slots] = new[rows]
         self.cluster[slots] = self.cluster.max() + 1 + (rows if cluster is None else cluster[rows])
 
-    def absorb(self, rng: np.random.Generator, other: "Reservoir") -> None:
+    def absorb(self, rng: Rng, other: "Reservoir") -> None:
         """Offer everything that `other`, of the same size, has seen."""
         if other.particles is not None:
             log_weight = np.full(other.size, other.log_total - math.log(other.size))

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_is.compiler import BatchedFunction
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._distributions import is_lkj
 from pymc_is.model._graph import Graph
@@ -65,7 +65,7 @@ def fill(
     sources: Mapping[str, Source],
     given: Mapping[str, Array],
     n: int,
-    rng: np.random.Generator | None = None,
+    rng: Rng | None = None,
     *,
     with_values: bool = False,
 ) -> tuple[Array, dict[str, Array]]:

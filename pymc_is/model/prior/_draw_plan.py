@@ -12,7 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_is._compat._pymc import is_a
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._distributions import components, family, is_partly_observed, siblings, unwrap
@@ -63,7 +63,7 @@ def _cold_terms(graph: Graph, points: Array) -> Array:
 def plan_draws(
     target: CompiledModel,
     masses: Mapping[str, VariableMass],
-    rng: np.random.Generator,
+    rng: Rng,
     given: Mapping[str, Array],
     *,
     check_parameters: bool = False,
@@ -93,9 +93,7 @@ def plan_draws(
 class _PriorPilot:
     """A sample of the prior that grows by one variable at a time, and keeps only usable rows."""
 
-    def __init__(
-        self, target: CompiledModel, rng: np.random.Generator, given: Mapping[str, Array]
-    ) -> None:
+    def __init__(self, target: CompiledModel, rng: Rng, given: Mapping[str, Array]) -> None:
         self.target, self.rng, self.n = target, rng, pilot_size(target.graph)
         self.rows = dict(given)  # own-scale values until a variable is added; then coordinates
         start = target.initial_point()
@@ -200,7 +198,7 @@ class _PriorPilot:
         if len(draws) >= _ENOUGH_DRAWS:
             fallback = StudentT.around(draws, site.discrete)
         else:
-            constrained = not all(map(_keeps_units, site.links))
+            constrained = not all(is_a(link, "ZeroSumTransform") for link in site.links)
             width = 2.0 if constrained else 10.0 if mass.log_mass == np.inf else 3.0
             start = self.start[site.name]
             fallback = StudentT(start, np.full(start.size, width), site.discrete)
@@ -230,10 +228,6 @@ class _PriorPilot:
         except Exception:  # a user's `random` may raise anything, and is not needed
             return none
         return draws[np.isfinite(draws).all(axis=1)]
-
-
-def _keeps_units(link: object) -> bool:
-    return is_a(link, "ZeroSumTransform")
 
 
 def _missing_counts(site: Site, graph: Graph) -> Compositions | None:

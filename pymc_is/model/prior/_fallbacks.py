@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.core.mixtures._student_t import log_student
 
 _DEGREES = 3.0
@@ -25,7 +25,7 @@ class StudentT(NamedTuple):
         scale = 0.55 * (high - low)
         return cls(middle, np.maximum(scale, 0.5) if discrete else scale + (scale == 0), discrete)
 
-    def draw(self, rng: np.random.Generator, n: int) -> Array:
+    def draw(self, rng: Rng, n: int) -> Array:
         draws = self.location + self.scale * rng.standard_t(_DEGREES, (n, self.location.size))
         return np.rint(draws) if self.discrete else draws
 
@@ -57,7 +57,7 @@ class Compositions(NamedTuple):
     groups: tuple[Array, ...]
     totals: tuple[int, ...]
 
-    def draw(self, rng: np.random.Generator, n: int) -> Array:
+    def draw(self, rng: Rng, n: int) -> Array:
         counts = np.empty((n, sum(map(len, self.groups))))
         for group, total in zip(self.groups, self.totals, strict=True):
             counts[:, group] = rng.multinomial(total, rng.dirichlet(np.ones(len(group)), n))

@@ -14,16 +14,8 @@ from pytensor.graph.basic import Constant
 from pymc_is._compat._pymc import building_graphs, is_a, is_builtin
 from pymc_is._compat._pytensor import is_rng
 from pymc_is.core._protocols import Array
+from pymc_is.model import _distributions as distributions
 from pymc_is.model import _transforms as transforms
-from pymc_is.model._distributions import (
-    components,
-    family,
-    is_flat,
-    is_lkj,
-    is_partly_observed,
-    is_regular,
-    unwrap,
-)
 from pymc_is.model._graph import Graph, Site
 from pymc_is.model._graph_utils import Symbol, evaluate, shared_data, sources
 from pymc_is.model.prior._bounds import as_tensor_rv, is_default, log_probability, support
@@ -61,7 +53,7 @@ class _Reader:
 
     def __init__(self, site: Site, graph: Graph) -> None:
         self.shape, self.links, self.graph = site.shape, site.links, graph
-        self.parts = components(site.rv, graph.random)
+        self.parts = distributions.components(site.rv, graph.random)
         self.values = {each.value for each in graph.sites.values()}
         node = site.rv.owner
         # The same variable, with its parents written in terms of the value variables.
@@ -74,18 +66,22 @@ class _Reader:
         return evaluate(outputs) if self.is_fixed(outputs) else None
 
     def mass(self) -> VariableMass:
-        op = family(self.rv)
-        if is_partly_observed(self.rv):
+        op = distributions.family(self.rv)
+        if distributions.is_partly_observed(self.rv):
             return _UNKNOWN if self.links else VariableMass(0.0)
-        if any(map(is_flat, self.parts)):
+        if any(map(distributions.is_flat, self.parts)):
             return self.flat()
-        if not self.parts or self.parts[0] is not op or not all(map(is_regular, self.parts[1:])):
+        if (
+            not self.parts
+            or self.parts[0] is not op
+            or not all(map(distributions.is_regular, self.parts[1:]))
+        ):
             return _UNKNOWN
         if is_a(op, "CARRV", "ICARRV"):
             return self.field()
-        if is_lkj(op):
+        if distributions.is_lkj(op):
             return self.lkj()
-        if not is_regular(op):
+        if not distributions.is_regular(op):
             return _UNKNOWN
         if not self.links:
             return VariableMass(0.0, Source.DRAWN)
@@ -100,7 +96,7 @@ class _Reader:
     def flat(self) -> VariableMass:
         if is_a(self.parts[0], "TruncatedRV"):
             return _UNKNOWN
-        if not is_flat(self.parts[0]) or not self.links:
+        if not distributions.is_flat(self.parts[0]) or not self.links:
             return _IMPROPER
         if not transforms.keeps_volume(self.links):
             is_bounded = any(is_a(link, "SimplexTransform") for link in self.links)
@@ -129,7 +125,7 @@ class _Reader:
         return VariableMass(log_mass, Source.REWRITTEN if can_draw else None, -log_mass)
 
     def lkj(self) -> VariableMass:
-        if not is_default(self.links, self.rv) or unwrap(self.rv) is not self.rv:
+        if not is_default(self.links, self.rv) or distributions.unwrap(self.rv) is not self.rv:
             return _UNKNOWN
         # Only the versions whose constant is right allow a free eta.
         _, eta, scales = lkj_parameters(self.rv)

@@ -17,7 +17,7 @@ from scipy import special
 
 from pymc_is._compat._pymc import is_a
 from pymc_is.compiler import BatchedFunction
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.model._graph_utils import Symbol, draws_at_random, evaluate, plain, sources, substitute
 from pymc_is.model._transforms import links_of
 from pymc_is.model.prior._bounds import is_default
@@ -36,7 +36,7 @@ class Rate(NamedTuple):
     beta: Array
     transformed: bool
 
-    def draw(self, rng: np.random.Generator, indicators: Array) -> tuple[Array, Array, Array]:
+    def draw(self, rng: Rng, indicators: Array) -> tuple[Array, Array, Array]:
         """Draw it given ``(n, units)`` indicators. Also return its log density and log Jacobian."""
         trials, ones = 1, indicators
         if self.alpha.size == 1:

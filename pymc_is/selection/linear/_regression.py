@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_is._checks import check_memory
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.core.errors._estimate import warn
 from pymc_is.selection._design_matrix import Encoding, as_table, find_encoding, read_response
 from pymc_is.selection._priors import CoefficientPrior, Totals
@@ -74,7 +74,7 @@ class Regression:
         penalty = self.prior._penalty * subsets.sum(axis=1, dtype=np.intp)
         return fit_subsets(self.problem, subsets)[0] - penalty
 
-    def draw(self, rng: np.random.Generator, subsets: Array) -> dict[str, Array]:
+    def draw(self, rng: Rng, subsets: Array) -> dict[str, Array]:
         """Draw ``beta``, ``sigma`` and any ``intercept`` given each of ``(n, units)`` subsets."""
         n, columns = len(subsets), self.totals.columns
         beta, sigma = np.empty((n, columns)), np.empty(n)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.core.errors._estimate import warn
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.runtime._run import Run
@@ -49,7 +49,7 @@ def search(
 def model_values(
     compiled: CompiledModel,
     linear: LinearSelection,
-    rng: np.random.Generator,
+    rng: Rng,
     outcome: SelectionRun,
     names: list[str],
 ) -> tuple[dict[str, Array], dict[str, Array]]:

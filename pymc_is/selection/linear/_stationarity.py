@@ -6,6 +6,7 @@ probability by more than its error, the particles were not from the posterior.
 
 import numpy as np
 
+from pymc_is.core._protocols import Rng
 from pymc_is.core._thresholds import DRIFT_Z, INCLUSION_DRIFT
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
@@ -20,7 +21,7 @@ _CHAINS, _SWEEPS = 300, 10
 
 
 def drift_problems(
-    rng: np.random.Generator, problem: Problem, prior: SubsetPrior, outcome: SelectionRun
+    rng: Rng, problem: Problem, prior: SubsetPrior, outcome: SelectionRun
 ) -> tuple[str, ...]:
     """Describe inclusion probabilities that Markov chains move away from."""
     pairs, chance = similar_pairs(problem)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._protocols import Array, Chain
+from pymc_is.core._protocols import Array, Chain, Rng
 from pymc_is.core.smc._engine import Parents, Population, Select, Step
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.selection._summaries import distinct
@@ -34,7 +34,7 @@ class FlattenedResampling:
 
     select: Select
 
-    def __call__(self, rng: np.random.Generator, population: Population) -> Parents:
+    def __call__(self, rng: Rng, population: Population) -> Parents:
         log_weight = population.log_weight
         if population.stages[-1]["ess"] >= _THRESHOLD * len(log_weight):
             return Parents(None, log_weight)
@@ -63,17 +63,14 @@ class Stepwise:
     draws: int
     chain: Chain
 
-    def start(self, rng: np.random.Generator) -> Step[PartialSubsets]:
+    def start(self, rng: Rng) -> Step[PartialSubsets]:
         subsets = np.zeros((self.draws, self.problem.units), np.uint8)
         empty = fit_subsets(self.problem, subsets[:1])[0, 0]
         partial = PartialSubsets(subsets, np.zeros(self.draws, np.intp), np.full(self.draws, empty))
         return self._decide(rng, partial, 0, self.prior.log_mass + empty)
 
     def advance(
-        self,
-        rng: np.random.Generator,
-        population: Population[PartialSubsets],
-        ancestors: Array | None,
+        self, rng: Rng, population: Population[PartialSubsets], ancestors: Array | None
     ) -> Step[PartialSubsets]:
         partial = population.step.state
         if ancestors is not None:
@@ -81,7 +78,7 @@ class Stepwise:
         return self._decide(rng, partial, len(population.stages), 0.0)
 
     def _decide(
-        self, rng: np.random.Generator, partial: PartialSubsets, unit: int, log_z: float
+        self, rng: Rng, partial: PartialSubsets, unit: int, log_z: float
     ) -> Step[PartialSubsets]:
         """Decide one unit, in place."""
         self.chain.report(unit / self.problem.units, f"predictor {unit + 1}")

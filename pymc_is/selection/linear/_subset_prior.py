@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class SubsetPrior:
         log_in = self.log_odds[unit] + self._ahead[unit + 1, counts + 1]
         return special.expit(log_in - self._ahead[unit + 1, counts])
 
-    def draw(self, rng: np.random.Generator, n: int) -> Array:
+    def draw(self, rng: Rng, n: int) -> Array:
         """Draw ``(n, units)`` independent subsets."""
         subsets, counts = np.empty((n, len(self.log_odds)), np.uint8), np.zeros(n, np.intp)
         for unit in range(subsets.shape[1]):

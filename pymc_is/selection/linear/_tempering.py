@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize, special
 
 from pymc_is.core._particles import Particles
-from pymc_is.core._protocols import Array, silent
+from pymc_is.core._protocols import Array, Rng, silent
 from pymc_is.core.errors._autocorrelation import batch_means_time
 from pymc_is.core.smc._tempering import Moved, Tempered
 from pymc_is.core.weights._resampling import resample
@@ -51,7 +51,7 @@ class SweepTuning(NamedTuple):
 
 
 def choose_start(
-    rng: np.random.Generator, problem: Problem, prior: SubsetPrior, favoured: Array, chance: float
+    rng: Rng, problem: Problem, prior: SubsetPrior, favoured: Array, chance: float
 ) -> SubsetPrior:
     """Return the prior, thinned if need be, with each `favoured` unit in with at least `chance`.
 
@@ -74,7 +74,7 @@ def _mean_count(prior: SubsetPrior, penalty: float) -> float:
     return float(special.softmax(prior.log_count_mass - penalty * counts) @ counts)
 
 
-def _thinned(rng: np.random.Generator, problem: Problem, prior: SubsetPrior) -> SubsetPrior:
+def _thinned(rng: Rng, problem: Problem, prior: SubsetPrior) -> SubsetPrior:
     """Tilt `prior` by the least penalty that makes its draws small and mostly possible."""
     least = np.argmax(prior.log_count_mass > -np.inf)
 
@@ -145,7 +145,7 @@ class SubsetKernel:
         log_start = self.origin.log_density(subsets) - self.origin.log_mass
         return Particles(subsets, log_start, self.prior.log_density(subsets) + scores)
 
-    def start(self, rng: np.random.Generator) -> Moved:
+    def start(self, rng: Rng) -> Moved:
         n = max(self.draws, 100)
         subsets = self.origin.draw(rng, n)
         scores = fit_subsets(self.problem, subsets)[0]
@@ -158,9 +158,7 @@ class SubsetKernel:
         tuning = SweepTuning(_LEAST_EFFORT, np.empty(0))
         return Moved(self._particles_of(subsets[alive], scores[alive]), self._chains, tuning, {}, n)
 
-    def move(
-        self, rng: np.random.Generator, state: Tempered, weight: Array, ancestors: Array
-    ) -> Moved:
+    def move(self, rng: Rng, state: Tempered, weight: Array, ancestors: Array) -> Moved:
         parents, tuning, units = state.particles.take(ancestors), state.tuning, self.problem.units
         effort = self.sweeps or tuning.effort
         sweeps = max(1, round(effort))
@@ -198,7 +196,7 @@ class SubsetKernel:
         particles = self._particles_of(subsets.reshape(-1, units), scores.ravel())
         return Moved(particles, self._chains, tuning, info)
 
-    def _jumps(self, rng: np.random.Generator, subsets: Array, weight: Array) -> Array:
+    def _jumps(self, rng: Rng, subsets: Array, weight: Array) -> Array:
         """Return a shuffled list of jumps: some learnt from the particles, some from the design."""
         n = min(100 + 40 * self.problem.units, 4000)
         sample = subsets[resample(rng, weight, min(len(weight), 2000))]
@@ -224,5 +222,5 @@ def _most_uncertain(mean: Array, least: float = 0.0) -> Array:
 def _slowest_time(subsets: Array, scores: Array) -> float:
     """Return the longest autocorrelation time of an indicator or the score, at most the length."""
     watched = _most_uncertain(subsets.mean(axis=(0, 1)), 0.04)
-    of_score = batch_means_time(scores) if scores.var() > 1e-6 else 0.0
+    of_score = float(batch_means_time(scores)) if scores.var() > 1e-6 else 0.0
     return float(batch_means_time(subsets[..., watched]).max(initial=of_score))

@@ -14,15 +14,7 @@ from pymc_is.core._protocols import Array, Labels
 from pymc_is.core.errors._estimate import warn
 from pymc_is.model._graph_utils import Symbol, plain, sources
 from pymc_is.sequential._protocol import rows_with_nan
-from pymc_is.sequential.step_model._arguments import (
-    call,
-    named,
-    parameters,
-    placeholder,
-    read_data,
-    read_initial,
-    trace_step,
-)
+from pymc_is.sequential.step_model import _arguments as arguments
 from pymc_is.sequential.step_model._graph import Move, StepGraph
 
 _COVERAGE_DRAWS = 200
@@ -86,24 +78,26 @@ class StepModel:
         stop: Callable[..., Any] | None = None,
         coords: Mapping[str, Any] | None = None,
     ) -> None:
-        self._data, self.steps = read_data(data, steps)
+        self._data, self.steps = arguments.read_data(data, steps)
         if self.steps is None and stop is None:
             raise ValueError("The run would never end: give steps, data or stop.")
         constants = {"t": pt.lscalar("t")}
-        constants |= {name: placeholder(name, array[0]) for name, array in self._data.items()}
+        constants |= {
+            name: arguments.placeholder(name, array[0]) for name, array in self._data.items()
+        }
         with building_graphs():
-            starts = read_initial(initial)
+            starts = arguments.read_initial(initial)
             if clash := [k for k in starts if k in constants] + ["t"] * ("t" in self._data):
                 raise ValueError(
                     f"The name {clash[0]!r} is used twice among initial, data and the index t."
                 )
-            model, state = trace_step(step, starts, constants, coords)
+            model, state = arguments.trace_step(step, starts, constants, coords)
             variables = {v.name: v for v in (*model.free_RVs, *model.deterministics)}
             stopped = _stopping_rule(stop, {**constants, **variables})
             if callable(proposal):
                 with pm.Model(model=None):
-                    proposal = call("proposal", proposal, {**state, **constants})
-            dists = {} if proposal is None else named("The proposal", proposal)
+                    proposal = arguments.call("proposal", proposal, {**state, **constants})
+            dists = {} if proposal is None else arguments.named("The proposal", proposal)
             gaps = {name: rows_with_nan(array) for name, array in self._data.items()}
             missing = any(gap.any() for gap in gaps.values())
             graph = StepGraph(model, [*state.values()], [*constants.values()], stopped, missing)
@@ -207,7 +201,7 @@ class StepModel:
 def _stopping_rule(stop: Callable[..., Any] | None, offered: Mapping[str, Symbol]) -> Symbol:
     if stop is None:
         return pt.constant(np.array(False))
-    stopped = call("stop", stop, offered)
+    stopped = arguments.call("stop", stop, offered)
     if not hasattr(stopped, "owner") or stopped.ndim:
         raise TypeError(
             "stop must return one symbolic truth value. Use |, & and pm.math.eq in place of `or`, "
@@ -236,7 +230,7 @@ def _warn_of_unused_index(
     step: Callable[..., Any], model: pm.Model, offered: Mapping[str, Symbol]
 ) -> None:
     """``t == 9`` is simply False in PyTensor, and leaves no trace but an unused ``t``."""
-    taken = parameters("step", step, {**offered, "": None})
+    taken = arguments.parameters("step", step, {**offered, "": None})
     if "t" in taken and "" not in taken and offered["t"] not in ancestors(_graphs(model)):
         warn(
             "step takes t but does not depend on it. t is symbolic, so t == 0 is always False: "

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from pymc_is._checks import check_choice, check_count
-from pymc_is.core._protocols import Array, Chain, Labels
+from pymc_is.core._protocols import Array, Chain, Labels, Rng
 from pymc_is.core.smc._engine import Step
 from pymc_is.core.weights._log_weights import scaled
 from pymc_is.sequential._growth import Growth, SequentialSettings
@@ -94,7 +94,7 @@ class WalkGrowth(Growth):
         self._stage = 0
         self.filtered = {"squared_extension": ()}
 
-    def extend(self, rng: np.random.Generator, ancestors: Array | None) -> Step[None]:
+    def extend(self, rng: Rng, ancestors: Array | None) -> Step[None]:
         from pymc_is.sequential.walks._kernels import grow
 
         n, steps, stage = self.settings.draws, self._walk.steps, self._stage
