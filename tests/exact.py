@@ -1,15 +1,27 @@
-"""Assertions and answers shared by the tests of the samplers."""
+"""Assertions and answers shared by the tests."""
 
 import numpy as np
+import pymc as pm
 from scipy import stats
 
 QUIET = {"progressbar": False, "random_seed": 20}
 ONE_DATUM = stats.norm.logpdf(1, 0, np.sqrt(2))
 
 
-def holds(estimate, truth, within=np.inf, slack=0.0):
-    """Assert a reliable estimate, an error at most `within`, and the truth in a wide interval."""
+def assert_close(estimate, exact, largest_se=np.inf, *, errors=4.0, slack=0.0):
+    """Assert a reliable estimate, a small standard error, and the truth within `errors` of them.
+
+    With ``errors=None`` the truth must lie in the 99.99% interval, for errors of few degrees.
+    """
     assert estimate.reliable, estimate.problems
-    assert np.all(estimate.se <= within)
-    low, high = estimate.interval(0.9999)
-    assert np.all((low - slack - 1e-9 <= truth) & (truth <= high + slack + 1e-9)), (estimate, truth)
+    assert np.all(estimate.se <= largest_se), estimate
+    reach = (
+        estimate.interval(0.9999)[1] - estimate.value if errors is None else errors * estimate.se
+    )
+    assert np.all(np.abs(estimate.value - exact) <= reach + slack + 1e-12), (estimate, exact)
+
+
+def model_of(build, **options):
+    with pm.Model(**options) as model:
+        build()
+    return model

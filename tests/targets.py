@@ -7,17 +7,13 @@ import numpy as np
 import pymc as pm
 from scipy import stats
 
+from tests.exact import model_of
+
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 EXP2 = {"x": stats.expon(scale=0.5)}
 HALF_LOG_Z, HALF_MEAN = math.log(math.pi / 2) / 2, math.sqrt(2 / math.pi)
 #: The largest value of -x**2 / 2 - log(2 exp(-2 x)), at x = 2.
 HALF_BOUND = 2 - math.log(2)
-
-
-def model_of(build):
-    with pm.Model() as model:
-        build()
-    return model
 
 
 @cache
@@ -58,13 +54,6 @@ class Decay:
 
     def logp(self, values):
         return np.where(values["x"] >= 0, self.shift - self.rate * values["x"], -np.inf)
-
-
-def assert_matches(estimate, exact, largest_se):
-    """The estimate is reliable, within 4 errors of `exact`, and its error is small."""
-    assert estimate.reliable, estimate.problems
-    assert np.all(estimate.se < largest_se)
-    assert np.all(np.abs(estimate.value - exact) <= 4 * estimate.se + 1e-12)
 
 
 def assert_calibrated(estimates, exact):

@@ -9,23 +9,15 @@ from pymc.math import log
 from scipy import stats
 
 import pymc_is as pmis
-from tests.targets import (
-    HALF_LOG_Z,
-    HALF_MEAN,
-    QUIET,
-    Decay,
-    assert_matches,
-    exponential,
-    half_normal,
-    model_of,
-)
+from tests.exact import assert_close, model_of
+from tests.targets import HALF_LOG_Z, HALF_MEAN, QUIET, Decay, exponential, half_normal
 
 
 def test_plain_mean_of_a_half_normal():
     with pm.Model():
         pm.HalfNormal("x", 1)
         idata = pmis.sample_importance(25_000, proposal={"x": pm.Exponential.dist(2)}, **QUIET)
-    assert_matches(pmis.expectation(idata, "x", self_normalized=False), 0.797885, 0.005)
+    assert_close(pmis.expectation(idata, "x", self_normalized=False), 0.797885, 0.005)
     # The weights are below 3, so their sample variance has an error below 0.004.
     weights = pmis.log_normalizer(idata).details
     assert weights["weight_cv"] ** 2 == pytest.approx(0.413, abs=0.012)
@@ -34,8 +26,8 @@ def test_plain_mean_of_a_half_normal():
 
 def test_self_normalised_mean_with_an_unnormalised_proposal():
     idata = pmis.sample_importance(10_000, proposal=Decay(), model=half_normal(), **QUIET)
-    assert_matches(pmis.expectation(idata, "x"), 0.797885, 0.005)
-    assert_matches(pmis.log_normalizer_ratio(idata), math.log(2.5066), 0.005)
+    assert_close(pmis.expectation(idata, "x"), 0.797885, 0.005)
+    assert_close(pmis.log_normalizer_ratio(idata), math.log(2.5066), 0.005)
     with pytest.raises(ValueError, match="not normalised"):
         pmis.log_normalizer(idata)
 
@@ -44,8 +36,8 @@ def test_resampling_gives_half_normal_draws():
     proposal = {"x": pm.Exponential.dist(2)}
     idata = pmis.sample_sir(proposal=proposal, pool=50_000, model=half_normal(), **QUIET)
     assert stats.kstest(idata.posterior["x"].values.ravel(), "halfnorm").pvalue > 1e-4
-    assert_matches(pmis.expectation(idata, "x"), HALF_MEAN, 0.02)
-    assert_matches(pmis.log_normalizer(idata), HALF_LOG_Z, 0.002)
+    assert_close(pmis.expectation(idata, "x"), HALF_MEAN, 0.02)
+    assert_close(pmis.log_normalizer(idata), HALF_LOG_Z, 0.002)
 
 
 def test_integral_on_an_interval():
@@ -53,7 +45,7 @@ def test_integral_on_an_interval():
         return np.exp(-((x - 2) ** 2) / 2 - 0.1 * np.abs(np.sin(2 * x)))
 
     found = pmis.integrate(h, pm.Normal.dist(2, 1), bounds=(0, 5), random_seed=1)
-    assert_matches(found, 2.295825, 0.002)
+    assert_close(found, 2.295825, 0.002)
     cut = pmis.integrate(lambda x: h(x) * (x > 0) * (x < 5), pm.Normal.dist(2, 1), random_seed=1)
     assert cut.value == pytest.approx(found.value)
 
@@ -62,15 +54,15 @@ def test_moments_of_a_normal_tail():
     with pm.Model():
         pm.Potential("tail", pm.math.switch(pm.Normal("x") > 4, 0, -np.inf))
         idata = pmis.sample_importance(proposal={"x": stats.expon(4, 1 / 4)}, **QUIET)
-    assert_matches(pmis.log_normalizer(idata), -10.360101, 0.002)
-    assert_matches(pmis.expectation(idata, "x"), 4.225607, 0.002)
-    assert_matches(pmis.expectation(idata, lambda d: d["x"] ** 2), 1 + 4 * 4.225607, 0.02)
+    assert_close(pmis.log_normalizer(idata), -10.360101, 0.002)
+    assert_close(pmis.expectation(idata, "x"), 4.225607, 0.002)
+    assert_close(pmis.expectation(idata, lambda d: d["x"] ** 2), 1 + 4 * 4.225607, 0.02)
 
 
 def test_area_of_the_disc():
     n = 2_000_000
     area = pmis.volume(lambda x: (x**2).sum(axis=1) < 1, [(-1, 1), (-1, 1)], n, random_seed=1)
-    assert_matches(area, math.pi, 0.002)
+    assert_close(area, math.pi, 0.002)
     # The variance moves by (2 pi - 4) / (pi (4 - pi)) = 0.85 of the error in the area.
     for key in ("variance", "plugin_variance"):
         assert area.details[key] == pytest.approx(math.pi * (4 - math.pi) / n, rel=4 * area.se)
@@ -89,7 +81,7 @@ def test_area_of_the_disc():
 def test_normalising_constants(variable, log_density, exact):
     model = model_of(lambda: pm.Potential("q", log_density(variable("x"))))
     idata = pmis.sample_importance(model=model, **QUIET)
-    assert_matches(pmis.log_normalizer(idata), math.log(exact), 0.005)
+    assert_close(pmis.log_normalizer(idata), math.log(exact), 0.005)
 
 
 @pytest.mark.filterwarnings("ignore::pymc_is.core.errors._estimate.ReliabilityWarning")
@@ -130,15 +122,15 @@ def test_tuning_finds_both_optima():
     assert np.isinf(curve["cv"][curve["rate"] > 2]).all()
     assert np.isfinite(curve["cv"][curve["rate"] < 1.9]).all()
     mean = pmis.expectation(idata, "x")
-    assert_matches(mean, 0.676875, 0.006)
+    assert_close(mean, 0.676875, 0.006)
     assert mean.se == pytest.approx(for_mean.value / math.sqrt(mean.draws), rel=0.05)
-    assert_matches(pmis.log_normalizer(idata), math.log(0.596347), 0.005)
+    assert_close(pmis.log_normalizer(idata), math.log(0.596347), 0.005)
 
 
 def assert_accepts(idata, rate):
     found = idata.evidence
     assert abs(float(found["acceptance_rate"]) - rate) < 4 * float(found["acceptance_rate_se"])
-    assert_matches(pmis.log_normalizer(idata), 0, 0.01)
+    assert_close(pmis.log_normalizer(idata), 0, 0.01)
 
 
 def test_rejection_for_a_continuous_target():

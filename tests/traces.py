@@ -1,6 +1,5 @@
 """Short forms shared by the comparison tests."""
 
-import numpy as np
 import xarray as xr
 
 import pymc_is as pmis
@@ -32,12 +31,6 @@ def bridge(trace, model, **options):
 def importance(model, draws=1000, **options):
     options = {"proposal": "laplace", "random_seed": 1, **QUIET, **options}
     return pmis.sample_importance(draws, model=model, **options)
-
-
-def assert_close(estimate, exact, largest_se=0.05):
-    assert estimate.reliable, estimate.problems
-    assert np.all(estimate.se < largest_se)
-    assert np.all(np.abs(estimate.value - exact) <= 4 * estimate.se + 1e-9)
 
 
 def edited(result, **groups):

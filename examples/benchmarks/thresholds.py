@@ -99,6 +99,10 @@ STUDIES = {
     "MIN_OVERLAP": (overlap, 2000),
     "MIN_PARTICLES": (particles, 400),
 }
+TAILS = {
+    "bounded": lambda rng: mean_weight(Weighted(np.log((1 + rng.random((1, 4000)) ** 99) / 1.01))),
+    "k = 0.75": lambda rng: normal_weights(rng, 4000, 1, 0.5),
+}
 
 
 def main():
@@ -109,9 +113,10 @@ def main():
         ratio = statistic / getattr(thresholds, name)
         sides = [covered[(ratio >= low) & (ratio < 4 * low)] for low in (0.25, 1)]
         print(name, *(f"{side.mean():.1%} ({len(side)})" for side in sides))
+    rng = np.random.default_rng(0)
     print("Share of 500 runs of 4,000 draws with k above the threshold, and flagged for the tail")
-    for name, size, spread in [("bounded", 30, 1.2), ("k = 0.75", 1, 0.5), ("k = 0.91", 1, 0.3)]:
-        found = [normal_weights(rng, 4000, size, spread) for _ in range(500)]
+    for name, weigh in TAILS.items():
+        found = [weigh(rng) for _ in range(500)]
         high = np.mean([each.pareto_k > thresholds.MAX_PARETO_K for each in found])
         flagged = np.mean(["heavy-tailed" in " ".join(each.problems) for each in found])
         print(name, f"{high:.1%} {flagged:.1%}, coverage {np.mean(list(map(covers, found))):.1%}")

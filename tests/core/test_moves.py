@@ -34,8 +34,8 @@ def target():
 @pytest.mark.parametrize("move", MOVES)
 def test_a_move_keeps_the_tempered_density(target, move):
     rng = np.random.default_rng(1)
-    mass = stats.norm(2 / 3, np.sqrt(2 / 3))  # at temperature 1/2
-    start = np.c_[mass.rvs((N, 2), random_state=rng), rng.poisson([1, 3], (N, 2))]
+    law = stats.norm(2 / 3, np.sqrt(2 / 3))  # at temperature 1/2
+    start = np.c_[law.rvs((N, 2), random_state=rng), rng.poisson([1, 3], (N, 2))]
     table = fit_categorical(rng.poisson(2, (50, 2)).astype(float), np.full(50, 0.02), 50)
     parts = [
         Component(np.full(2, at), diagonal(np.full(2, sd)), table)
@@ -51,7 +51,7 @@ def test_a_move_keeps_the_tempered_density(target, move):
     walkers = Walkers(path, 0.5, poor_fit, path.particles(start))
     for _ in range(10):
         MOVES[move](walkers, rng)
-    end = walkers.restored().points
+    end = walkers.centred().points
     assert (np.abs(end - start) > 1e-9).any(axis=1).mean() > 0.6
-    assert min(stats.kstest(end[:, i], mass.cdf).pvalue for i in (0, 1)) > 1e-4
+    assert min(stats.kstest(end[:, i], law.cdf).pvalue for i in (0, 1)) > 1e-4
     assert (np.abs(end[:, 2:].mean(axis=0) - [1, 3]) < 4 * np.sqrt(np.array([1, 3]) / N)).all()

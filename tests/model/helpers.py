@@ -1,13 +1,6 @@
 """Importance sampling in its plainest form, to test densities against exact constants."""
 
 import numpy as np
-import pymc as pm
-
-
-def model_of(build, **options):
-    with pm.Model(**options) as model:
-        build()
-    return model
 
 
 def log_weights(target, proposal, n, seed=1):

@@ -24,7 +24,7 @@ from pymc_is.model._compiled import compile_model
 from pymc_is.model._density import Density
 from pymc_is.model.prior._mass import prior_mass
 from pymc_is.proposals._prior import prior_proposal
-from tests.model.helpers import model_of
+from tests.exact import model_of
 
 Y = np.array([0.5, -1.0, 2.0])
 

@@ -15,7 +15,8 @@ from pymc_is.core._protocols import Draws
 from pymc_is.model._compiled import compile_model
 from pymc_is.model.prior._mass import prior_mass
 from pymc_is.proposals._prior import prior_proposal
-from tests.model.helpers import assert_log_normalizer, model_of
+from tests.exact import model_of
+from tests.model.helpers import assert_log_normalizer
 
 PATH = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
 STACK_5 = pm.__version__.startswith("5")

@@ -9,7 +9,8 @@ from scipy import special, stats
 
 from pymc_is.model._compiled import compile_model
 from pymc_is.proposals._prior import prior_proposal
-from tests.model.helpers import assert_log_normalizer, model_of
+from tests.exact import model_of
+from tests.model.helpers import assert_log_normalizer
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 ONE_DATUM = stats.norm(0, np.sqrt(2)).logpdf(1)

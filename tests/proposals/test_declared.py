@@ -12,7 +12,8 @@ from pymc_is.model.prior._mass import prior_mass
 from pymc_is.proposals._custom import CustomProposal
 from pymc_is.proposals._declared import declared_proposal
 from pymc_is.proposals._distribution import as_distribution
-from tests.model.helpers import assert_log_normalizer, model_of
+from tests.exact import model_of
+from tests.model.helpers import assert_log_normalizer
 
 ordered = pm.distributions.transforms.ordered
 COV = np.array([[2.0, 0.5], [0.5, 2.0]])

@@ -7,9 +7,9 @@ import xarray as xr
 
 import pymc_is as pmis
 from pymc_is._compat._arviz import from_groups, to_groups
-from tests.exact import ONE_DATUM, QUIET, holds
+from tests.exact import ONE_DATUM, QUIET, assert_close
 
-FIXTURES = Path(__file__).parents[1] / "released" / "530d725"
+FIXTURES = Path(__file__).parent / "530d725"
 READERS = [pmis.log_evidence, pmis.log_normalizer, pmis.summary, lambda r: pmis.expectation(r, "x")]
 
 
@@ -21,8 +21,8 @@ def test_saved_results_of_both_stacks_open(name, load):
         *("posterior", "sample_stats", "particles", "particle_stats"),
         *("evidence", "stages", "observed_data", "constant_data"),
     }
-    holds(pmis.log_evidence(idata), 2 * ONE_DATUM, within=0.001)
-    holds(pmis.expectation(idata, "x"), 0.5, within=0.1)
+    assert_close(pmis.log_evidence(idata), 2 * ONE_DATUM, largest_se=0.001, errors=None)
+    assert_close(pmis.expectation(idata, "x"), 0.5, largest_se=0.1, errors=None)
     assert pmis.summary(idata).index.tolist() == ["x[a]", "x[b]"]
     assert pmis.compare({"a": idata, "b": idata})["probability"].tolist() == pytest.approx(
         [0.5] * 2

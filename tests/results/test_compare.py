@@ -13,7 +13,8 @@ import pymc_is as pmis
 from examples.benchmarks.calibration_comparison import QUIET, normal_mean
 from pymc_is._compat._arviz import to_groups
 from pymc_is.core._same_data import data_difference
-from tests.traces import assert_close, bridge, edited, importance, reloaded, trace_of
+from tests.exact import assert_close
+from tests.traces import bridge, edited, importance, reloaded, trace_of
 
 Y = (1.0, 2.0, 0.5)
 SCALES = {"wide": 10.0, "unit": 1.0, "tight": 0.2}
@@ -45,7 +46,7 @@ def test_table(fits, tmp_path):
     error = abs(table["probability"] - special.softmax(exact))
     assert (error < 4 * pd.Series(table.attrs["probability_se"])).all()
     factor = pmis.log_bayes_factor(fits["wide"], fits["unit"])
-    assert_close(factor, EXACT["wide"] - EXACT["unit"])
+    assert_close(factor, EXACT["wide"] - EXACT["unit"], 0.05)
     assert (factor.value, factor.se) == tuple(table.loc["wide"].iloc[2:4])
     assert factor.se == np.hypot(*table.loc[["wide", "unit"], "se"])
     assert pmis.compare({0: fits["unit"]})["probability"].tolist() == [1]
@@ -73,7 +74,7 @@ def test_huge_gaps(fits):
     pair = {"far": importance(model), "near": fits["unit"]}
     table = pmis.compare(pair)
     assert table["probability"].tolist() == [1, 0] and np.isfinite(table.iloc[:, :5]).all(axis=None)
-    assert_close(pmis.log_bayes_factor(*pair.values()), -1e4)
+    assert_close(pmis.log_bayes_factor(*pair.values()), -1e4, 0.05)
     ax = pmis.plot_compare(table, ax=new_axes())
     assert ax.get_xscale() == "symlog" and ax.get_xlim()[0] < -1e4
 
@@ -132,7 +133,7 @@ def test_improper_priors():
     with pytest.raises(ValueError, match="allow_improper"):
         pmis.log_bayes_factor(a, b)
     exact = 2 * np.log(2) - 3 * np.var(Y) * (1 - 1 / 4) / 2
-    assert_close(pmis.log_bayes_factor(a, b, allow_improper=True), exact)
+    assert_close(pmis.log_bayes_factor(a, b, allow_improper=True), exact, 0.05)
     with pytest.warns(pmis.ReliabilityWarning, match="not shared"):
         table = pmis.compare({"a": a, "b": flat_mean(extra=True)}, allow_improper=True)
     assert not table["reliable"].all()
@@ -155,7 +156,7 @@ def test_results_of_selection_and_of_sequential_targets():
         pmis.sample_sequential(pmis.SelfAvoidingWalk(n), 500, random_seed=n, **QUIET)
         for n in (10, 5)
     ]
-    assert_close(pmis.log_bayes_factor(*walks), np.log(44100 / 284))
+    assert_close(pmis.log_bayes_factor(*walks), np.log(44100 / 284), 0.05)
 
 
 def test_bad_fits(fits):
@@ -197,10 +198,10 @@ def test_predictions_from_the_models(fits):
     for name, probability in pmis.compare(pair)["probability"].items():
         own = y[source == name][:, 0]
         assert abs(len(own) - 3000 * probability) <= 1
-        mass = stats.norm(
+        law = stats.norm(
             normal_mean(Y, SCALES[name]).mean, (1 + 1 / (3 + SCALES[name] ** -2)) ** 0.5
         )
-        assert stats.kstest(own, mass.cdf).pvalue > 1e-4
+        assert stats.kstest(own, law.cdf).pvalue > 1e-4
 
 
 def with_predictions(fit, name, value, labels="abc", group="posterior_predictive"):

@@ -11,7 +11,7 @@ from scipy import stats
 import pymc_is as pmis
 from pymc_is._compat._arviz import USES_DATATREE, to_groups
 from pymc_is._compat._pymc import progress_theme
-from tests.exact import QUIET, holds
+from tests.exact import QUIET, assert_close
 
 Y = np.array([[0.5, -1.0], [1.5, 0.0], [1.0, -0.5]])
 
@@ -51,11 +51,11 @@ def test_lp_is_the_unconstrained_log_density(idata):
 
 
 def test_vector_expectations_and_the_summary(idata):
-    holds(pmis.expectation(idata, "level"), Y.sum(axis=0) / 4)
-    row, mass = pmis.summary(idata).loc["level[north]"], stats.norm(0.75, 0.5)
+    assert_close(pmis.expectation(idata, "level"), Y.sum(axis=0) / 4, errors=None)
+    row, law = pmis.summary(idata).loc["level[north]"], stats.norm(0.75, 0.5)
     noise = 4 / np.sqrt(min(row["ess"], 2000))
     assert row["sd"] == pytest.approx(0.5, rel=noise)
-    assert mass.cdf(row[["2.5%", "50%", "97.5%"]].astype(float)) == pytest.approx(
+    assert law.cdf(row[["2.5%", "50%", "97.5%"]].astype(float)) == pytest.approx(
         [0.025, 0.5, 0.975], abs=noise / 2
     )
     assert float(az.summary(idata).loc["level[north]", "mean"]) == pytest.approx(0.75, abs=noise)

@@ -10,7 +10,7 @@ from scipy import stats
 import pymc_is as pmis
 from examples.benchmarks import applied_models, classic_models
 from pymc_is.core.methods import _automatic
-from tests.exact import ONE_DATUM, QUIET, holds
+from tests.exact import ONE_DATUM, QUIET, assert_close
 
 PROBLEMS = applied_models.MODELS | classic_models.REGULAR | classic_models.HARD
 
@@ -19,23 +19,32 @@ PROBLEMS = applied_models.MODELS | classic_models.REGULAR | classic_models.HARD
 def test_known_evidence(name):
     model, truth = PROBLEMS[name]()
     found = pmis.log_evidence(pmis.sample(model=model, **QUIET))
-    holds(found, truth, within=0.02, slack=0.002 if name == "pima" else 1e-4)
+    assert_close(
+        found, truth, largest_se=0.02, slack=0.002 if name == "pima" else 1e-4, errors=None
+    )
 
 
 @pytest.mark.parametrize("sampler", [pmis.sample, pmis.sample_smc])
 def test_two_modes_get_their_shares_means_and_spreads(sampler):
     model, truth = classic_models.two_modes()
     idata = sampler(model=model, **QUIET)
-    holds(pmis.log_evidence(idata), truth, within=0.1)
-    holds(pmis.expectation(idata, lambda d: d["x"][..., 0] > 0), 0.1, within=0.015)
-    holds(pmis.expectation(idata, "x"), -0.4, within=0.015)
-    holds(pmis.expectation(idata, lambda d: (abs(d["x"]) - 0.5) ** 2), 0.01, within=0.0005)
+    assert_close(pmis.log_evidence(idata), truth, largest_se=0.1, errors=None)
+    assert_close(
+        pmis.expectation(idata, lambda d: d["x"][..., 0] > 0), 0.1, largest_se=0.015, errors=None
+    )
+    assert_close(pmis.expectation(idata, "x"), -0.4, largest_se=0.015, errors=None)
+    assert_close(
+        pmis.expectation(idata, lambda d: (abs(d["x"]) - 0.5) ** 2),
+        0.01,
+        largest_se=0.0005,
+        errors=None,
+    )
 
 
 def test_a_tighter_tolerance_is_reached_with_no_more_draws_kept():
     model, truth = classic_models.eight_schools()
     idata = pmis.sample(300, tolerance=0.002, model=model, **QUIET)
-    holds(pmis.log_evidence(idata), truth, within=0.002)
+    assert_close(pmis.log_evidence(idata), truth, largest_se=0.002, errors=None)
     assert idata.particles.sizes["particle"] == 300
     assert idata.evidence["tolerance_met"]
     assert "importance sampling" in idata.evidence.attrs["history"]
@@ -62,7 +71,7 @@ def test_a_fit_that_loses_a_mode_is_caught_by_the_exploration(monkeypatch):
     model, truth = classic_models.two_modes()
     idata = pmis.sample(model=model, tolerance=0.05, **QUIET)
     assert "never reached" in idata.evidence.attrs["history"]
-    holds(pmis.log_evidence(idata), truth, within=0.05)
+    assert_close(pmis.log_evidence(idata), truth, largest_se=0.05, errors=None)
     monkeypatch.setattr(_automatic, "_AFFORDABLE", 0)  # so that only the bad fit is left to use
     with pytest.warns(pmis.ReliabilityWarning, match="disagree"):
         pmis.sample(model=model, max_evaluations=400_000, **QUIET)
@@ -114,7 +123,9 @@ def test_heavy_but_integrable_tails_are_not_mistaken_for_that():
         pm.Potential("cauchy", -pt.log1p(pm.Flat("x") ** 2))
         pm.Normal("y", 0, pm.HalfFlat("sigma"), observed=[1.0, -1.0, 0.0])
         idata = pmis.sample(**QUIET)
-    holds(pmis.log_normalizer(idata), np.log(np.pi / 2) - 1.5 * np.log(2 * np.pi))
+    assert_close(
+        pmis.log_normalizer(idata), np.log(np.pi / 2) - 1.5 * np.log(2 * np.pi), errors=None
+    )
 
 
 class BlackBox(Op):
@@ -129,7 +140,12 @@ def test_a_model_with_no_gradient():
     with pm.Model(), pytest.warns(UserWarning, match="Python loop"):
         pm.Potential("box", BlackBox()(pm.Normal("x", shape=12)))
         idata = pmis.sample_smc(500, **QUIET)
-    holds(pmis.log_evidence(idata), 12 * (ONE_DATUM + np.log(2 * np.pi) / 2), within=0.1)
+    assert_close(
+        pmis.log_evidence(idata),
+        12 * (ONE_DATUM + np.log(2 * np.pi) / 2),
+        largest_se=0.1,
+        errors=None,
+    )
 
 
 @pytest.mark.parametrize(
@@ -142,6 +158,6 @@ def test_samplers_agree_on_both_constants_when_the_mass_is_estimated(sampler):
         pm.Normal("y", x, 1, observed=1.0)
         idata = sampler(1000, prior_potentials=["tilt"], **QUIET)
     evidence = stats.norm.logpdf(0, 0, np.sqrt(2))
-    holds(pmis.log_evidence(idata), evidence, within=0.03)
-    holds(pmis.log_normalizer(idata), evidence + 2.5, within=0.03)
+    assert_close(pmis.log_evidence(idata), evidence, largest_se=0.03, errors=None)
+    assert_close(pmis.log_normalizer(idata), evidence + 2.5, largest_se=0.03, errors=None)
     assert pmis.log_evidence(idata).se > pmis.log_normalizer(idata).se

@@ -16,7 +16,8 @@ from examples.benchmarks.calibration_comparison import as_trace, markov_draws
 from pymc_is._compat._arviz import to_groups
 from pymc_is.core.errors._autocorrelation import mixing
 from pymc_is.core.methods._bridge import solve
-from tests.traces import assert_close, bridge, edited, log_density, reloaded, trace_of
+from tests.exact import assert_close
+from tests.traces import bridge, edited, log_density, reloaded, trace_of
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_is.ReliabilityWarning")
 OTHER = "another model or other data"
@@ -48,7 +49,7 @@ def test_more_dimensions_than_a_full_covariance_can_bear():
         pm.Normal("y", pm.Normal("x", shape=size), 1, observed=y)
     x = np.random.default_rng(1).normal(y / 2, 0.5**0.5, (2, 400, size))
     found = pmis.log_evidence(bridge(as_trace({"x": x}), model))
-    assert_close(found, stats.norm(0, 2**0.5).logpdf(y).sum())
+    assert_close(found, stats.norm(0, 2**0.5).logpdf(y).sum(), 0.05)
 
 
 def test_errors_allow_for_autocorrelation():
@@ -170,7 +171,7 @@ def renumbered(posterior):
 def test_right_traces_are_never_refused(change):
     problem = cases.regression()
     trace = change(trace_of(problem, lp=True, correlation=0.2))
-    assert_close(pmis.log_evidence(bridge(trace, problem.model)), problem.log_z)
+    assert_close(pmis.log_evidence(bridge(trace, problem.model)), problem.log_z, 0.05)
 
 
 @pytest.mark.parametrize("lp", [True, False])
@@ -205,7 +206,7 @@ def test_other_variables_data_and_supports_are_refused():
     with pytest.raises(ValueError, match="constant data 'sd'"):
         bridge(as_trace(draws, constant_data={"sd": np.array([1.001])}), model)
     trace = as_trace(draws, constant_data={"sd": np.ones(1), "unused": np.zeros(1)})
-    assert_close(pmis.log_evidence(bridge(trace, model)), problem.log_z)
+    assert_close(pmis.log_evidence(bridge(trace, model)), problem.log_z, 0.05)
 
 
 def test_a_wall_in_the_density_is_no_reason_to_refuse():
@@ -215,10 +216,10 @@ def test_a_wall_in_the_density_is_no_reason_to_refuse():
         pm.Potential("wall", pt.where(x > 0, 0, -np.inf))
     problem = cases.positive_mean()
     trace = trace_of(problem)
-    assert_close(pmis.log_evidence(bridge(trace, model)), problem.log_z - np.log(2))
+    assert_close(pmis.log_evidence(bridge(trace, model)), problem.log_z - np.log(2), 0.05)
     result = bridge(trace, model, prior_potentials="wall")
-    assert_close(pmis.log_evidence(result), problem.log_z)
-    assert_close(pmis.log_normalizer(result), problem.log_z - np.log(2))
+    assert_close(pmis.log_evidence(result), problem.log_z, 0.05)
+    assert_close(pmis.log_normalizer(result), problem.log_z - np.log(2), 0.05)
 
 
 def test_dropped_offsets_are_recovered():
@@ -236,7 +237,7 @@ def test_dropped_offsets_are_recovered():
         bridge(as_trace(kept), model)
     result = bridge(as_trace({**kept, "ü::θ": x @ design.T}), model)
     exact = stats.multivariate_normal(cov=np.eye(2) + design @ design.T).logpdf([1, 2])
-    assert_close(pmis.log_evidence(result), exact)
+    assert_close(pmis.log_evidence(result), exact, 0.05)
     np.testing.assert_allclose(result["particles"]["ü::z"], x[..., 1:], atol=1e-12)
     assert "ü::z" not in result["posterior"]
 
@@ -248,8 +249,8 @@ def test_float32_model_and_names_of_the_result():
     draws = {"log_weight": markov_draws(problem, 0)["x"].astype("float32")}
     trace = as_trace(draws, sample_stats={"lp": log_density(model, draws).astype("float32")})
     result = bridge(trace, model)
-    assert_close(pmis.log_evidence(result), problem.log_z)
-    assert_close(pmis.expectation(result, "log_weight"), 0.5)
+    assert_close(pmis.log_evidence(result), problem.log_z, 0.05)
+    assert_close(pmis.expectation(result, "log_weight"), 0.5, 0.05)
 
 
 def test_draws_rounded_onto_a_bound():
@@ -258,7 +259,7 @@ def test_draws_rounded_onto_a_bound():
     draws = {"p": np.random.default_rng(0).beta(4, 1, (2, 1000))}
     lp = log_density(model, draws)
     draws["p"][0, 0] = draws["p"][1, 700] = 1.0
-    assert_close(pmis.log_evidence(bridge(as_trace(draws), model)), -np.log(4))
+    assert_close(pmis.log_evidence(bridge(as_trace(draws), model)), -np.log(4), 0.05)
     draws["p"][:, ::20] = 1.0
     flagged(as_trace(draws, sample_stats={"lp": lp}), model, "rounded onto a bound")
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_is as pmis
-from tests.exact import ONE_DATUM, QUIET, holds
+from tests.exact import ONE_DATUM, QUIET, assert_close
 
 
 class Unnormalized:
@@ -38,9 +38,11 @@ def second_model():
 )
 def test_every_kind_of_proposal(one_datum, proposal):
     idata = pmis.sample_importance(2000, proposal=proposal, model=one_datum, **QUIET)
-    holds(pmis.log_evidence(idata), ONE_DATUM, within=0.02)
-    holds(pmis.expectation(idata, "x"), 0.5, within=0.02)
-    holds(pmis.expectation(idata, "x", False), 0.5 * np.exp(ONE_DATUM), within=0.01)
+    assert_close(pmis.log_evidence(idata), ONE_DATUM, largest_se=0.02, errors=None)
+    assert_close(pmis.expectation(idata, "x"), 0.5, largest_se=0.02, errors=None)
+    assert_close(
+        pmis.expectation(idata, "x", False), 0.5 * np.exp(ONE_DATUM), largest_se=0.01, errors=None
+    )
     mean_weight = np.exp(idata.particle_stats["log_weight"].values).mean()
     assert np.log(mean_weight) == pytest.approx(pmis.log_normalizer(idata).value)
 
@@ -53,15 +55,15 @@ def test_an_earlier_result_as_proposal_and_the_gain_of_sobol_points(one_datum):
         )
         for q in (True, False)
     )
-    holds(plain, ONE_DATUM)
-    holds(even, ONE_DATUM, within=plain.se / 2)
+    assert_close(plain, ONE_DATUM, errors=None)
+    assert_close(even, ONE_DATUM, largest_se=plain.se / 2, errors=None)
     assert even.dof <= 31
 
 
 def test_an_unnormalised_proposal_gives_no_z(one_datum):
     idata = pmis.sample_importance(2000, proposal=Unnormalized(), model=one_datum, **QUIET)
-    holds(pmis.expectation(idata, "x"), 0.5)
-    holds(pmis.log_normalizer_ratio(idata), ONE_DATUM - np.log(8 * np.pi) / 2)
+    assert_close(pmis.expectation(idata, "x"), 0.5, errors=None)
+    assert_close(pmis.log_normalizer_ratio(idata), ONE_DATUM - np.log(8 * np.pi) / 2, errors=None)
     assert np.isnan(idata.evidence["log_normalizer"])
     for read in (pmis.log_normalizer, pmis.log_evidence, lambda r: pmis.expectation(r, "x", False)):
         with pytest.raises(ValueError, match="normalised"):
@@ -76,8 +78,12 @@ def test_draws_outside_the_support_stay_in_the_denominator():
     assert abs(negative.mean() - 0.5) < 4 * 0.5 / np.sqrt(8000)
     np.testing.assert_array_equal(idata.particle_stats["log_weight"] == -np.inf, negative)
     assert (idata.posterior["x"] > 0).all()
-    holds(pmis.log_normalizer(idata), 0.0)
-    holds(pmis.expectation(idata, lambda d: np.log(d["x"])), -(np.euler_gamma + np.log(2)) / 2)
+    assert_close(pmis.log_normalizer(idata), 0.0, errors=None)
+    assert_close(
+        pmis.expectation(idata, lambda d: np.log(d["x"])),
+        -(np.euler_gamma + np.log(2)) / 2,
+        errors=None,
+    )
 
 
 @pytest.mark.parametrize("shift", [-10_000.0, 10_000.0])
@@ -85,8 +91,8 @@ def test_extreme_log_weights(one_datum, shift):
     with one_datum:
         pm.Potential("shift", pt.as_tensor(shift))
         idata = pmis.sample_importance(1000, **QUIET)
-    holds(pmis.log_evidence(idata), ONE_DATUM + shift)
-    holds(pmis.expectation(idata, "x"), 0.5)
+    assert_close(pmis.log_evidence(idata), ONE_DATUM + shift, errors=None)
+    assert_close(pmis.expectation(idata, "x"), 0.5, errors=None)
     with pytest.raises(OverflowError, match="self_normalized=True"):
         pmis.expectation(idata, "x", False)
 
@@ -99,7 +105,7 @@ def with_potential(value):
 
 def test_nan_counts_as_zero_and_its_share_is_reported():
     idata = pmis.sample_importance(2000, proposal="prior", model=with_potential(np.nan), **QUIET)
-    holds(pmis.log_normalizer(idata), stats.norm.logcdf(1))
+    assert_close(pmis.log_normalizer(idata), stats.norm.logcdf(1), errors=None)
     assert float(idata.evidence["nan_share"]) == pytest.approx(stats.norm.sf(1), abs=4 * 0.0041)
 
 
@@ -129,7 +135,12 @@ def test_laplace_copes_with_scales_and_refuses_what_has_no_peak():
     with pm.Model():
         pm.Normal("x", [1e6, 0], [1e5, 1e-5])
         pm.Gamma("g", 5, 1e-4)
-        holds(pmis.log_normalizer(pmis.sample_importance(proposal="laplace", **QUIET)), 0.0, 0.005)
+        assert_close(
+            pmis.log_normalizer(pmis.sample_importance(proposal="laplace", **QUIET)),
+            0.0,
+            0.005,
+            errors=None,
+        )
         pm.Poisson("k", 3)
         with pytest.raises(ValueError, match="'k' is discrete"):
             pmis.sample_importance(proposal="laplace", **QUIET)
@@ -144,7 +155,7 @@ def test_an_improper_prior_has_a_normaliser_but_no_evidence():
         idata = pmis.sample_importance(1000, **QUIET)
         with pytest.raises(ValueError, match="'x'"):
             pmis.sample_importance(proposal="prior", **QUIET)
-    holds(pmis.log_normalizer(idata), np.log(2 * np.pi) / 2)
+    assert_close(pmis.log_normalizer(idata), np.log(2 * np.pi) / 2, errors=None)
     with pytest.raises(ValueError, match=r"'x' is improper.*log_normalizer"):
         pmis.log_evidence(idata)
 
@@ -154,7 +165,11 @@ def test_new_data_are_honoured(one_datum):
         before = pmis.sample_importance(500, proposal="prior", **QUIET)
         pm.set_data({"data": [1.0, 2.0, 3.0]})
         after = pmis.sample_importance(**QUIET)
-    holds(pmis.log_evidence(after), stats.multivariate_normal.logpdf([1, 2, 3], cov=np.eye(3) + 1))
+    assert_close(
+        pmis.log_evidence(after),
+        stats.multivariate_normal.logpdf([1, 2, 3], cov=np.eye(3) + 1),
+        errors=None,
+    )
     assert before.observed_data["y"].values.tolist() == [1.0]
 
 

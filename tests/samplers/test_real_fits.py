@@ -13,7 +13,8 @@ from pymc_is._compat._arviz import to_groups
 from pymc_is.model._bambi import from_bambi
 from pymc_is.model._compiled import compile_model
 from pymc_is.model._posterior_draws import completed
-from tests.traces import assert_close, bridge, importance, reloaded
+from tests.exact import assert_close
+from tests.traces import bridge, importance, reloaded
 
 SAMPLING = {
     "chains": 2,
@@ -55,8 +56,8 @@ def normal_fit(kind, model, problem):
 def test_variational_fit_is_corrected(kind):
     problem = cases.regression(rows=40)
     result = importance(problem.model, 2000, proposal=normal_fit(kind, problem.model, problem))
-    assert_close(pmis.log_evidence(result), problem.log_z)
-    assert_close(pmis.expectation(result, "tau"), problem.mean)
+    assert_close(pmis.log_evidence(result), problem.log_z, 0.05)
+    assert_close(pmis.expectation(result, "tau"), problem.mean, 0.05)
 
 
 def test_pareto_k_judges_the_approximation_itself():
@@ -104,8 +105,8 @@ def test_laplace_fit_that_leaves_out_the_jacobian():
         compile_kwargs={"mode": "FAST_COMPILE"},
     )
     result = importance(problem.model, 2000, proposal=fit)
-    assert_close(pmis.log_evidence(result), problem.log_z)
-    assert_close(pmis.expectation(result, "tau"), problem.mean)
+    assert_close(pmis.log_evidence(result), problem.log_z, 0.05)
+    assert_close(pmis.expectation(result, "tau"), problem.mean, 0.05)
     assert abs(float(fit["posterior"]["tau"].mean()) - problem.mean) > 0.03
 
 
@@ -143,7 +144,7 @@ def by_hand(table, groups):
 
 
 def assert_agree(fit, reference):
-    assert_close(pmis.log_bayes_factor(fit, reference), 0)
+    assert_close(pmis.log_bayes_factor(fit, reference), 0, 0.05)
     a, b = (pmis.expectation(each, "Intercept") for each in (fit, reference))
     assert abs(a.value - b.value) < 4 * np.hypot(a.se, b.se)
 

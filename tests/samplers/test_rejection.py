@@ -11,16 +11,15 @@ from pymc_is.core._protocols import Chain
 from pymc_is.core.methods import _rejection, _rejection_bound
 from pymc_is.model._compiled import compile_model
 from pymc_is.proposals._declared import declared_proposal
+from tests.exact import assert_close, model_of
 from tests.targets import (
     EXP2,
     HALF_BOUND,
     HALF_LOG_Z,
     HALF_MEAN,
     QUIET,
-    assert_matches,
     exponential,
     half_normal,
-    model_of,
     normal,
     pair,
     poisson,
@@ -60,7 +59,7 @@ def test_the_search_finds_the_bound(model, dist, exact, caplog):
     assert exact <= float(idata.evidence["log_bound"]) < exact + 0.002
     assert idata.evidence["bound_searched"]
     assert "Searched for a bound" in caplog.text
-    assert_matches(pmis.log_normalizer(idata), 0, 0.03)
+    assert_close(pmis.log_normalizer(idata), 0, 0.03)
 
 
 def test_z_follows_from_the_acceptance_rate():
@@ -68,7 +67,7 @@ def test_z_follows_from_the_acceptance_rate():
     found, log_z = idata.evidence, pmis.log_normalizer(idata)
     assert not found["bound_searched"]
     assert log_z.value == pytest.approx(HALF_BOUND + math.log(float(found["acceptance_rate"])))
-    assert_matches(log_z, HALF_LOG_Z, 0.02)
+    assert_close(log_z, HALF_LOG_Z, 0.02)
     assert len(np.unique(idata.posterior["x"])) == 2000
 
 
@@ -99,8 +98,8 @@ def test_a_searched_bound_is_raised_and_the_run_redone(blind_search):
     idata = reject(half_normal(), EXP2["x"], 2000)
     assert int(idata.evidence["bound_raises"]) == 1
     assert float(idata.evidence["log_bound"]) >= HALF_BOUND
-    assert_matches(pmis.expectation(idata, "x"), HALF_MEAN, 0.01)
-    assert_matches(pmis.log_normalizer(idata), HALF_LOG_Z, 0.01)
+    assert_close(pmis.expectation(idata, "x"), HALF_MEAN, 0.01)
+    assert_close(pmis.log_normalizer(idata), HALF_LOG_Z, 0.01)
 
 
 def test_a_draw_above_the_users_bound_is_an_error(blind_search):
@@ -149,7 +148,7 @@ def test_a_hopeless_rate_stops_with_its_cause(dist, options, cause):
 
 def test_a_low_rate_that_the_pilot_underrates_is_still_run():
     idata = reject(normal(), stats.uniform(-2e4, 4e4), 50)
-    assert_matches(pmis.log_normalizer(idata), 0, 0.08)
+    assert_close(pmis.log_normalizer(idata), 0, 0.08)
 
 
 def test_the_default_proposal_is_at_worst_half_as_good_as_the_prior():

@@ -11,7 +11,8 @@ import pymc_is as pmis
 from examples.benchmarks import calibration_comparison as cases
 from examples.benchmarks.calibration_comparison import QUIET, normal_mean
 from pymc_is._compat._arviz import to_groups
-from tests.traces import assert_close, bridge, importance, reloaded, trace_of
+from tests.exact import assert_close
+from tests.traces import bridge, importance, reloaded, trace_of
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_is.ReliabilityWarning")
 
@@ -37,15 +38,17 @@ def saved(request, tmp_path_factory):
 
 def test_more_data(saved):
     result = reweight(saved, normal_mean((1.0, 2.0, 3.0)).model)
-    assert_close(pmis.log_evidence(result), -5.94996)
-    assert_close(pmis.expectation(result, "x"), 1.5)
-    assert_close(pmis.expectation(result, lambda d: (d["x"] - 1.5) ** 2), 0.25)
+    assert_close(pmis.log_evidence(result), -5.94996, 0.05)
+    assert_close(pmis.expectation(result, "x"), 1.5, 0.05)
+    assert_close(pmis.expectation(result, lambda d: (d["x"] - 1.5) ** 2), 0.25, 0.05)
     assert result["observed_data"]["y"].values.tolist() == [1, 2, 3]
     assert result["posterior"]["x"].shape == (4, 1000)
 
 
 def test_wider_prior(saved):
-    assert_close(pmis.log_evidence(reweight(saved, normal_mean(prior_sd=2.0).model)), -1.82366)
+    assert_close(
+        pmis.log_evidence(reweight(saved, normal_mean(prior_sd=2.0).model)), -1.82366, 0.05
+    )
 
 
 def test_same_model_changes_nothing(saved):
@@ -65,7 +68,7 @@ def test_one_step_carries_the_old_error_and_can_be_repeated():
         fit = reweight(fit, normal_mean(prior_sd=sd).model, draws=np.int64(300))
         assert not tempered(fit) and fit["posterior"].sizes["draw"] == 300
         assert pmis.log_evidence(fit).se > 0.9 * pmis.log_evidence(old).se
-        assert_close(pmis.log_evidence(fit), normal_mean(prior_sd=sd).log_z)
+        assert_close(pmis.log_evidence(fit), normal_mean(prior_sd=sd).log_z, 0.05)
 
 
 def test_transforms_may_differ():
@@ -81,7 +84,7 @@ def test_transforms_may_differ():
 def test_narrower_support():
     result = reweight(importance(normal_mean().model), cases.positive_mean().model)
     assert not tempered(result)
-    assert_close(pmis.log_evidence(result), cases.positive_mean().log_z)
+    assert_close(pmis.log_evidence(result), cases.positive_mean().log_z, 0.05)
     assert (result["posterior"]["x"] > 0).all()
 
 
@@ -120,7 +123,9 @@ def test_new_model_without_one_of_the_variables():
         pm.Normal("y", pm.Normal("x"), 1, observed=1.0)
         pm.Normal("extra", 0, 0.1)
     assert_close(
-        pmis.log_evidence(reweight(importance(model), normal_mean().model)), normal_mean().log_z
+        pmis.log_evidence(reweight(importance(model), normal_mean().model)),
+        normal_mean().log_z,
+        0.05,
     )
 
 
@@ -132,7 +137,7 @@ def test_wider_range_of_a_discrete_variable():
 
     fit = pmis.sample_smc(500, model=build(5), chains=1, random_seed=1, **QUIET)
     exact = np.log(stats.norm(np.arange(31), 3).pdf(4).mean())
-    assert_close(pmis.log_evidence(reweight(fit, build(30))), exact)
+    assert_close(pmis.log_evidence(reweight(fit, build(30))), exact, 0.05)
 
 
 def test_set_data_and_the_prior_mass_of_the_new_model():
@@ -145,8 +150,8 @@ def test_set_data_and_the_prior_mass_of_the_new_model():
         pm.set_data({"data": [1.0, 0.5]})
         result = pmis.reweight(fit, prior_potentials="tilt", random_seed=1, **QUIET)
     exact = normal_mean((1.0, 0.5), 0.5**0.5).log_z
-    assert_close(pmis.log_evidence(result), exact)
-    assert_close(pmis.log_normalizer(result), exact - np.log(2) / 2)
+    assert_close(pmis.log_evidence(result), exact, 0.05)
+    assert_close(pmis.log_normalizer(result), exact - np.log(2) / 2, 0.05)
 
 
 @pytest.mark.parametrize("y", [(1.0,), (5.0, 6.0)])

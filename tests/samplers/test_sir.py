@@ -12,6 +12,7 @@ from scipy import stats
 import pymc_is as pmis
 from pymc_is.core.methods import _sir as _pool
 from pymc_is.core.weights._resampling import SCHEMES
+from tests.exact import assert_close, model_of
 from tests.targets import (
     EXP2,
     HALF_LOG_Z,
@@ -19,10 +20,8 @@ from tests.targets import (
     QUIET,
     Decay,
     assert_calibrated,
-    assert_matches,
     exponential,
     half_normal,
-    model_of,
     normal,
 )
 
@@ -42,8 +41,8 @@ def streaming(monkeypatch):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_each_scheme_samples_the_target(scheme, streaming):
     idata = sir(1000, pool=3000, scheme=scheme)
-    assert_matches(pmis.expectation(idata, "x"), HALF_MEAN, 0.03)
-    assert_matches(pmis.log_normalizer(idata), HALF_LOG_Z, 0.01)
+    assert_close(pmis.expectation(idata, "x"), HALF_MEAN, 0.03)
+    assert_close(pmis.log_normalizer(idata), HALF_LOG_Z, 0.01)
     x = idata.posterior["x"].values
     distinct = int(idata.evidence["distinct_draws"])
     assert distinct == len(np.unique(x))
@@ -126,14 +125,14 @@ def test_both_constants(sampler):
         pm.Normal("y", x, observed=1.0)
         idata = sampler(proposal="prior", prior_potentials="positive", **QUIET)
     log_z = stats.norm(0, 2**0.5).logpdf(1) + stats.norm.logcdf(0.5**0.5)
-    assert_matches(pmis.log_normalizer(idata), log_z, 0.02)
-    assert_matches(pmis.log_evidence(idata), log_z + math.log(2), 0.02)
+    assert_close(pmis.log_normalizer(idata), log_z, 0.02)
+    assert_close(pmis.log_evidence(idata), log_z + math.log(2), 0.02)
 
 
 @both
 def test_an_unnormalised_proposal_gives_only_the_ratio(sampler):
     idata = sampler(proposal=Decay(shift=800), model=half_normal(), **QUIET)
-    assert_matches(pmis.log_normalizer_ratio(idata), HALF_LOG_Z + math.log(2) - 800, 0.02)
+    assert_close(pmis.log_normalizer_ratio(idata), HALF_LOG_Z + math.log(2) - 800, 0.02)
     with pytest.raises(ValueError, match="not normalised"):
         pmis.log_normalizer(idata)
 
@@ -149,7 +148,7 @@ def test_odd_but_ordinary_input(sampler, tmp_path):
     assert idata.posterior["outer::größe"].shape == (1, 1, 2)
     idata.to_netcdf(tmp_path / "result.nc")
     loaded = az.from_netcdf(tmp_path / "result.nc")
-    assert_matches(pmis.log_evidence(loaded), -math.log(4 * math.pi), 0.08)
+    assert_close(pmis.log_evidence(loaded), -math.log(4 * math.pi), 0.08)
     assert loaded.pool["outer::größe"].dims == ("chain", "particle", "side")
 
 

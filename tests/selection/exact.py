@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 import pymc_is as pmis
+from tests.exact import assert_close
 
 QUIET = {"progressbar": False, "random_seed": 1}
 
@@ -63,9 +64,9 @@ def assert_matches(idata, inclusion, log_bayes_factor=None, rows=slice(None)):
     """Within five reported errors, which are zero for enumeration."""
     table = pmis.inclusion_probabilities(idata).iloc[rows]
     assert table["reliable"].all()
-    assert (table["se"] < 0.04).all()
-    np.testing.assert_array_less(abs(table["probability"] - inclusion), 5 * table["se"] + 1e-7)
+    found = pmis.Estimate(table["probability"].values, table["se"].values)
+    assert_close(found, inclusion, 0.04, errors=5, slack=1e-7)
     if log_bayes_factor is not None:
         se = float(idata["evidence"]["log_bayes_factor_null_se"])
-        assert se < 0.2
-        assert abs(log_factor(idata) - log_bayes_factor) < 5 * se + 1e-7
+        found = pmis.Estimate(log_factor(idata), se)
+        assert_close(found, log_bayes_factor, 0.2, errors=5, slack=1e-7)

@@ -24,11 +24,6 @@ def run_small(target, draws=10, **options):
         return pmis.sample_sequential(target, draws, **defaults | options)
 
 
-def assert_agrees(estimate, exact, errors=4.0):
-    assert estimate.reliable, estimate.problems
-    np.testing.assert_array_less(np.abs(estimate.value - exact), errors * estimate.se + 1e-9)
-
-
 def kalman(y, mean, cov, transition, step_cov, design, noise_cov):
     """Return the running log likelihood, and the filtered means and variances. NaN is missing."""
     mean, y = np.atleast_1d(mean), np.asarray(y, float).reshape(len(y), -1)

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import pymc_is as pmis
-from tests.sequential.exact import assert_agrees, run, run_small
+from tests.exact import assert_close
+from tests.sequential.exact import run, run_small
 
 
 class Steps:
@@ -37,10 +38,10 @@ def tilted(rng, t, state):
 @pytest.mark.parametrize(("level", "exact"), [(5, 0.0569231), (20, 1.26981e-10)])
 def test_the_tail_of_a_sum(level, exact):
     idata = run(shifted_sum(level), 40_000, resample="never", paths=False)
-    assert_agrees(pmis.log_normalizer(idata), math.log(exact))
+    assert_close(pmis.log_normalizer(idata), math.log(exact))
     assert math.exp(pmis.log_evidence(idata).value) == pytest.approx(exact, rel=0.03)
     mean = 10 * stats.norm.pdf(level, 0, math.sqrt(10)) / exact
-    assert_agrees(pmis.expectation(idata, "x"), mean)
+    assert_close(pmis.expectation(idata, "x"), mean)
 
 
 def test_resampling_away_the_steering_is_explained():
@@ -62,10 +63,10 @@ def test_resampling_away_the_steering_is_explained():
 def test_paths_and_filtered_means(options):
     idata = run(Steps(tilted, 4), 4000, **options)
     drift = 0.4 * np.arange(1, 5)
-    assert_agrees(pmis.log_normalizer(idata), 4 * 0.08)
-    assert_agrees(pmis.expectation(idata, "x"), drift)
+    assert_close(pmis.log_normalizer(idata), 4 * 0.08)
+    assert_close(pmis.expectation(idata, "x"), drift)
     filtered = pmis.filtered_mean(idata, "x")
-    assert_agrees(filtered, drift)
+    assert_close(filtered, drift)
     np.testing.assert_allclose(filtered.details["sd"], np.sqrt(np.arange(1, 5)), rtol=0.08)
     alive = np.isfinite(idata.particle_stats["log_weight"].values)
     before, x = (idata.particles[name].values[alive] for name in ("before", "x"))
@@ -85,9 +86,9 @@ def test_stopping_times(resample, kill_below):
     target = Steps(gamble, None, lambda rng, n: {"x": np.full(n, 2)})
     idata = run(target, 1000, resample=resample, kill_below=kill_below)
     win = (1.5**2 - 1) / (1.5**6 - 1)
-    assert_agrees(pmis.log_normalizer(idata), 0)
-    assert_agrees(pmis.expectation(idata, lambda d: d["x"].isel(step=-1) == 6), win)
-    assert_agrees(pmis.expectation(idata, "stopping_time"), (2 - 6 * win) / 0.2)
+    assert_close(pmis.log_normalizer(idata), 0)
+    assert_close(pmis.expectation(idata, lambda d: d["x"].isel(step=-1) == 6), win)
+    assert_close(pmis.expectation(idata, "stopping_time"), (2 - 6 * win) / 0.2)
     assert pmis.filtered_mean(idata, "x").value[-1] == pytest.approx(
         pmis.expectation(idata, "x").value[-1]
     )
@@ -97,7 +98,7 @@ def test_stopping_times(resample, kill_below):
 
 def test_steps_cut_off_paths_that_have_not_stopped():
     idata = run(Steps(gamble, 3, lambda rng, n: {"x": np.full(n, 2)}))
-    assert_agrees(pmis.expectation(idata, "stopping_time"), 3 - 0.6**2)
+    assert_close(pmis.expectation(idata, "stopping_time"), 3 - 0.6**2)
 
 
 def test_a_run_that_never_stops_gives_up(monkeypatch):
@@ -124,7 +125,7 @@ def test_dead_particles_may_be_nan_and_are_not_moved():
         return {"x": np.where(dies, np.nan, t)}, np.where(dies, -np.inf, 0)
 
     idata = run(Steps(step))
-    assert_agrees(pmis.log_normalizer(idata), 5 * math.log(0.8))
+    assert_close(pmis.log_normalizer(idata), 5 * math.log(0.8))
     np.testing.assert_allclose(pmis.filtered_mean(idata, "x").value, np.arange(5))
 
 

@@ -10,7 +10,8 @@ import pytest
 from scipy import stats
 
 import pymc_is as pmis
-from tests.sequential.exact import assert_agrees, kalman, run, run_small
+from tests.exact import assert_close
+from tests.sequential.exact import kalman, run, run_small
 
 STEP_VAR, NOISE_VAR = 1469.1, 15099.0
 
@@ -35,9 +36,9 @@ def test_the_nile_matches_the_kalman_filter(proposal, gaps):
     idata = run(pmis.StepModel(local_level, initial, data={"flow": flow}, proposal=proposal))
     y = flow.to_numpy(float, na_value=np.nan)
     log_z, means, variances = kalman(y, 1000, 300**2, 1, STEP_VAR, 1, NOISE_VAR)
-    assert_agrees(pmis.log_evidence(idata), log_z[-1])
+    assert_close(pmis.log_evidence(idata), log_z[-1])
     filtered = pmis.filtered_mean(idata, "level")
-    assert_agrees(filtered, means, errors=4.5)  # the largest of a hundred
+    assert_close(filtered, means, errors=4.5)  # the largest of a hundred
     assert np.mean(filtered.details["sd"] ** 2 / variances) == pytest.approx(1, abs=0.04)
     assert idata.posterior["level"].dims == ("chain", "draw", "step")
     np.testing.assert_array_equal(idata.observed_data["flow"], y)
@@ -63,8 +64,8 @@ def test_a_vector_state_with_partly_missing_observations(joint):
     idata = run(pmis.StepModel(step, initial, data={"y": y}, **options), 8000)
     eye = np.eye(2)
     log_z, means, _ = kalman(y.filled(np.nan), [0, 0], eye, transition, eye / 4, eye, noise)
-    assert_agrees(pmis.log_evidence(idata), log_z[-1])
-    assert_agrees(pmis.filtered_mean(idata, "x"), means)
+    assert_close(pmis.log_evidence(idata), log_z[-1])
+    assert_close(pmis.filtered_mean(idata, "x"), means)
     assert idata.filtered["x"].dims == ("statistic", "step", "part")
     assert list(idata.posterior["part"].values) == ["a", "b"]
 
@@ -83,8 +84,8 @@ def test_a_hidden_markov_model_with_missing_counts_and_a_covariate(proposal):
     for count, hours in data.to_numpy():
         mass = mass @ moves * (1 if np.isnan(count) else stats.poisson.pmf(count, hours * rates))
         means.append(mass[1] / mass.sum())
-    assert_agrees(pmis.log_evidence(idata), math.log(mass.sum()))
-    assert_agrees(pmis.filtered_mean(idata, "regime"), means)
+    assert_close(pmis.log_evidence(idata), math.log(mass.sum()))
+    assert_close(pmis.filtered_mean(idata, "regime"), means)
     assert list(idata.constant_data.data_vars) == ["hours"]
 
 
@@ -95,7 +96,7 @@ def test_a_rare_sum_by_shifted_steps():
 
     target = pmis.StepModel(step, {"total": 0}, steps=10, proposal={"move": pm.Normal.dist(2)})
     estimate = pmis.log_evidence(run(target, 40_000, resample="never", paths=False))
-    assert_agrees(estimate, math.log(1.26981e-10))
+    assert_close(estimate, math.log(1.26981e-10))
     assert math.exp(estimate.value) == pytest.approx(1.26981e-10, rel=0.03)
 
 
@@ -113,7 +114,7 @@ def test_a_rare_sum_of_dependent_steps():
 
     target = pmis.StepModel(step, {"move": 0, "total": 0}, data={"shift": shift}, proposal=proposal)
     exact = stats.norm.logsf(25 / np.linalg.norm(reach))
-    assert_agrees(pmis.log_normalizer(run(target, resample="never")), exact)
+    assert_close(pmis.log_normalizer(run(target, resample="never")), exact)
 
 
 @pytest.mark.parametrize("guided", [False, True])
@@ -127,7 +128,7 @@ def test_gamblers_ruin(guided):
 
     options = {"proposal": proposal if guided else None, "stop": lambda fortune: fortune >= 6}
     idata = run(pmis.StepModel(step, {"fortune": 2}, **options))
-    assert_agrees(pmis.log_evidence(idata), math.log((1.5**2 - 1) / (1.5**6 - 1)))
+    assert_close(pmis.log_evidence(idata), math.log((1.5**2 - 1) / (1.5**6 - 1)))
     assert (idata.posterior["fortune"].isel(step=-1) == 6).all()
     assert idata.posterior["stopping_time"].min() == 4
 
@@ -143,9 +144,9 @@ def test_dependent_shared_and_out_of_range_proposals():
     first, shared = pm.Normal.dist(0.5, 1.5), pm.Normal.dist(0, 1.2)
     proposal = {"b": pm.Normal.dist(first, 1.3), "a": first, "e": shared, "f": shared}
     idata = run(pmis.StepModel(step, {"a": 1}, steps=2, proposal=proposal), 4000)
-    assert_agrees(pmis.log_normalizer(idata), 0)
-    assert_agrees(pmis.expectation(idata, "c"), math.sqrt(2 / math.pi))
-    assert_agrees(pmis.expectation(idata, "gap"), 2)
+    assert_close(pmis.log_normalizer(idata), 0)
+    assert_close(pmis.expectation(idata, "c"), math.sqrt(2 / math.pi))
+    assert_close(pmis.expectation(idata, "gap"), 2)
 
 
 def test_mixtures_truncation_and_a_static_parameter():
@@ -157,9 +158,9 @@ def test_mixtures_truncation_and_a_static_parameter():
     proposal = {"x": pm.Normal.dist(0, 3), "y": pm.Exponential.dist(0.7)}
     target = pmis.StepModel(step, {"scale": pm.Uniform.dist(1, 2)}, steps=2, proposal=proposal)
     idata = run(target)
-    assert_agrees(pmis.log_normalizer(idata), 0)
-    assert_agrees(pmis.expectation(idata, "x"), 0.5)
-    assert_agrees(pmis.expectation(idata, "y"), 1.5 * math.sqrt(2 / math.pi))
+    assert_close(pmis.log_normalizer(idata), 0)
+    assert_close(pmis.expectation(idata, "x"), 0.5)
+    assert_close(pmis.expectation(idata, "y"), 1.5 * math.sqrt(2 / math.pi))
 
 
 def test_a_flat_variable_has_a_normalizer_but_no_evidence():
@@ -170,7 +171,7 @@ def test_a_flat_variable_has_a_normalizer_but_no_evidence():
         return {"x": pm.Normal.dist(x, 1.2)}
 
     idata = run(pmis.StepModel(step, {"x": 0}, steps=4, proposal=proposal))
-    assert_agrees(pmis.log_normalizer(idata), 2 * math.log(2 * math.pi))
+    assert_close(pmis.log_normalizer(idata), 2 * math.log(2 * math.pi))
     with pytest.raises(ValueError, match="'x' is improper"):
         pmis.log_evidence(idata)
 
@@ -203,7 +204,7 @@ def test_odd_but_ordinary_steps(step, float_x):
         target = pmis.StepModel(step, {"x": np.int8(0)}, data={"y": y})
     assert not outer.named_vars
     idata = run(cloudpickle.loads(cloudpickle.dumps(target)))
-    assert_agrees(pmis.log_evidence(idata), kalman(y, 0, 0, 1, 1, 1, 1)[0][-1])
+    assert_close(pmis.log_evidence(idata), kalman(y, 0, 0, 1, 1, 1, 1)[0][-1])
 
 
 def test_new_values_of_shared_parameters_are_honoured():

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 import pymc_is as pmis
 from pymc_is.sequential.walks import _lattice, _walk
-from tests.sequential.exact import assert_agrees, enumerate_walks, run, run_small
+from tests.exact import assert_close
+from tests.sequential.exact import enumerate_walks, run, run_small
 
 PROPOSALS = ["guided", "look-ahead", "non-reversing", "free"]
 MODES = ["never", "always", "adaptive"]
@@ -23,8 +24,8 @@ EXACT = {
 
 def assert_exact(idata, steps, dim):
     count, squares = EXACT[steps, dim]
-    assert_agrees(pmis.log_normalizer(idata), math.log(count))
-    assert_agrees(pmis.expectation(idata, "squared_extension"), squares / count)
+    assert_close(pmis.log_normalizer(idata), math.log(count))
+    assert_close(pmis.expectation(idata, "squared_extension"), squares / count)
 
 
 @pytest.mark.parametrize("resample", MODES)
@@ -43,7 +44,7 @@ def test_other_lengths(steps, dim, resample):
 
 def test_79_steps_within_a_percent():
     estimate = pmis.log_evidence(run(pmis.SelfAvoidingWalk(79), 50_000, paths=False))
-    assert_agrees(estimate, 78.307177)
+    assert_close(estimate, 78.307177)
     assert estimate.se < 0.01
 
 

@@ -9,7 +9,8 @@ from scipy import stats
 
 import pymc_is as pmis
 from pymc_is.core.errors._streaming import RunningMean
-from tests.targets import assert_calibrated, assert_matches
+from tests.exact import assert_close
+from tests.targets import assert_calibrated
 
 SQUARE = [(-1, 1), (-1, 1)]
 
@@ -35,7 +36,7 @@ def disc(x):
     ],
 )
 def test_integrals(h, proposal, bounds, exact):
-    assert_matches(pmis.integrate(h, proposal, bounds=bounds, random_seed=1), exact, 0.02)
+    assert_close(pmis.integrate(h, proposal, bounds=bounds, random_seed=1), exact, 0.02)
 
 
 @pytest.mark.parametrize("scale", [1e-250, 1e250])
@@ -86,7 +87,7 @@ def test_poor_integrals_are_flagged(h, proposal, options, problem):
     ],
 )
 def test_one_axis(inside, bounds):
-    assert_matches(pmis.volume(inside, bounds, random_seed=1), 1, 0.01)
+    assert_close(pmis.volume(inside, bounds, random_seed=1), 1, 0.01)
 
 
 def test_no_hits_give_an_upper_bound():

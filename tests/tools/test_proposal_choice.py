@@ -8,15 +8,14 @@ import pytest
 from scipy import stats
 
 import pymc_is as pmis
+from tests.exact import assert_close, model_of
 from tests.targets import (
     EXP2,
     HALF_LOG_Z,
     QUIET,
     Decay,
-    assert_matches,
     exponential,
     half_normal,
-    model_of,
     normal,
     pair,
     poisson,
@@ -37,26 +36,26 @@ def test_weights_use_the_whole_mixture():
     x = idata.particles["x"].values
     expected = stats.norm.logpdf(x) - np.log(0.25 * left.pdf(x) + 0.75 * right.pdf(x))
     np.testing.assert_allclose(idata.particle_stats["log_weight"], expected, atol=1e-9)
-    assert_matches(pmis.log_normalizer(idata), 0, 0.02)
+    assert_close(pmis.log_normalizer(idata), 0, 0.02)
 
 
 def test_a_defensive_mixture_bounds_the_weights():
     idata = importance(pmis.MixtureProposal.defensive(scaled_normal(1 / 3), 0.2), normal())
     assert float(idata.particle_stats["log_weight"].max()) <= math.log(5) + 1e-9
-    assert_matches(pmis.expectation(idata, lambda draws: draws["x"] ** 2), 1, 0.04)
+    assert_close(pmis.expectation(idata, lambda draws: draws["x"] ** 2), 1, 0.04)
 
 
 def test_parts_of_every_kind():
     second = model_of(lambda: pm.Gamma("x", 2, 1))
     inner = pmis.MixtureProposal([{"x": stats.norm(1)}, second])  # one part leaves the support
     mixture = pmis.MixtureProposal([inner, "laplace", "prior"], np.array([1, 1, 0]))
-    assert_matches(pmis.log_normalizer(importance(mixture, half_normal())), HALF_LOG_Z, 0.01)
+    assert_close(pmis.log_normalizer(importance(mixture, half_normal())), HALF_LOG_Z, 0.01)
 
 
 def test_parts_may_cover_the_support_only_together():
     left, right = {"x": stats.weibull_max(1)}, {"x": stats.expon()}
     idata = importance(pmis.MixtureProposal([left, right]), normal())
-    assert_matches(pmis.log_normalizer(idata), 0, 0.01)
+    assert_close(pmis.log_normalizer(idata), 0, 0.01)
     with pytest.warns(pmis.ReliabilityWarning, match="does not cover"):
         importance(pmis.MixtureProposal([left, {"x": stats.expon(0.3)}]), normal())
 
