@@ -20,6 +20,7 @@ nav:
       - backends.md
       - api.md
       - architecture.md
+      - compiler.md
 markdown_extensions:
   - tables
 plugins:
