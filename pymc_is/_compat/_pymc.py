@@ -3,17 +3,14 @@
 Each look-up has a fallback that errs towards "not known", which costs time but not correctness.
 """
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from importlib import import_module
-from threading import RLock
 from typing import Any
 
 import pymc as pm
 import pytensor
 
-_GRAPH_LOCK = RLock()
+from pymc_is._compat._state import silenced
 
 
 def _find(module: str, name: str) -> Any:
@@ -21,13 +18,6 @@ def _find(module: str, name: str) -> Any:
         return getattr(import_module(module), name, None)
     except ImportError:
         return None
-
-
-@contextmanager
-def building_graphs() -> Iterator[None]:
-    """Build PyMC graphs in one thread at a time, folding constants without the C compiler."""
-    with _GRAPH_LOCK, pytensor.config.change_flags(cxx=""):
-        yield
 
 
 def is_a(thing: object, *names: str) -> bool:
@@ -49,8 +39,7 @@ def default_transform(rv: Any) -> Any:
     dispatch = _find("pymc.distributions.transforms", "_default_transform")
     if dispatch is None:
         return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a Mixture warns when its components disagree
+    with silenced():  # a Mixture warns when its components disagree
         return dispatch(rv.owner.op, rv)
 
 
@@ -68,8 +57,7 @@ def has_sound_cdf(op: Any) -> bool:
 def initial_values(model: Any) -> Sequence[Any]:
     """Return the graph of the initial value of each value variable."""
     build = _find("pymc.initial_point", "make_initial_point_expression")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # advice on tuning MCMC
+    with silenced():  # advice on tuning MCMC
         if build is None:
             point = model.initial_point(random_seed=0)
             return [pytensor.tensor.constant(point[value.name]) for value in model.value_vars]

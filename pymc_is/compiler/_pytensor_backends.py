@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import threading
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import pytensor
 
 from pymc_is._compat._pytensor import numba_kernel, one_point_mode
+from pymc_is._compat._state import compiling, silenced
 from pymc_is.compiler._numpy_backend import NumpyRunner
 from pymc_is.compiler._threads import share
 from pymc_is.compiler.tape._node import Arrays
@@ -89,12 +89,11 @@ class NumbaRunner(_RowLoop):
         self, inputs: Sequence[Any], outputs: Sequence[Any], fallback: NumpyRunner, strict: bool
     ):
         super().__init__(fallback)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with compiling(), silenced() as caught:
             function = pytensor.function(
                 inputs, outputs, mode=one_point_mode("numba"), on_unused_input="ignore"
             )
-        self.parallel = not any("object mode" in str(warning.message) for warning in caught)
+        self.parallel = not any("object mode" in message for message in caught)
         if strict and not self.parallel:
             raise NeedsPython
         self.looped = () if self.parallel else fallback.looped

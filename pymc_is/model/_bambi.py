@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pymc as pm
 
-from pymc_is._compat._pymc import building_graphs
+from pymc_is._compat._state import building_graphs
 
 _COPIES: WeakKeyDictionary[pm.Model, tuple[list[str], pm.Model]] = WeakKeyDictionary()
 

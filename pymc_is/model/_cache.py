@@ -10,7 +10,7 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 
-from pymc_is._compat._pymc import building_graphs
+from pymc_is._compat._state import building_graphs
 from pymc_is.model._fingerprint import digest
 from pymc_is.model._graph import Graph
 from pymc_is.model._graph_utils import Symbol

@@ -13,8 +13,8 @@ import pytensor.tensor as pt
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 from pytensor.graph.traversal import ancestors
 
-from pymc_is._compat._pymc import building_graphs
 from pymc_is._compat._pytensor import is_rng
+from pymc_is._compat._state import building_graphs
 from pymc_is.compiler import BatchedFunction, check_backend
 from pymc_is.core._protocols import Array, Labels
 from pymc_is.core.errors._estimate import warn

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_is._compat._pymc import building_graphs
+from pymc_is._compat._state import building_graphs
 from pymc_is.compiler import BatchedFunction, gradient
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._distributions import siblings

@@ -4,7 +4,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_is._compat._pymc import building_graphs, initial_values
+from pymc_is._compat._pymc import initial_values
+from pymc_is._compat._state import building_graphs
 from pymc_is.core._protocols import Array
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._distributions import refuse_unusable

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
-from pymc_is._compat._pymc import building_graphs, is_a
+from pymc_is._compat._pymc import is_a
+from pymc_is._compat._state import building_graphs
 from pymc_is.core._protocols import Array, Draws, Proposal, Rng, Runner
 from pymc_is.core.mixtures._covariance import Dense, ShapeMatrix, diagonal
 from pymc_is.core.mixtures._fit import fit_to_draws

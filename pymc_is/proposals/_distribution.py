@@ -12,8 +12,9 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy import special, stats
 
-from pymc_is._compat._pymc import building_graphs, is_a
+from pymc_is._compat._pymc import is_a
 from pymc_is._compat._pytensor import is_rng
+from pymc_is._compat._state import building_graphs
 from pymc_is.compiler import BatchedFunction
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.model import _distributions as families

@@ -1,7 +1,6 @@
 """The part of `sample_selection` that runs any model with indicators."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_is._compat._arviz import Result, from_groups, to_groups
+from pymc_is._compat._state import silenced
 from pymc_is.core._protocols import Rng
 from pymc_is.core.errors._estimate import Estimate, ReliabilityWarning, difference, warn
 from pymc_is.model._compiled import CompiledModel
@@ -132,8 +132,7 @@ def _null_evidence(
         return _MISSING if math.isnan(null) else Estimate(null, 0.0)
     kept = [each.name for each in null.potentials if each.name in request.prior_potentials]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ReliabilityWarning)
+        with silenced(ReliabilityWarning):
             request = request._replace(var_names=[], prior_potentials=kept)
             found = read_evidence(_tempered(compiled, null, request, rng, shared))
         estimate = evidence_of(found, allow_improper=True)

@@ -1,7 +1,6 @@
 """Proposals side by side."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import pandas as pd
 
 from pymc_is._checks import check_number
 from pymc_is._compat._arviz import Result
+from pymc_is._compat._state import silenced
 from pymc_is.core.errors._estimate import Estimate, ReliabilityWarning, warn
 from pymc_is.core.weights._log_weights import ZeroWeightsError
 from pymc_is.results._constants import log_normalizer_ratio
@@ -75,8 +75,7 @@ def compare_proposals(
     seeds = seed_sequence(random_seed).spawn(len(proposals))
     for (name, proposal), seed in zip(proposals.items(), seeds, strict=True):
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ReliabilityWarning)
+            with silenced(ReliabilityWarning):
                 idata = sample_importance(
                     draws,
                     proposal=proposal,

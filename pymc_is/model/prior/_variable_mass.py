@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.graph.basic import Constant
 
-from pymc_is._compat._pymc import building_graphs, is_a, is_builtin
+from pymc_is._compat._pymc import is_a, is_builtin
 from pymc_is._compat._pytensor import is_rng
+from pymc_is._compat._state import building_graphs
 from pymc_is.core._protocols import Array
 from pymc_is.model import _distributions as distributions
 from pymc_is.model import _transforms as transforms

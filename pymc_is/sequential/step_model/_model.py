@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_is._compat._pymc import building_graphs
+from pymc_is._compat._state import building_graphs
 from pymc_is.compiler import BatchedFunction
 from pymc_is.core._protocols import Array, Labels
 from pymc_is.core.errors._estimate import warn

@@ -1,0 +1,60 @@
+"""Changing the process's warning filters and PyTensor's config, safely among threads."""
+
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+_GRAPH_LOCK = threading.RLock()
+
+
+@contextmanager
+def building_graphs() -> Iterator[None]:
+    """Build graphs in one thread at a time, folding constants without the C compiler.
+
+    PyMC and PyTensor save and restore global settings as they work, which two threads would mix up.
+    """
+    import pytensor
+
+    with _GRAPH_LOCK, pytensor.config.change_flags(cxx=""):
+        yield
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Do as `building_graphs`, for a call into PyMC or PyTensor that may need the C compiler."""
+    with _GRAPH_LOCK:
+        yield
+
+
+class _ThisThread:
+    """In place of a filter's pattern: matches every message of one thread, while it is active."""
+
+    def __init__(self) -> None:
+        self.thread: int | None = threading.get_ident()
+        self.messages: list[str] = []
+
+    def match(self, message: str) -> bool:
+        if ours := self.thread == threading.get_ident():
+            self.messages.append(str(message))
+        return ours
+
+
+@contextmanager
+def silenced(category: type[Warning] = Warning) -> Iterator[list[str]]:
+    """Ignore a kind of warning in this thread alone, and yield the messages that the thread gives.
+
+    `warnings.catch_warnings` swaps the filters of all threads, and two at once leave them changed.
+    """
+    pattern = _ThisThread()
+    filters: Any = warnings.filters
+    filters.insert(0, entry := ("ignore", pattern, category, None, 0))
+    getattr(warnings, "_filters_mutated", lambda: None)()  # forget which were already shown
+    try:
+        yield pattern.messages
+    finally:
+        pattern.thread = None
+        for each in (filters, warnings.filters):  # another thread may have swapped in a copy
+            with suppress(ValueError):
+                each.remove(entry)
