@@ -1,5 +1,13 @@
-"""Private parts of Numba. The options only save time: any that is gone is left out."""
+"""Numba's cache and private parts. They only save time: any that cannot be had is left out."""
 
+import os
+import stat
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from numba import njit
 from numba.core import cgutils as cgutils
 from numba.core.cpu import CPUTargetOptions
 
@@ -13,3 +21,33 @@ def _known(**options: bool) -> dict[str, bool]:
 WITHOUT_REFERENCE_COUNTS = _known(_nrt=False)
 #: For a function that only other kernels call. Its wrappers would take long to compile.
 WITHOUT_WRAPPERS = _known(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def cached_njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Return `njit`, with Numba's cache if there is a writable one that can be trusted."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        # Numba raises if no folder is writable. It reads nothing until the first call.
+        with suppress(RuntimeError, OSError, AttributeError):
+            kernel = njit(cache=True, **options)(function)
+            if _is_private(Path(kernel.stats.cache_path)):
+                return kernel
+        return njit(**options)(function)
+
+    return decorate
+
+
+def _is_private(folder: Path) -> bool:
+    """Say whether only this user and root can have written the cache, which is run as code."""
+    if not hasattr(os, "geteuid"):  # Windows has no such owners and modes
+        return True
+
+    def is_safe(path: Path, above: bool = False) -> bool:
+        found = path.stat()
+        shared = found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+        sticky = above and found.st_mode & stat.S_ISVTX  # as in /tmp: none can replace what is ours
+        return found.st_uid in (0, os.geteuid()) and bool(sticky or not shared)
+
+    parents = {*folder.absolute().parents, *folder.resolve().parents}
+    inside = [folder, *folder.glob("*.nb[ic]")]
+    return all(map(is_safe, inside)) and all(is_safe(path, above=True) for path in parents)

@@ -11,13 +11,13 @@ from collections.abc import Callable
 import numpy as np
 from numba import njit
 
-from pymc_is._compat._numba import WITHOUT_REFERENCE_COUNTS, WITHOUT_WRAPPERS
+from pymc_is._compat._numba import WITHOUT_REFERENCE_COUNTS, WITHOUT_WRAPPERS, cached_njit
 from pymc_is.core._protocols import Array
 from pymc_is.selection.linear._problem import CELLS_PER_UNIT, MIN_RSS, HyperpriorOnG, Score
 
 # Kernels allocate nothing. They may reorder sums, and must still respect infinities and NaN.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, **WITHOUT_REFERENCE_COUNTS}
-kernel = njit(cache=True, nogil=True, **_OPTIONS)
+kernel = cached_njit(nogil=True, **_OPTIONS)
 #: These two are for functions that only kernels call.
 inner = njit(**_OPTIONS, **WITHOUT_WRAPPERS)
 inlined = njit(forceinline=True, **_OPTIONS, **WITHOUT_WRAPPERS)

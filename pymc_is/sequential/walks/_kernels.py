@@ -11,6 +11,7 @@ Indices are cast to unsigned so that Numba leaves out its test for negative ones
 import numpy as np
 from numba import njit, uint64
 
+from pymc_is._compat._numba import cached_njit
 from pymc_is.core._protocols import Array
 from pymc_is.sequential.walks._lattice import (
     CHUNK_BITS,
@@ -36,7 +37,7 @@ def _slot(table: Array, code: int) -> int:
     return slot
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached_njit(nogil=True, error_model="numpy")
 def grow(
     rng: np.random.Generator,
     lattice: Lattice,
@@ -145,7 +146,7 @@ def grow(
         factor[i] = gain
 
 
-@njit(cache=True, nogil=True)
+@cached_njit(nogil=True)
 def trace(unit: Array, moves: Array, parents: Array, ends: Array, path: Array) -> None:
     """Fill the ``(n, steps + 1, dim)`` `path` of the last stage's walks, back from their `ends`."""
     stages, n, stride = moves.shape
