@@ -1,7 +1,6 @@
 """A PyMC model as batched functions of arrays."""
 
 import zlib
-from collections import namedtuple
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from itertools import count
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
+from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.traversal import ancestors
 
 from pymc_is._compat._pytensor import is_rng
@@ -21,8 +20,7 @@ from pymc_is.core.errors._estimate import warn
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._bambi import from_bambi, is_bambi
 from pymc_is.model._cache import Parcel, graph_of, pack, unpack
-from pymc_is.model._fingerprint import digest, digest_graph
-from pymc_is.model._graph import FreeVariable, Graph
+from pymc_is.model._graph import Graph
 from pymc_is.model._read import initial_arrays
 from pymc_is.model.prior._car import field_parameters
 from pymc_is.model.prior._draw import Source, blank_outside, fill
@@ -240,26 +238,13 @@ class CompiledModel:
     def labels(self) -> Labels:
         """Return the dims, coords and a copy of the data, as PyMC puts them in its results."""
         with building_graphs():
-            coords, dims = coords_and_dims_for_inferencedata(self.model)
             observed, constant = find_observations(self.model), find_constants(self.model)
         return Labels(
-            dims=dims,
-            coords=coords,
+            dims={name: list(dims) for name, dims in self.model.named_vars_to_dims.items()},
+            coords={dim: at for dim, at in self.model.coords.items() if at is not None},
             observed={name: np.array(value) for name, value in observed.items()},
             constant={name: np.array(value) for name, value in constant.items()},
         )
-
-    def fingerprint(self) -> str:
-        """Return a hash of the log density and its data that is the same in every process."""
-        graph = self.graph
-        values = [site.value for site in graph.sites.values()]
-        as_released = namedtuple("Variable", FreeVariable._fields)  # type: ignore[misc]
-        variables = tuple(map(as_released._make, self.variables))
-        parts = [self.term_names, variables, digest_graph(list(graph.terms.values()), values)]
-        if self._terms().looped:  # what a Python Op holds shows only in what it returns
-            shifts = np.outer([0, 0.1, -0.3], ~self.discrete)
-            parts.append([f"{term:.6g}" for term in self.terms(self.initial_point() + shifts).flat])
-        return digest(parts)
 
 
 def _cut_out(whole: Graph, names: tuple[str, ...]) -> Graph:

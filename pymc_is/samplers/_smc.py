@@ -9,7 +9,6 @@ import numpy as np
 
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
-from pymc_is.core._particles import draw_weighted
 from pymc_is.core._protocols import Chain, Proposal
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.smc._move_tuning import TemperingSettings
@@ -58,8 +57,8 @@ def sample_smc(
         gradient are cheaper, and ten times as many are allowed.
     checkpoint : path, optional
         A file that is rewritten atomically as the run goes. If it exists the run resumes from it,
-        to the result that an unbroken run gives. It is refused if the model, the data or an option
-        differs. It holds a pickle, so use only your own. It cannot be combined with `executor`.
+        to the result that an unbroken run gives. It is refused if the model, the data, the
+        proposal or an option differs. It holds no code, and cannot be combined with `executor`.
     prior_potentials, chains, cores, random_seed, progressbar, var_names, model, backend, executor
         As in `sample`.
 
@@ -82,7 +81,7 @@ def sample_smc(
         if executor is not None:
             raise ValueError("checkpoint cannot be combined with executor: chains share one file.")
         identity = {
-            "model or data": job.compiled.fingerprint(),
+            "model or data": [job.compiled.size, np.flatnonzero(job.compiled.discrete).tolist()],
             "number of draws": draws,
             "number of chains": check_count("chains", chains),
             "ess_fraction": ess_fraction,
@@ -98,7 +97,7 @@ def sample_smc(
         else:
             start = resolve_proposal(proposal, job.compiled, run)
         if saved is not None:
-            saved.require({"proposal": _signature(job, start)})
+            saved.recognize(job.compiled, start, job.labels.observed, run.cores)
         task = partial(
             temper, job.compiled, start, draws, settings=TemperingSettings(ess_fraction, max_sweeps)
         )
@@ -111,12 +110,6 @@ def sample_smc(
 def _resumable(task: partial[TemperedRun], saved: Checkpoint, chain: Chain) -> TemperedRun:
     observe = partial(saved.record, chain.index, chain.rng)
     return task(chain, observe=observe, resume=saved.restore(chain.index, chain.rng))
-
-
-def _signature(job: Job, start: Proposal) -> list[str]:
-    """Tell proposals apart by their density at some of their own draws."""
-    drawn = draw_weighted(job.compiled, start, np.random.default_rng(0), 32)
-    return [f"{value:.8g}" for value in drawn.particles.log_start]
 
 
 def tempered_result(

@@ -1,10 +1,7 @@
 """A compiled model agrees with SciPy, follows its model, and refuses what it cannot integrate."""
 
 import gc
-import inspect
 import pickle
-import subprocess
-import sys
 import weakref
 from types import SimpleNamespace
 
@@ -174,20 +171,6 @@ def test_pickles_share_a_compilation_and_carry_the_data():
     assert model["é::slope"].get_value() == 3
 
 
-def test_fingerprint():
-    prints = [compile_model(m).fingerprint() for m in (mixed(), mixed(1e-9), mixed(y=Y + 1e-9))]
-    assert len(set(prints)) == 3
-    code = f"""
-import numpy as np, pymc as pm
-from pymc_is.model._compiled import compile_model
-Y = np.array({Y.tolist()})
-{inspect.getsource(mixed)}
-print(compile_model(mixed()).fingerprint())
-"""
-    other = subprocess.run([sys.executable, "-c", code], capture_output=True, encoding="utf-8")
-    assert other.stdout.strip() == prints[0]
-
-
 def test_black_box_warns_once_and_has_no_gradient():
     def build(centre):
         box = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: np.array(-abs(x - centre)))
@@ -197,7 +180,6 @@ def test_black_box_warns_once_and_has_no_gradient():
     with pytest.warns(UserWarning, match="Python loop") as caught:
         results = [target.terms(np.array([[3.0]])).sum() for _ in range(2)]
         assert len(caught) == 1
-        assert target.fingerprint() != build(2.0).fingerprint()
     assert results == [-2, -2]
     assert not target.has_gradient
 

@@ -1,6 +1,7 @@
 """Programs written for a release keep working, and what it stored still opens.
 
 Each folder here is named after a released commit, and was written by `record.py` at that commit.
+`checkpoint_format1` holds the first checkpoints without a pickle. Each stack reads those of both.
 """
 
 import json
@@ -17,7 +18,7 @@ import pytest
 import pymc_is as pmis
 from pymc_is.core.smc._kernel import AdaptiveKernel
 from tests.released import record
-from tests.released.record import QUIET, STACK, VERSIONS
+from tests.released.record import QUIET, VERSIONS
 
 HERE = Path(__file__).parent
 
@@ -94,7 +95,7 @@ def test_pickled_densities_targets_and_models_work(path):
     np.testing.assert_allclose(figures(*old), figures(*record.graph_objects()), rtol=1e-9)
 
 
-@recorded(f"*.{STACK}.checkpoint")
+@recorded("*.checkpoint")
 def test_a_checkpoint_resumes(path, tmp_path, monkeypatch):
     starts, start = [], AdaptiveKernel.start
     monkeypatch.setattr(AdaptiveKernel, "start", lambda *a: starts.append(a) or start(*a))
