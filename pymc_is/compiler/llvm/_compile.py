@@ -3,26 +3,21 @@
 The key is a hash of the IR, the processor and LLVM's version, so an entry cannot be stale.
 """
 
-import contextlib
 import ctypes
 import functools
-import hashlib
-import os
-import tempfile
 import threading
-from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
-import pytensor
 
+from pymc_is.compiler.llvm._cache import cached
 from pymc_is.compiler.llvm._ir import Module, Unsupported
 from pymc_is.compiler.llvm._library import own_address
 from pymc_is.compiler.llvm._program import ENTRY
+from pymc_is.compiler.llvm._symbols import undefined_symbols
 
 # CFUNCTYPE releases the GIL for the length of a call.
 _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 4)
-_MOST_FILES = 2000
 _lock = threading.Lock()
 
 
@@ -59,47 +54,28 @@ def _object_code(text: str) -> bytes:
         return machine.emit_object(module)
 
 
-def cache_directory() -> Path:
-    """Return where compiled code is kept."""
-    default = Path(pytensor.config.base_compiledir) / "pymc_is"
-    return Path(os.environ.get("PYMC_IS_CACHE_DIR") or default)
-
-
-def _cached_object_code(text: str) -> bytes:
-    key = repr((text, _host(), llvm.get_process_triple(), llvm.llvm_version_info))
-    path = cache_directory() / f"{hashlib.sha256(key.encode()).hexdigest()}.kernel"
-    with contextlib.suppress(OSError):
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[32:]).digest() == stored[:32]:  # a damaged file would crash LLVM
-            return stored[32:]
-    code = _object_code(text)
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".kernel", delete=False) as file:
-            file.write(hashlib.sha256(code).digest() + code)
-        os.replace(file.name, path)
-        if len(files := list(path.parent.glob("*.kernel"))) > _MOST_FILES:
-            for old in sorted(files, key=os.path.getmtime)[: _MOST_FILES // 2]:
-                old.unlink()
-    return code
-
-
 @functools.lru_cache(maxsize=64)
-def _load(text: str, symbols: frozenset[str]) -> Any:
+def _load(text: str) -> Any:
+    llvm.check_jit_execution()  # where the system forbids it, the first call would crash
+    key = repr((text, _host(), llvm.get_process_triple(), llvm.llvm_version_info))
+    code = cached(key, lambda: _object_code(text))
+    # The engine comes first: making it is what lets LLVM see the symbols of this process.
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-    for symbol in symbols:
+    for symbol in undefined_symbols(code):  # with those that LLVM adds, like `floor` or `__chkstk`
         if address := own_address(symbol):
             llvm.add_symbol(symbol, address)
         elif not llvm.address_of_symbol(symbol):  # LLVM would abort the process
             raise Unsupported(symbol)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(_cached_object_code(text)))
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    function: Any = _PROTOTYPE(engine.get_function_address(ENTRY))
-    function.engine = engine  # which owns the machine code
+    if not (entry := engine.get_function_address(ENTRY)):
+        raise Unsupported(ENTRY)
+    function: Any = _PROTOTYPE(entry)
+    function.owners = engine, code  # of the machine code, and of the bytes that LLVM may point into
     return function
 
 
 def compile_module(module: Module) -> Any:
-    """Return a module's entry point."""
+    """Return a module's entry point. Raises `Unsupported` or `OSError` if it cannot run here."""
     with _lock:
-        return _load(module.text(), frozenset(module.symbols))
+        return _load(module.text())
