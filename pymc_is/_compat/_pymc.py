@@ -3,7 +3,9 @@
 Each look-up has a fallback that errs towards "not known", which costs time but not correctness.
 """
 
-from collections.abc import Sequence
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from importlib import import_module
 from typing import Any
 
@@ -34,13 +36,27 @@ def is_builtin(thing: object) -> bool:
     return cls.__module__.partition(".")[0] in ("pymc", "pytensor")
 
 
-def default_transform(rv: Any) -> Any:
-    """Return the transform that PyMC gives the tensor `rv` by default, or None."""
+def is_extra(thing: object, *names: str) -> bool:
+    """Do as `is_a`, for the classes of pymc-extras."""
+    classes = type(thing).__mro__
+    return any(c.__name__ in names and c.__module__.startswith("pymc_extras.") for c in classes)
+
+
+def default_transform(rv: Any, op: Any = None) -> Any:
+    """Return the transform that PyMC gives the tensor `rv`, or a draw of `op`, or None."""
     dispatch = _find("pymc.distributions.transforms", "_default_transform")
     if dispatch is None:
         return None
     with silenced():  # a Mixture warns when its components disagree
-        return dispatch(rv.owner.op, rv)
+        return dispatch(op or rv.owner.op, rv)
+
+
+def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
+    """Return the inputs and outputs of the graph inside `op`, as variables that can be built on."""
+    if hasattr(op.fgraph, "unfreeze"):
+        graph = op.fgraph.unfreeze()
+        return list(graph.inputs), list(graph.outputs)
+    return list(op.inner_inputs), list(op.inner_outputs)
 
 
 def has_own_logp(op: Any) -> bool:
@@ -50,11 +66,12 @@ def has_own_logp(op: Any) -> bool:
 
 
 def has_sound_cdf(op: Any) -> bool:
-    """Return False for a family whose CDF disagrees with its density: a shifted Wald in PyMC 5."""
-    return not (pm.__version__.startswith("5.") and is_a(op, "WaldRV"))
+    """Return False for a family whose CDF disagrees with its density: a shifted Wald before 6.5."""
+    is_old = pm.__version__.startswith(("5.", "6.0.", "6.1.", "6.2.", "6.3.", "6.4."))
+    return not (is_old and is_a(op, "WaldRV"))
 
 
-def initial_values(model: Any) -> Sequence[Any]:
+def initial_values(model: Any, strategy: str = "support_point") -> Sequence[Any]:
     """Return the graph of the initial value of each value variable."""
     build = _find("pymc.initial_point", "make_initial_point_expression")
     with silenced():  # advice on tuning MCMC
@@ -65,8 +82,39 @@ def initial_values(model: Any) -> Sequence[Any]:
             free_rvs=model.free_RVs,
             rvs_to_transforms=model.rvs_to_transforms,
             initval_strategies=model.rvs_to_initial_values,
+            default_strategy=strategy,
             return_transformed=True,
         )
+
+
+def model_view(
+    model: Any, transforms: Mapping[Any, Any], values: Mapping[Any, Any] | None = None
+) -> Any:
+    """Return `model`, on the same random variables, with other transforms or value variables."""
+    if not transforms:
+        return model
+    view = object.__new__(type(model))
+    vars(view).update(vars(model))
+    view.rvs_to_transforms = {**model.rvs_to_transforms, **transforms}
+    view.rvs_to_values = {**model.rvs_to_values, **(values or {})}
+    return view
+
+
+def log_densities(model: Any) -> list[Any]:
+    """Return the elementwise terms of `model`."""
+    modules = ("distributions", "distributions.enumerable")
+    loaded = [sys.modules.get(f"pymc_extras.model.marginal.{name}") for name in modules]
+    with ExitStack() as stack:  # only the sum of the terms of marginalised children is used
+        for kind in filter(None, (getattr(m, "NonSeparableLogpWarning", None) for m in loaded)):
+            stack.enter_context(silenced(kind))
+        return model.logp(sum=False)
+
+
+def unmarginalized(model: Any) -> Any:
+    """Return a copy of `model` with the variables that pymc-extras has summed out put back."""
+    modules = (f"pymc_extras.model.marginal.{name}" for name in ("marginalize", "marginal_model"))
+    with silenced():
+        return next(filter(None, (_find(module, "unmarginalize") for module in modules)))(model)
 
 
 def progress_theme() -> Any:

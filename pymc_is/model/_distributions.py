@@ -1,23 +1,27 @@
-"""Which distribution a random variable has, and whether its density can be integrated at all."""
+"""Which distribution a random variable has, and which parts it is made of."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Collection, Container, Iterator
 from typing import Any
 
 from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_is._compat._pymc import has_own_logp, has_sound_cdf, is_a, is_builtin
+from pymc_is._compat._pymc import (
+    has_own_logp,
+    has_sound_cdf,
+    inner_graph,
+    is_a,
+    is_builtin,
+    is_extra,
+)
 from pymc_is._compat._pytensor import is_rng
-from pymc_is.model._graph_utils import Symbol
+from pymc_is.model._graph_utils import Symbol, substitute
 
 SIMPLEX = "a simplex"
 SYMMETRIC = "the symmetric matrices"
 CORRELATION = "the Cholesky factors of correlation matrices"
 
 _WRAPPERS = ("Transpose", "XTensorFromTensor", "TensorFromXTensor", "DimShuffle", "SpecifyShape")
-_ROUNDINGS = ("Clip", "Floor", "Ceil", "RoundHalfToEven", "RoundHalfAwayFromZero")
-_CLAMPS = ("Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum")
 
 
 def unwrap(rv: Symbol) -> Symbol:
@@ -33,16 +37,48 @@ def family(rv: Symbol) -> Any:
     return op.core_op if is_a(op, "XRV") else op
 
 
-def _is_random(op: Any) -> bool:
+def is_random(op: Any) -> bool:
     return isinstance(op, RandomVariable) or is_a(op, "SymbolicRandomVariable", "XRV")
 
 
-def _is_derived(op: Any) -> bool:
+def is_derived(op: Any) -> bool:
     """Return whether PyMC works out the density of `op` from the graph inside it."""
     return is_a(op, "CustomSymbolicDistRV") and not has_own_logp(op)
 
 
-def _nodes(outputs: list[Symbol], others: Container[Symbol]) -> Iterator[Any]:
+def is_marginal(rv: Symbol) -> bool:
+    """Return whether `rv` is a child of a variable that pymc-extras has summed out."""
+    return is_extra(rv.owner.op, "MarginalRV")
+
+
+def opened(node: Any) -> list[Symbol]:
+    """Return the outputs of the graph inside the Op of `node`, on the inputs of `node`."""
+    inputs, outputs = inner_graph(node.op)
+    return substitute(outputs, dict(zip(inputs, node.inputs, strict=True)))
+
+
+def before_marginalizing(rv: Symbol, others: Collection[Symbol]) -> tuple[Symbol, set[Symbol]]:
+    """Return `rv` as it was first written, and `others` with the variables that it then had."""
+    others = set(others)
+    while is_marginal(rv):
+        inner = opened(rv.owner)
+        rv, others = inner[rv.index], others | set(inner)
+    return rv, others
+
+
+def untruncated(rv: Symbol) -> Symbol:
+    """Return the variable that a ``Truncated`` one is cut from."""
+    return rv.owner.op.base_rv_op.make_node(*rv.owner.inputs[:-2]).default_output()
+
+
+def operation(op: Any) -> str | None:
+    """Return the name of what an elementwise Op does to each element."""
+    if not is_a(op, "Elemwise", "XElemwise"):
+        return None
+    return type(op.scalar_op).__name__.removeprefix("Scalar")
+
+
+def nodes_behind(outputs: list[Symbol], others: Container[Symbol]) -> Iterator[Any]:
     """Yield the nodes behind `outputs`, up to `others`, and those inside derived distributions."""
     seen, stack = set(), [(var, True) for var in outputs]
     while stack:
@@ -54,7 +90,7 @@ def _nodes(outputs: list[Symbol], others: Container[Symbol]) -> Iterator[Any]:
         yield node
         if not is_a(node.op, "Shape", "Shape_i"):
             stack += [(each, False) for each in node.inputs]
-        if _is_derived(node.op) or (isinstance(node.op, HasInnerGraph) and not _is_random(node.op)):
+        if is_derived(node.op) or (isinstance(node.op, HasInnerGraph) and not is_random(node.op)):
             stack += [(each, False) for each in node.op.inner_outputs]
 
 
@@ -63,8 +99,28 @@ def components(rv: Symbol, others: Container[Symbol]) -> list[Any]:
 
     `others` holds the model's own variables, which are parents rather than parts.
     """
-    ops = [family(node.outputs[-1]) for node in _nodes([rv], others) if _is_random(node.op)]
+    ops = [family(node.outputs[-1]) for node in nodes_behind([rv], others) if is_random(node.op)]
     return ops + [op.base_rv_op for op in ops if is_a(op, "TruncatedRV")]
+
+
+def parts_of(rv: Symbol, random: Container[Symbol]) -> Iterator[Symbol]:
+    """Yield `rv` and the ``.dist()`` variables inside it, with their actual parameters."""
+    stack, seen = [rv], set()
+    while stack:
+        var = stack.pop()
+        if var.owner is None or var.owner in seen or (var in random and var is not rv):
+            continue
+        seen.add(var.owner)
+        op = var.owner.op
+        if is_derived(op) or is_marginal(var):
+            stack.append(opened(var.owner)[var.index])
+            continue
+        if is_random(op):
+            yield var
+        if is_a(op, "TruncatedRV"):
+            stack.append(untruncated(var))
+        elif not is_a(op, "Shape", "Shape_i"):
+            stack += var.owner.inputs
 
 
 def is_flat(op: Any) -> bool:
@@ -75,11 +131,22 @@ def is_flat(op: Any) -> bool:
 def is_regular(op: Any) -> bool:
     """Return whether the density of `op` has mass 1 and is that of its draws, if its parts' is."""
     if is_a(op, "CustomDistRV", "CustomSymbolicDistRV"):
-        return _is_derived(op)
+        return is_derived(op)
     if is_a(op, "TruncatedRV") and not has_sound_cdf(op.base_rv_op):
         return False
+    if is_extra(op, "DiscreteMarkovChainRV"):  # early versions mistake a batch of P for states
+        return hasattr(op, "P_core_ndim") or op.inner_inputs[0].ndim == op.n_lags + 1
     odd = is_flat(op) or is_lkj(op) or is_a(op, "CARRV", "ICARRV")
-    return is_builtin(op) and _is_random(op) and not odd
+    return is_builtin(op) and is_random(op) and not odd
+
+
+def has_builtin_density(rv: Symbol, others: Container[Symbol]) -> bool:
+    """Return whether PyMC itself has written the density of `rv` and of all its parts."""
+    parts = components(rv, others)
+    own = any(
+        is_a(op, "CustomDistRV", "CustomSymbolicDistRV") and not is_derived(op) for op in parts
+    )
+    return bool(parts) and all(map(is_builtin, parts)) and not own and not is_marginal(rv)
 
 
 def is_lkj(op: Any) -> bool:
@@ -125,49 +192,3 @@ def siblings(rv: Symbol, among: Container[Symbol]) -> list[Symbol]:
     if is_a(rv.owner.op, "PartialObservedRV") and not is_partly_observed(rv):
         return []
     return [other for other in rv.owner.outputs if other is not rv and other in among]
-
-
-def has_atoms(rv: Symbol, others: Container[Symbol]) -> bool:
-    """Return whether a variable of float type takes single values with positive probability."""
-    for node in _nodes([rv], others):
-        op = family(node.outputs[-1]) if _is_random(node.op) else node.op
-        if is_a(op, "CensoredRV", "_HurdleRV", "DiracDeltaRV"):
-            return True
-        if is_a(getattr(op, "scalar_op", None), *_ROUNDINGS, *_CLAMPS) and any(
-            _is_random(inner.op) for inner in _nodes(node.outputs, others)
-        ):
-            return True
-    return False
-
-
-def _why_unusable(rv: Symbol, model: Any, others: Container[Symbol]) -> str | None:
-    parts = components(rv, others)
-    if any(is_a(op, "SimulatorRV") for op in parts):
-        return "is a Simulator, which has no density"
-    if is_a(rv.owner.op, "MinibatchRandomVariable") or any(
-        var.owner is not None and is_a(var.owner.op, "MinibatchOp")
-        for var in ancestors([rv, model.rvs_to_values[rv]])
-    ):
-        return "uses Minibatch or total_size, so its density is not that of the data. Use all data"
-    if rv in model.observed_RVs:
-        return None
-    transformed = model.rvs_to_transforms[rv] is not None
-    if rv.dtype.startswith("float") and is_discrete(rv):
-        return "is a Truncated discrete variable that PyMC treats as continuous. Use Categorical"
-    if rv.dtype.startswith("float") and has_atoms(rv, others):
-        return (
-            "is not observed and puts probability on single values, as Censored, Hurdle and "
-            "DiracDelta do. Model the variable before censoring, and derive this one from it"
-        )
-    if not transformed and (where := surface(parts)):
-        advice = ". Use LKJCholeskyCov" if where == SYMMETRIC else ""
-        return f"lies on {where}, but has no transform that keeps it there{advice}"
-    return None
-
-
-def refuse_unusable(model: Any) -> None:
-    """Raise an error that names the first variable whose density cannot be integrated."""
-    others = set(model.basic_RVs)
-    for rv in model.basic_RVs:
-        if reason := _why_unusable(rv, model, others):
-            raise ValueError(f"The variable {rv.name!r} has no usable density: it {reason}.")

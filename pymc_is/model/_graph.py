@@ -36,13 +36,17 @@ class FreeVariable(NamedTuple):
 
 
 class Site(NamedTuple):
-    """The symbols of a free variable, with the shapes of `value` and of `rv`."""
+    """The symbols of a free variable, with the shapes of `value` and of `rv`.
+
+    `in_logs` says that its term was rewritten to hold values that round onto a bound.
+    """
 
     rv: Symbol
     value: Symbol
     links: list[Any]
     value_shape: tuple[int, ...]
     shape: tuple[int, ...]
+    in_logs: bool = False
 
     @property
     def name(self) -> str:

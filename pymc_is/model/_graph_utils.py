@@ -46,7 +46,7 @@ def _copy(node: Any, inputs: list[Symbol]) -> Sequence[Symbol]:
     return node.clone_with_new_inputs(inputs).outputs
 
 
-def _copy_if_changed(node: Any, inputs: list[Symbol]) -> Sequence[Symbol]:
+def copy_if_changed(node: Any, inputs: list[Symbol]) -> Sequence[Symbol]:
     changed = any(new is not old for new, old in zip(inputs, node.inputs, strict=True))
     return _copy(node, inputs) if changed else node.outputs
 
@@ -54,7 +54,7 @@ def _copy_if_changed(node: Any, inputs: list[Symbol]) -> Sequence[Symbol]:
 def substitute(
     outputs: Sequence[Symbol],
     memo: dict[Symbol, Any],
-    rebuild: Callable[[Any, list[Any]], Sequence[Any]] = _copy_if_changed,
+    rebuild: Callable[[Any, list[Any]], Sequence[Any]] = copy_if_changed,
 ) -> list[Any]:
     """Return `outputs` with each key of `memo` replaced by its value.
 

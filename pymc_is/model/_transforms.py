@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.distributions.transforms import Chain, Interval
 
 from pymc_is._compat._pymc import is_a, is_builtin
 from pymc_is.model._graph_utils import Symbol, like, plain
@@ -31,6 +32,17 @@ def links_of(transform: Any) -> list[Any]:
     if is_a(transform, "ChainedTransform") and is_builtin(transform):
         return [link for member in transform.transform_list for link in links_of(member)]
     return [transform]
+
+
+def chained(links: Sequence[Any]) -> Any:
+    """Return the transform that has these links."""
+    return Chain(list(links)) if len(links) > 1 else next(iter(links), None)
+
+
+def interval(low: float, high: float) -> list[Any]:
+    """Return the links onto an interval with fixed ends: none for the whole line."""
+    ends = [np.float64(end) if np.isfinite(end) else None for end in (low, high)]
+    return [] if ends == [None, None] else [Interval(*ends)]
 
 
 def is_elementwise(link: Any) -> bool:

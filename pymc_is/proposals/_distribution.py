@@ -18,6 +18,7 @@ from pymc_is._compat._state import building_graphs
 from pymc_is.compiler import BatchedFunction
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.model import _distributions as families
+from pymc_is.model._atoms import has_atoms
 from pymc_is.model._graph_utils import draws_at_random, evaluate, like, plain, to_double
 from pymc_is.model.prior._bounds import as_tensor_rv, support
 from pymc_is.model.prior._lkj import draw_lkj, lkj_log_error
@@ -168,7 +169,7 @@ def _checked_parts(dist: Any, label: str) -> list[Any]:
         raise TypeError(f"{label} is not random. Use a `.dist()`, such as pm.Normal.dist(0, 1).")
     if any(map(families.is_flat, parts)):
         raise ValueError(f"{label} is Flat, which cannot be drawn from.")
-    if not families.is_discrete(dist) and families.has_atoms(dist, ()):
+    if not families.is_discrete(dist) and has_atoms(dist, ()):
         raise ValueError(f"{label} puts probability on single values, so it has no density.")
     signed = is_a(families.family(dist), "_LKJCholeskyCovRV") and (
         evaluate(support(dist.owner.inputs[-1], ())[:1])[0].min() < 0

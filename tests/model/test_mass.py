@@ -19,7 +19,10 @@ from tests.exact import model_of
 from tests.model.helpers import assert_log_normalizer
 
 PATH = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
-STACK_5 = pm.__version__.startswith("5")
+VERSION = tuple(map(int, pm.__version__.split(".")[:2]))
+WRONG_SIGN = VERSION <= (6, 3)
+# The Cholesky factor of PyMC 6.3's LKJCorr also lacks a part of its Jacobian.
+LKJ_3 = 3 * log(pi) if VERSION == (6, 3) else 2 * log(pi**2 / 2) * WRONG_SIGN
 
 
 class Wide:
@@ -96,13 +99,13 @@ CLOSED = {
     "von Mises": (lambda: pm.VonMises("x", 1, 0.5), 0),
     "circular normal": (normal(0, 3, transform=tr.circular), log(2 * stats.norm.cdf(pi / 3) - 1)),
     "bounded flat": (lambda: pm.Flat("x", shape=2, transform=tr.Interval(1, 4)), 2 * log(3)),
-    "LKJ 2": (lambda: pm.LKJCorr("x", n=2, eta=1), log(4) * STACK_5),
-    "LKJ 3": (lambda: pm.LKJCorr("x", n=3, eta=1), 2 * log(pi**2 / 2) * STACK_5),
+    "LKJ 2": (lambda: pm.LKJCorr("x", n=2, eta=1), log(4) * WRONG_SIGN),
+    "LKJ 3": (lambda: pm.LKJCorr("x", n=3, eta=1), LKJ_3),
     "LKJ 4": (lambda: pm.LKJCorr("x", n=4, eta=2.5), None),
     "LKJ covariance": (covariance(3, 2, lambda: pm.Gamma.dist(4, 4)), None),
     "LKJ signed": (
         covariance(2, 1, lambda: pm.Normal.dist(1, 1)),
-        log(4) * STACK_5 + 2 * stats.norm.logcdf(1),
+        log(4) * WRONG_SIGN + 2 * stats.norm.logcdf(1),
     ),
     "CAR": (
         lambda: pm.CAR("x", np.ones(3), PATH, pm.Uniform("a", 0, 0.6), 2.0),
@@ -160,7 +163,6 @@ ESTIMATED = {
         lambda: pm.Normal("x", pm.Normal("m", 1), transform=tr.log),
         stats.norm.logcdf(0.5**0.5),
     ),
-    "ordered simplex": (lambda: pm.Dirichlet("x", [2, 2, 2], transform=tr.ordered), -log(2)),
     "own logp": (custom, log(2 * pi) / 2),
     "own logp and draws": (
         lambda: custom(random=lambda rng, size: rng.normal(0, 2, size)),

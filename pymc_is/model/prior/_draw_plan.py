@@ -12,6 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_is._compat._pymc import is_a
+from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._compiled import CompiledModel
@@ -19,7 +20,9 @@ from pymc_is.model._distributions import components, family, is_partly_observed,
 from pymc_is.model._graph import Graph, Site
 from pymc_is.model._graph_utils import evaluate, plain
 from pymc_is.model.prior._draw import Source, fill
-from pymc_is.model.prior._fallbacks import Compositions, Fallback, StudentT
+from pymc_is.model.prior._fallbacks import Compositions, Fallback, ManyScales, StudentT
+from pymc_is.model.prior._truncated import can_draw_truncated, truncations
+from pymc_is.model.prior._vague import may_be_rounded
 from pymc_is.model.prior._variable_mass import VariableMass
 
 # Forward draws are kept if this share of them is usable, and this share of the points so far.
@@ -31,8 +34,10 @@ _ENOUGH_DRAWS = 20
 _ROUNDING_SHARE = 0.001
 # Beyond this unconstrained value a failure is put down to floating point, not to the model.
 _EXTREME = 30.0
-# What a draw raises if it has no method, or if fixed parameters are invalid.
-_CANNOT_DRAW = (NotImplementedError, ValueError)
+# Steps of the random walk that spreads a pilot over a variable with no usable draws.
+_SPREADING_STEPS = 120
+# The coordinate at which its exponential underflows.
+_UNDERFLOW = 745.0
 
 
 class DrawPlan(NamedTuple):
@@ -60,6 +65,18 @@ def _cold_terms(graph: Graph, points: Array) -> Array:
     return total(points)[0]
 
 
+def _is_delicate(graph: Graph, name: str) -> bool:
+    """Return whether finite draws of a variable do not show that they are sound."""
+    site = graph.sites[name]
+    return graph.cached(
+        ("delicate", name),
+        lambda: (
+            bool(truncations(site, graph))
+            or (not site.discrete and may_be_rounded(site, graph.random))
+        ),
+    )
+
+
 def plan_draws(
     target: CompiledModel,
     masses: Mapping[str, VariableMass],
@@ -74,10 +91,11 @@ def plan_draws(
     sources |= {name: mass.source for name, mass in masses.items() if mass.source and not mass.cut}
     if not masses:
         return DrawPlan(sources, {})
-    if len(sources) == len(graph.sites):
+    delicate = any(_is_delicate(graph, name) for name in masses)
+    if len(sources) == len(graph.sites) and not delicate:
         try:
             points = fill(graph, sources, given, n, rng)[0]
-        except _CANNOT_DRAW:
+        except Exception:  # a draw that has no method, or fails, may say so with any error
             points = np.full((n, 1), np.nan)
         if np.isfinite(points).all() and (
             not check_parameters
@@ -119,20 +137,27 @@ class _PriorPilot:
         """Return the source of a variable and its pilot coordinates."""
         if mass is None:
             return Source.VALUE, self.draw(site, Source.VALUE)
-        survivors = np.empty((0, 0))
+        draws = survivors = np.empty((0, 0))
         if mass.source is not None:
             draws = self.draw(site, mass.source)
             usable = np.isfinite(draws).all(axis=1)
+            rounded = np.isinf(draws).any(axis=1)
+            if usable.any() and _is_delicate(self.target.graph, site.name):
+                rounded |= usable & ~self.has_density(site, np.where(usable[:, None], draws, 0))
             ordinary = self.is_ordinary(site)
             self.check_parameters(site, draws, usable, ordinary)
+            usable &= ~rounded
             share = usable[ordinary].mean() if ordinary.any() else 1.0
             if share >= 1 - _ROUNDING_SHARE or (
-                mass.cut and share >= _FAIR_SHARE and self.survival * share >= _FAIR_TOTAL
+                mass.cut
+                and rounded[ordinary].mean() <= _ROUNDING_SHARE
+                and share >= _FAIR_SHARE
+                and self.survival * share >= _FAIR_TOTAL
             ):
                 self.survival *= share
                 return mass.source, draws
             survivors = draws[usable]
-        fallback = self.fallbacks[site.name] = self.fallback(site, mass, survivors)
+        fallback = self.fallbacks[site.name] = self.fallback(site, mass, survivors, draws)
         return Source.COORDINATES, fallback.draw(self.rng, self.n)
 
     def graph(self, site: Site) -> Graph:
@@ -142,17 +167,31 @@ class _PriorPilot:
         return self.target.part([*whole.lineage([site.name]), *twins]).graph
 
     def points(self, site: Site, draws: Array) -> Array:
-        rows = self.rows | {site.name: draws}
-        return np.concatenate([rows[name] for name in self.graph(site).sites], axis=1)
+        return np.concatenate(list((self.inputs(site) | {site.name: draws}).values()), axis=1)
+
+    def inputs(self, site: Site) -> dict[str, Array]:
+        """Return the coordinates of the lineage of `site`: the start, for any not yet added."""
+        return {
+            name: self.rows[name]
+            if name in self.sources
+            else np.tile(self.start[name], (self.n, 1))
+            for name in self.graph(site).sites
+        }
 
     def draw(self, site: Site, source: Source) -> Array:
         graph = self.graph(site)
         sources = dict.fromkeys(graph.sites, Source.COORDINATES) | {site.name: source}
         [where] = [variable.slice for variable in graph.variables if variable.name == site.name]
+        rows = self.inputs(site)
+        failed = np.full((self.n, prod(site.value_shape)), np.nan)
+        if source is Source.VALUE:
+            rows[site.name] = self.rows[site.name]
+        elif not can_draw_truncated(site, graph, self.points(site, rows[site.name])):
+            return failed
         try:
-            return fill(graph, sources, self.rows, self.n, self.rng)[0][:, where]
-        except _CANNOT_DRAW:
-            return np.full((self.n, prod(site.value_shape)), np.nan)
+            return fill(graph, sources, rows, self.n, self.rng)[0][:, where]
+        except Exception:  # a draw that has no method, or fails, may say so with any error
+            return failed
 
     def has_density(self, site: Site, draws: Array) -> Array:
         return np.isfinite(_cold_terms(self.graph(site), self.points(site, draws)))
@@ -191,7 +230,7 @@ class _PriorPilot:
         if (ordinary & ~valid).any():
             self.invalid.append(site.name)
 
-    def fallback(self, site: Site, mass: VariableMass, survivors: Array) -> Fallback:
+    def fallback(self, site: Site, mass: VariableMass, survivors: Array, tried: Array) -> Fallback:
         if (shares := _missing_counts(site, self.target.graph)) is not None:
             return shares
         draws = survivors if len(survivors) >= _ENOUGH_DRAWS else self.rough_draws(site, mass)
@@ -202,6 +241,9 @@ class _PriorPilot:
             width = 2.0 if constrained else 10.0 if mass.log_mass == np.inf else 3.0
             start = self.start[site.name]
             fallback = StudentT(start, np.full(start.size, width), site.discrete)
+        is_proper = site.in_logs or (mass.source and not mass.cut)
+        if is_proper and not site.discrete and (spread := self.spread(site, fallback, tried)):
+            return spread
         # A support that no transform reveals may be far smaller than the fallback.
         best, best_share = fallback, 0.0
         for _ in range(12):
@@ -213,6 +255,40 @@ class _PriorPilot:
             fallback = fallback._replace(scale=fallback.scale / 2)
         return best
 
+    def spread(self, site: Site, rough: StudentT, tried: Array) -> Fallback | None:
+        """Return a fallback for a proper prior, from a random walk that starts at failed draws.
+
+        Those that survive rounding may cover little of the prior, and there may be none.
+        """
+        graph, rng = self.graph(site), self.rng
+
+        def density(x: Array) -> Array:
+            return finite_or_zero(_cold_terms(graph, self.points(site, x)))
+
+        x = rough.draw(rng, self.n)
+        if tried.size:
+            tried = np.where(np.isinf(tried), np.sign(tried) * _UNDERFLOW, tried)
+            x = np.where(density(tried)[:, None] > -np.inf, tried, x)
+        logp = density(x)
+        for step in range(_SPREADING_STEPS):
+            if (alive := logp > -np.inf).sum() < _ENOUGH_DRAWS:
+                return None
+            jumps = np.exp(rng.normal(0, 1.5, (self.n, 1))) * rng.normal(size=x.shape)
+            jumps /= np.sqrt(x.shape[1])
+            if step % 2:
+                moved, log_jacobian = (
+                    x + StudentT.around(x[alive], False).scale * jumps,
+                    np.zeros(1),
+                )
+            else:
+                jumps = np.clip(jumps, -5, 5)
+                moved, log_jacobian = x * np.exp(jumps), jumps.sum(axis=1)
+            new = density(moved)
+            accepted = new + log_jacobian > logp - rng.exponential(size=self.n)
+            x[accepted], logp[accepted] = moved[accepted], new[accepted]
+        x = x[logp > -np.inf]
+        return ManyScales.around(x) if site.in_logs else StudentT.around(x, False)
+
     def rough_draws(self, site: Site, mass: VariableMass) -> Array:
         """Return forward draws that show roughly where a variable lies, if it has any."""
         none = np.empty((0, prod(site.value_shape)))
@@ -223,10 +299,7 @@ class _PriorPilot:
             source = Source.REWRITTEN
         elif site.links and transforms.is_ordering(site.links[-1]):
             source = Source.SORTED
-        try:
-            draws = self.draw(site, source)
-        except Exception:  # a user's `random` may raise anything, and is not needed
-            return none
+        draws = self.draw(site, source)
         return draws[np.isfinite(draws).all(axis=1)]
 
 

@@ -9,6 +9,9 @@ from pymc_is.core._protocols import Array, Rng
 from pymc_is.core.mixtures._student_t import log_student
 
 _DEGREES = 3.0
+# The width of a coordinate that is not vague.
+_UNIT = 2.0
+_EM_STEPS, _LEAST_WEIGHT = 10, 0.002
 
 
 class StudentT(NamedTuple):
@@ -30,6 +33,9 @@ class StudentT(NamedTuple):
         return np.rint(draws) if self.discrete else draws
 
     def logp(self, x: Array) -> Array:
+        return self.each_logp(x).sum(axis=1)
+
+    def each_logp(self, x: Array) -> Array:
         z = np.abs(x - self.location) / self.scale
         with np.errstate(over="ignore", divide="ignore"):
             if self.discrete:
@@ -39,13 +45,55 @@ class StudentT(NamedTuple):
                 )
             else:
                 each = log_student(z**2, _DEGREES, 1) - np.log(self.scale)
-        return each.sum(axis=1)
+        return each
 
     def grad_log_density(self, x: Array) -> Array:
         if self.discrete:
             return np.zeros_like(x)
         offset = x - self.location
         return -(_DEGREES + 1) * offset / (_DEGREES * self.scale**2 + offset**2)
+
+
+class ManyScales(NamedTuple):
+    """Independent coordinates, each a mixture of Student-t `parts` with ``(parts, size)`` weights.
+
+    A vague prior has mass at every scale from 1 to its own, and so may its posterior.
+    """
+
+    parts: tuple[StudentT, ...]
+    weights: Array
+
+    @classmethod
+    def around(cls, draws: Array) -> "ManyScales":
+        """Return one fitted to ``(n, size)`` draws."""
+        main = StudentT.around(draws, False)
+        wider = [main._replace(scale=main.scale * factor) for factor in (1, 8, 64)]
+        is_wide = main.scale > _UNIT
+        centre = np.where(is_wide, 0, main.location)
+        ratio = np.where(is_wide, _UNIT / main.scale, 1)
+        narrower = [StudentT(centre, main.scale * ratio**power, False) for power in (1, 0.7, 0.35)]
+        fit = cls((*wider, *narrower), np.full((6, draws.shape[1]), 1 / 6))
+        each = np.array([part.each_logp(draws) for part in fit.parts])
+        for _ in range(_EM_STEPS):
+            shares = special.softmax(each + np.log(fit.weights)[:, None], axis=0).mean(axis=1)
+            fit = fit._replace(weights=(shares + _LEAST_WEIGHT) / (1 + 6 * _LEAST_WEIGHT))
+        return fit
+
+    def draw(self, rng: Rng, n: int) -> Array:
+        uniform = rng.random((n, self.weights.shape[1]))
+        chosen = (uniform > self.weights.cumsum(axis=0)[:-1, None]).sum(axis=0)
+        location, scale = (np.choose(chosen, [part[i] for part in self.parts]) for i in (0, 1))
+        return location + scale * rng.standard_t(_DEGREES, chosen.shape)
+
+    def _joint(self, x: Array) -> Array:
+        return np.array([part.each_logp(x) for part in self.parts]) + np.log(self.weights)[:, None]
+
+    def logp(self, x: Array) -> Array:
+        return special.logsumexp(self._joint(x), axis=0).sum(axis=1)
+
+    def grad_log_density(self, x: Array) -> Array:
+        slopes = np.array([part.grad_log_density(x) for part in self.parts])
+        return (special.softmax(self._joint(x), axis=0) * slopes).sum(axis=0)
 
 
 class Compositions(NamedTuple):
@@ -74,4 +122,4 @@ class Compositions(NamedTuple):
         return np.zeros_like(x)
 
 
-Fallback = StudentT | Compositions
+Fallback = StudentT | ManyScales | Compositions

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is._compat._pymc import is_a
-from pymc_is.model._compiled import CompiledModel, suggest
-from pymc_is.model._distributions import family, siblings, unwrap
+from pymc_is._compat._pymc import is_a, unmarginalized
+from pymc_is._compat._state import building_graphs
+from pymc_is.core._protocols import Array
+from pymc_is.model._compiled import CompiledModel, compile_model, suggest
+from pymc_is.model._distributions import family, is_marginal, siblings, unwrap
 from pymc_is.model._graph import Graph
 from pymc_is.model.prior._car import field_log_mass, field_parameters, is_connected
 from pymc_is.model.prior._draw_plan import plan_draws
@@ -112,10 +114,23 @@ def _refusal(graph: Graph, needed: list[str], fields: list[str]) -> str | None:
     return None
 
 
+def maybe_improper(remainder: CompiledModel) -> Array:
+    """Return the coordinates along which a remainder is not yet known to decay."""
+    graph, unknown = remainder.graph, ~remainder.discrete
+    for variable in graph.variables:
+        if graph.sites[variable.name].in_logs and len(graph.terms) == len(graph.sites):
+            unknown[variable.slice] = False
+    return np.flatnonzero(unknown)
+
+
 def prior_mass(compiled: CompiledModel, prior_potentials: object = ()) -> PriorMass:
     """Return the mass of the prior, counting the named Potentials as part of it."""
     graph = compiled.graph
     potentials = potential_names(compiled, prior_potentials)
+    if any(map(is_marginal, graph.random)):  # one term then holds both prior and likelihood
+        with building_graphs():
+            whole = compile_model(unmarginalized(compiled.model), graph.backend)
+        return prior_mass(whole, potentials)
     masses = variable_masses(graph)
     involved = graph.lineage(graph.parents([graph.derived[name] for name in potentials]))
     improper = [n for n, mass in masses.items() if mass.log_mass == np.inf and n not in involved]

@@ -9,6 +9,7 @@ from math import lgamma, prod
 from typing import NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
 from pymc_is._compat._pymc import is_a, is_builtin
@@ -19,6 +20,7 @@ from pymc_is.model import _distributions as distributions
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._graph import Graph, Site
 from pymc_is.model._graph_utils import Symbol, evaluate, shared_data, sources
+from pymc_is.model._ranges import value_range
 from pymc_is.model.prior._bounds import as_tensor_rv, is_default, log_probability, support
 from pymc_is.model.prior._car import field_log_mass, field_parameters, is_connected
 from pymc_is.model.prior._draw import Source
@@ -68,6 +70,8 @@ class _Reader:
 
     def mass(self) -> VariableMass:
         op = distributions.family(self.rv)
+        if distributions.is_marginal(self.rv):
+            return _UNKNOWN
         if distributions.is_partly_observed(self.rv):
             return _UNKNOWN if self.links else VariableMass(0.0)
         if any(map(distributions.is_flat, self.parts)):
@@ -128,9 +132,10 @@ class _Reader:
     def lkj(self) -> VariableMass:
         if not is_default(self.links, self.rv) or distributions.unwrap(self.rv) is not self.rv:
             return _UNKNOWN
-        # Only the versions whose constant is right allow a free eta.
         _, eta, scales = lkj_parameters(self.rv)
-        error = lkj_log_error(self.rv) if self.is_fixed([eta]) else 0.0
+        error = lkj_log_error(self.rv, None if self.is_fixed([eta]) else pt.constant(2.5))
+        if error and not self.is_fixed([eta]):  # a wrong constant varies with eta
+            return _UNKNOWN
         if scales is None:
             return VariableMass(error, Source.REWRITTEN, -error)
         zeros = np.zeros(int(np.sqrt(2 * self.shape[-1])))
@@ -143,6 +148,8 @@ class _Reader:
 
     def log_inside(self, rv: Symbol, low: Array, high: Array) -> Array | None:
         """Return the log probability that each element of `rv` lies between its bounds."""
+        least, most = value_range(rv)
+        low, high = np.where(low <= least, -np.inf, low), np.where(high >= most, np.inf, high)
         if (ends := self.numbers(support(rv, low.shape))) is not None:
             low = np.where(low <= ends[0], -np.inf, low)
             high = np.where(high >= ends[1], np.inf, high)
