@@ -81,3 +81,9 @@ MAX_TOLERANCES = 3
 #: No run reaches the outermost `UNSEEN_SHARE` of an integral. A variance counts as infinite if more
 #: than `MAX_UNSEEN_VARIANCE` of it lies there, or if so few draws make it up.
 UNSEEN_SHARE, MAX_UNSEEN_VARIANCE, MIN_VARIANCE_TERMS = 1e-12, 0.01, 8
+
+# Priors (chosen)
+
+#: The share of the target that may lie at values which floating point rounds onto a bound: a
+#: quarter of the default tolerance of `sample`.
+MAX_ROUNDED_SHARE = 0.005

@@ -17,7 +17,8 @@ from pymc_is.core.methods._integrability import non_integrable
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
 from pymc_is.model._compiled import CompiledModel, compile_model
-from pymc_is.model.prior._mass import PriorMass, prior_mass
+from pymc_is.model.prior._lost_mass import lost_mass_problems
+from pymc_is.model.prior._mass import PriorMass, maybe_improper, prior_mass
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._build import Stages, build_result, check_names
 from pymc_is.results._evidence import Evidence, LogMass
@@ -53,7 +54,7 @@ class Job:
         try:
             outcome = automatic(rest, start, run, 200, tolerance, Budget(2e7, math.inf))
             points = outcome.estimator.reservoirs[0].ordered()[0].points
-            unknown = np.flatnonzero(~rest.discrete)
+            unknown = maybe_improper(rest)
             if len(non_integrable(rest, points, unknown, run.cores)):
                 flat = tuple(variable.name for variable in rest.variables)
                 return LogMass(Estimate(known.log_mass, 0.0), known.improper + flat)
@@ -89,6 +90,7 @@ class Job:
         values, log_jacobian = self.own_scale(flat, outside, run.cores)
         typical = flat[resample(rng, normalize(weighted.log_weight.ravel()), 1000)]
         problems = evidence.problems + self.integrability_problems(typical, run.cores)
+        problems += lost_mass_problems(self.compiled, typical)
         return build_result(
             replace(evidence, problems=problems),
             weighted,
