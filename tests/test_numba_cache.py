@@ -1,8 +1,12 @@
 """Kernels use Numba's cache only where it is writable, and nobody else can have written it."""
 
+import math
 import os
 import re
 import runpy
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numba
@@ -62,6 +66,24 @@ def test_a_cache_of_another_user_is_not_used(cache, monkeypatch):
     else:
         os.chown(cache, 12345, -1)
     assert not is_cached(cache)
+
+
+def test_a_walk_runs_from_a_read_only_install(tmp_path):
+    copy = tmp_path / "pymc_is"
+    shutil.copytree(Path(pymc_is.__file__).parent, copy, ignore=shutil.ignore_patterns("__pyc*"))
+    (blocked := copy / "sequential" / "walks" / "__pycache__").touch()
+    env = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+    code = (
+        "import os, pymc_is as p; walk = p.sample_sequential; "
+        "z = p.log_normalizer(walk(p.SelfAvoidingWalk(3), 200, random_seed=1, progressbar=False)); "
+        "print(z.value, z.se, os.environ['XDG_CACHE_HOME'])"
+    )
+    env["XDG_CACHE_HOME"] = str(blocked / "cache")
+    done = subprocess.run([sys.executable, "-c", code], env=env, cwd=tmp_path, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    log_z, se, cache = done.stdout.decode().strip().split(" ", 2)
+    assert abs(float(log_z) - math.log(36)) < 4 * float(se) < 0.1
+    assert cache == env["XDG_CACHE_HOME"]
 
 
 def test_no_kernel_asks_numba_for_its_cache_directly():

@@ -1,22 +1,46 @@
 """The container of a result: `InferenceData` with ArviZ 0.x, and `DataTree` with ArviZ 1.x."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib.metadata import version
+from tempfile import TemporaryDirectory
 from typing import Any, TypeAlias
 
 import xarray as xr
+
+from pymc_is._compat._labels import storable
 
 #: What `pm.sample` returns on the installed stack.
 Result: TypeAlias = Any
 
 USES_DATATREE = int(version("arviz").partition(".")[0]) >= 1
 
+
+@contextmanager
+def _temporary_user_cache() -> Iterator[None]:
+    before = os.environ.get("XDG_CACHE_HOME")
+    with TemporaryDirectory() as folder:
+        os.environ["XDG_CACHE_HOME"] = folder
+        try:
+            yield
+        finally:
+            del os.environ["XDG_CACHE_HOME"]
+            if before is not None:
+                os.environ["XDG_CACHE_HOME"] = before
+
+
 if not USES_DATATREE:  # ArviZ 1.x is slow to import, and a DataTree needs none of it
-    import arviz as az
+    try:
+        import arviz as az
+    except OSError:  # on import it dates a notice in the user's cache, which may be read-only
+        with _temporary_user_cache():
+            import arviz as az
 
 
 def from_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None) -> Result:
-    """Build the installed stack's kind of result."""
+    """Build the installed stack's kind of result, which saves to netCDF whatever its labels."""
+    groups = {name: storable(group) for name, group in groups.items()}
     if USES_DATATREE:
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=dict(attrs or {})), **groups})
     return az.InferenceData(attrs=attrs, **groups)
@@ -46,6 +70,8 @@ def with_groups(trace: Result, groups: Mapping[str, xr.Dataset]) -> Result:
         result = trace.copy()
         for name, group in groups.items():
             result[name] = xr.DataTree(group)
+        for node in result.children.values():
+            node.dataset = storable(node.to_dataset(inherit=False))
         return result
     kept = {name: group.copy() for name, group in to_groups(trace).items()}
     return from_groups({**kept, **groups}, dict(trace.attrs))

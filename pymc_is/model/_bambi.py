@@ -6,13 +6,18 @@ result agrees with ``model.fit()``, and ``model.predict`` can read it. The densi
 """
 
 import copy
+from collections.abc import Mapping, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
-from pymc_is._compat._state import building_graphs
+from pymc_is._compat._alignment import as_drawn
+from pymc_is._compat._arviz import from_groups, to_groups
+from pymc_is._compat._state import building_graphs, compiling
+from pymc_is.core._protocols import Array, Rng
 
 _COPIES: WeakKeyDictionary[pm.Model, tuple[list[str], pm.Model]] = WeakKeyDictionary()
 
@@ -35,6 +40,34 @@ def from_bambi(model: Any) -> pm.Model:
         if built not in _COPIES or _COPIES[built][0] != names:
             _COPIES[built] = names, _as_reported(model)
         return _COPIES[built][1]
+
+
+def for_each_row(model: Any, values: Mapping[str, Array]) -> dict[str, Array]:
+    """Repeat the ``(n, 1, ...)`` draws of a parameter that has only an intercept, for each row."""
+    parameters = set(map(_name, model.conditional_parameters.values()))
+    rows = len(model.response_term.data)
+    return {
+        name: np.repeat(x, rows, axis=1) if name in parameters and x.shape[1:2] == (1,) else x
+        for name, x in values.items()
+    }
+
+
+def at_new_rows(
+    model: Any, posterior: xr.Dataset, data: Any, names: Sequence[str], rng: Rng
+) -> xr.Dataset:
+    """Return Bambi's own predictions of `names` for the rows of `data`."""
+    kind = "response" if _name(model.response_term) in names else "response_params"
+    result = from_groups({"posterior": posterior})
+    with compiling():
+        try:
+            model.predict(result, kind=kind, data=data.copy(), random_seed=rng)
+        except KeyError as error:
+            raise ValueError(f"data lacks {error}, which {model.formula.main!r} needs.") from error
+    groups = to_groups(result)
+    found = {**groups["posterior"], **groups.get("posterior_predictive", xr.Dataset())}
+    if missing := [name for name in names if name not in found]:
+        raise ValueError(f"Bambi does not predict {missing[0]!r} for new data.")
+    return as_drawn(xr.Dataset({name: found[name] for name in names}), ("chain", "draw"))
 
 
 def _as_reported(model: Any) -> pm.Model:

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
+from pymc_is._compat._alignment import lined_up
 from pymc_is._compat._arviz import Result, from_groups, to_groups
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Labels
@@ -35,7 +36,7 @@ class McmcTrace:
     Attributes
     ----------
     posterior : Dataset
-        The user's draws, with any free variables that had to be recovered.
+        The user's draws in the model's order, with any free variables that had to be recovered.
     points, log_target : ndarray
         ``(chain, draw, size)`` and ``(chain, draw)``. A draw without a density is replaced by its
         neighbour.
@@ -87,6 +88,8 @@ def read_trace(trace: Result, compiled: CompiledModel, labels: Labels, threads: 
         raise ValueError("trace has no posterior group with the dims chain and draw.")
     if not compiled.size:
         raise ValueError("The model has no free variables, so it has no trace. Use sample().")
+    for name in {"observed_data", "constant_data"} & set(groups):
+        groups[name] = lined_up(groups[name], labels.dims, labels.coords)
     _check_observed(groups, labels, posterior)
     posterior = completed(posterior, compiled, "trace")
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]

@@ -4,33 +4,45 @@ Bambi drops the offsets of non-centred effects, and users do the same with ``var
 variable follows from a Deterministic that shifts and scales each of its elements.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
+from pymc_is._compat._alignment import as_drawn, lined_up
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is.core._protocols import Array
 from pymc_is.model._compiled import CompiledModel
 
 
 def completed(
-    draws: xr.Dataset, compiled: CompiledModel, argument: str, along: str = "draw"
+    draws: xr.Dataset,
+    compiled: CompiledModel,
+    argument: str,
+    along: str = "draw",
+    *,
+    only: Sequence[str] | None = None,
 ) -> xr.Dataset:
-    """Return `draws` with dims in the model's order and every free variable, or say which it lacks.
+    """Return `draws` in the model's order and with every free variable, or say which it lacks.
 
-    `argument` is what to call the draws then, and `along` is the dim that follows ``chain``.
+    `argument` is what to call the draws then, and `along` is the dim that follows ``chain``. For
+    predictions, `only` names the free variables needed, and the model may have fewer labels.
     """
-    graph, leading = compiled.graph, ("chain", along)
-    draws = draws.copy()
-    for name, array in list(draws.data_vars.items()):
-        if set(leading) <= set(array.dims):
-            dims = tuple(compiled.model.named_vars_to_dims.get(name) or ())
-            order = dims if set(dims) == set(array.dims) - set(leading) else (...,)
-            draws[name] = array.variable.transpose(*leading, *order)
-    while missing := [name for name in graph.sites if name not in draws]:
-        found = {name: _recovered(name, draws, compiled, leading) for name in missing}
+    model, leading = compiled.model, ("chain", along)
+    free = list(compiled.graph.sites if only is None else only)
+    draws = lined_up(
+        as_drawn(draws, leading),
+        model.named_vars_to_dims,
+        model.coords,
+        leading,
+        required=_sources_of(free, draws, compiled),
+        subset=only is not None,
+        what=argument,
+    )
+    while missing := [name for name in free if name not in draws]:
+        lacking = [name for name in compiled.graph.sites if name not in draws]
+        found = {name: _recovered(name, draws, compiled, leading) for name in lacking}
         if all(values is None for values in found.values()):
             raise ValueError(
                 f"{argument} has no draws of the model's free variable {missing[0]!r}. It is from "
@@ -38,6 +50,13 @@ def completed(
             )
         draws = draws.assign({name: x for name, x in found.items() if x is not None})
     return draws
+
+
+def _sources_of(free: list[str], draws: xr.Dataset, compiled: CompiledModel) -> list[str]:
+    """Return `free`, and the Deterministics from which those that `draws` lacks may follow."""
+    graph, missing = compiled.graph, {name for name in free if name not in draws}
+    derived = graph.derived if missing else {}
+    return free + [name for name in derived if missing & set(graph.parents([derived[name]]))]
 
 
 def _recovered(

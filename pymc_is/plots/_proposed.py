@@ -10,7 +10,7 @@ from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.results._evidence import read_evidence
-from pymc_is.results._particles import Quantity, read_particles, scalar_values
+from pymc_is.results._particles import Quantity, read_particles, scalar_values, weighted_groups
 
 _MOST_BARS = 60
 
@@ -45,13 +45,14 @@ def has_proposed(idata: Result) -> bool:
 
 def read_proposed(idata: Result) -> Proposed:
     """Return the sample of the pool if the result has one, and else its particles."""
-    groups = to_groups(idata)
-    if "pool_stats" not in groups:
-        return Proposed(*read_particles(idata), groups["particle_stats"])
-    stats = groups["pool_stats"].transpose("chain", "particle")
+    if "pool_stats" not in to_groups(idata):
+        weighted = read_particles(idata)[1]
+        draws, stats = weighted_groups(idata, "particles", "particle_stats")
+        return Proposed(draws, weighted, stats)
+    draws, stats = weighted_groups(idata, "pool", "pool_stats")
     if not (stats["log_weight"].values > -np.inf).any():
         raise ValueError("None of the few proposals that idata keeps for plots has any weight.")
-    return Proposed(groups.get("pool", xr.Dataset()), Weighted(stats["log_weight"].values), stats)
+    return Proposed(draws, Weighted(stats["log_weight"].values), stats)
 
 
 def require_proposed(idata: Result) -> Proposed:

@@ -1,37 +1,21 @@
 """From weighted particles to the result that users get."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from datetime import UTC, datetime
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pymc_is._compat._arviz import Result, from_groups
-from pymc_is._version import __version__
 from pymc_is.core._protocols import Array, Labels, Rng
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import warn_unreliable
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
+from pymc_is.results._dataset import check_names, dataset
 from pymc_is.results._evidence import Evidence, evidence_group
 
 Stages = Sequence[Sequence[Mapping[str, float]]]
-
-_SAMPLE_DIMS = ("chain", "draw", "particle")
-
-
-def check_names(names: Iterable[str], labels: Labels) -> None:
-    """Refuse variables that a result could not hold, before any sampling is done."""
-    for name in names:
-        dims = labels.dims.get(name) or ()
-        if clash := next((n for n in (name, *dims) if n in _SAMPLE_DIMS), None):
-            raise ValueError(
-                f"The name {clash!r} is taken by a dimension of the result. Rename it in the "
-                f"model, or leave {name!r} out with var_names."
-            )
 
 
 def build_result(
@@ -93,7 +77,8 @@ def build_result(
     if stages is not None:
         built["stages"] = dataset(_padded(stages), ("chain", "stage"))
     for name, data in (("observed_data", labels.observed), ("constant_data", labels.constant)):
-        if data:
+        # A sparse matrix is an object, which netCDF cannot hold.
+        if data := {key: x for key, x in data.items() if np.asarray(x).dtype != object}:
             built[name] = dataset(data, (), labels)
     result = from_groups({**built, **(groups or {})})
     warn_unreliable(evidence.all_problems)
@@ -114,42 +99,6 @@ def _equalized(rng: Rng, log_weight: Array, draws: int, sound: bool) -> Array:
         return np.repeat(own + particles * np.arange(chains), draws).reshape(chains, draws)
     picks = total if sound else min(math.ceil(2 * ess), total)
     return resample(rng, weight, picks)[np.arange(total) * picks // total].reshape(chains, draws)
-
-
-def dataset(
-    arrays: Mapping[str, Any],
-    leading: tuple[str, ...],
-    labels: Labels = Labels(),  # noqa: B008
-    sizes: tuple[int, ...] = (),
-) -> xr.Dataset:
-    """Label arrays as PyMC does. `sizes` gives those of the `leading` dims if `arrays` is empty."""
-    variables = {}
-    lengths = dict(zip(leading, sizes, strict=False))
-    for name, value in arrays.items():
-        array = np.asarray(value)
-        named = [*(labels.dims.get(name) or ()), *[None] * array.ndim]
-        own = [dim or f"{name}_dim_{i}" for i, dim in enumerate(named[: array.ndim - len(leading)])]
-        variables[name] = ((*leading, *own), array)
-        lengths |= zip((*leading, *own), array.shape, strict=True)
-    coords = {
-        dim: _coordinate(None if dim in leading else labels.coords.get(dim), length)
-        for dim, length in lengths.items()
-        if dim not in variables
-    }
-    attrs = {
-        "created_at": datetime.now(UTC).isoformat(),
-        "inference_library": "pymc_is",
-        "inference_library_version": __version__,
-    }
-    return xr.Dataset(variables, coords, attrs)
-
-
-def _coordinate(values: Any, length: int) -> Array:
-    """Return a flat coordinate that netCDF can hold. Tuples and other objects become text."""
-    if values is None or len(values) != length:
-        return np.arange(length)
-    array = np.asarray(pd.Index(list(values), tupleize_cols=False))
-    return np.array([str(item) for item in array]) if array.dtype == object else array
 
 
 def _chain_evidence(evidence: Evidence, shape: tuple[int, ...]) -> Array:

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from pymc_is._compat._alignment import as_drawn, layout, lined_up
 from pymc_is._compat._arviz import Result, is_result, to_groups
 from pymc_is.core._protocols import Array
 from pymc_is.core._same_data import arrays_of, data_difference
@@ -27,6 +28,7 @@ class _ComparedFit(NamedTuple):
     label: str
     evidence: Estimate
     observed: dict[str, Array]
+    labelled: xr.Dataset
     improper: dict[str, int | None]
 
 
@@ -162,14 +164,16 @@ def _read(label: str, result: Result, allow_improper: bool) -> _ComparedFit:
     except ValueError as error:
         raise ValueError(f"The {label} has no evidence. {error}") from None
     groups = to_groups(result)
-    draws = groups.get("particles", xr.Dataset())
+    draws = as_drawn(groups.get("particles", xr.Dataset()), ("chain", "particle"))
     improper = {
         name: math.prod(draws[name].shape[2:]) if name in draws else None
         for name in found.mass.improper
     }
     problems = tuple(f"In the {label}: {problem}" for problem in evidence.problems)
-    observed = arrays_of(groups.get("observed_data"))
-    return _ComparedFit(label, replace(evidence, problems=problems), observed, improper)
+    data = groups.get("observed_data", xr.Dataset())
+    return _ComparedFit(
+        label, replace(evidence, problems=problems), arrays_of(data), data, improper
+    )
 
 
 def _log_ratio(a: _ComparedFit, b: _ComparedFit) -> Estimate:
@@ -195,7 +199,10 @@ def _unshared(a: _ComparedFit, b: _ComparedFit) -> tuple[str, ...]:
 def _check_same_data(fits: Sequence[_ComparedFit]) -> None:
     seen = [fit for fit in fits if fit.observed]
     for a, b in pairwise(seen):
-        if reason := data_difference(a.observed, b.observed):
+        reason = data_difference(a.observed, b.observed)
+        if reason and data_difference(
+            a.observed, arrays_of(lined_up(b.labelled, *layout(a.labelled)))
+        ):
             raise ValueError(
                 f"The {a.label} and the {b.label} saw different observed data: {reason}. Evidences "
                 "compare only models of the same data. If the data differ only in form, and the "

@@ -109,15 +109,15 @@ def summary(
         var_names = [str(name) for name in particles.data_vars]
     weight = normalize(weighted.log_weight.ravel())
     alive = weight > 0
-    rows = {}
-    for name in [var_names] if isinstance(var_names, str) else var_names:
+    index, rows = [], []
+    for name in [var_names] if isinstance(var_names, str) else dict.fromkeys(var_names):
         values = evaluate(particles, weighted, name)
         flat = values.reshape(*values.shape[:2], -1)
         for position, (_, label) in enumerate(elements(name, particles[name])):
             column = flat[:, :, position].astype(float)
             mean = weighted_mean(weighted, column)
             kept = column.ravel()[alive]
-            rows[label] = [
+            row = [
                 mean.value,
                 np.sqrt(weight[alive] @ np.square(kept - mean.value)),
                 *weighted_quantiles(kept, weight[alive], probs),
@@ -126,9 +126,11 @@ def summary(
                 mean.pareto_k,
                 sound and (mean.reliable or not kept.any()),
             ]
+            index.append(label)
+            rows.append(row)
     shown = [f"{100 * prob:g}%" for prob in probs]
     columns = ["mean", "sd", *shown, "se", "ess", "pareto_k", "reliable"]
-    return pd.DataFrame(list(rows.values()), index=list(rows), columns=columns)
+    return pd.DataFrame(rows, index=index, columns=columns)
 
 
 def elements(name: str, variable: xr.DataArray) -> list[tuple[tuple[int, ...], str]]:

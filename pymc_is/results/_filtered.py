@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from pymc_is._compat._alignment import as_drawn
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is.core._protocols import Array, Labels
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.results._build import dataset
+from pymc_is.results._dataset import dataset
 from pymc_is.results._evidence import read_evidence
 
 _STATISTICS = ("mean", "sd", "se", "dof")
@@ -55,6 +56,7 @@ def filtered_mean(idata: Result, name: str) -> Estimate:
     if not isinstance(name, str) or name not in group.data_vars:
         known = ", ".join(map(repr, group.data_vars)) or "no variables"
         raise KeyError(f"The result has no filtered mean of {name!r}. It has those of {known}.")
+    group = as_drawn(group[[name]], ("statistic", "step"))
     mean, sd, se, dof = (group[name].sel(statistic=key).values for key in _STATISTICS)
     draws = found.normalizer.draws
     with np.errstate(all="ignore"):

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from pymc_is._compat._alignment import as_drawn, leading_first
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted
@@ -15,24 +16,54 @@ from pymc_is.results._evidence import read_evidence
 Quantity: TypeAlias = str | Callable[[xr.Dataset], Any]
 
 
+_LEADING = ("chain", "particle")
+
+
+def weighted_groups(idata: Result, draws: str, stats: str) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return a group of ``(chain, particle, ...)`` draws and their statistics, row for row."""
+    groups = to_groups(idata)
+    values, figures = (as_drawn(groups.get(n, xr.Dataset()), _LEADING) for n in (draws, stats))
+    for dim in set(_LEADING) & set(values.indexes) & set(figures.indexes):
+        own, wanted = values.indexes[dim], figures.indexes[dim]
+        if own.equals(wanted):
+            continue
+        if len(own) == len(wanted) and own.is_unique and wanted.isin(own).all():
+            values = values.sel({dim: wanted.values})
+        elif len(own) != len(wanted) or wanted.isin(own).any():
+            raise ValueError(
+                f"The groups {draws} and {stats} have different labels along {dim!r}, so the draws "
+                "cannot be matched with their weights. Select the same ones from both."
+            )
+    return values, figures
+
+
 def read_particles(idata: Result) -> tuple[xr.Dataset, Weighted]:
     """Return the ``(chain, particle, ...)`` particles of a result, and their weights."""
     read_evidence(idata)
-    groups = to_groups(idata)
-    if "particle_stats" not in groups:
+    if "particle_stats" not in to_groups(idata):
         raise ValueError("idata has no weighted particles: its particle_stats group is missing.")
-    stats = groups["particle_stats"].transpose("chain", "particle", ...)
+    particles, stats = weighted_groups(idata, "particles", "particle_stats")
     cluster = stats["cluster"].values if "cluster" in stats else None
     weighted = Weighted(stats["log_weight"].values, cluster, bool(stats.attrs.get("interacting")))
-    return groups.get("particles", xr.Dataset()), weighted
+    return particles, weighted
 
 
-def _widened(particles: xr.Dataset) -> xr.Dataset:
-    """Return a copy in which short integers, kept to save memory, cannot overflow in a square."""
+def _for_function(particles: xr.Dataset) -> xr.Dataset:
+    """Return a copy that is safe to compute with.
+
+    Short integers, kept to save memory, would overflow in a square. xarray would index both axes of
+    a repeated dim alike, so the second gets a name of its own.
+    """
     copy = particles.copy(deep=True)
-    for name, variable in particles.data_vars.items():
-        if variable.dtype.kind in "iu" and variable.dtype.itemsize < 4:
-            copy[name] = variable.astype(np.int32)
+    for name in particles.data_vars:
+        dims, values = list(copy.variables[name].dims), copy.variables[name].values
+        if values.dtype.kind in "iu" and values.dtype.itemsize < 4:
+            values = values.astype(np.int32)
+        for axis, dim in enumerate(dims):
+            if dim in dims[:axis]:
+                dims[axis] = f"{name}_dim_{axis - len(_LEADING)}"
+                copy.coords[dims[axis]] = particles[dim].values
+        copy[name] = (dims, values, particles.variables[name].attrs)
     return copy
 
 
@@ -45,13 +76,13 @@ def evaluate(particles: xr.Dataset, weighted: Weighted, what: Quantity) -> Array
         values, name = particles[what], f"The variable {what!r}"
     elif callable(what):
         with np.errstate(all="ignore"):  # particles of weight zero may lie anywhere
-            values, name = what(_widened(particles)), "The function"
+            values, name = what(_for_function(particles)), "The function"
     else:
         raise TypeError(
             f"Give a variable's name or a function of the draws, not a {type(what).__name__}."
         )
-    if isinstance(values, xr.DataArray) and {"chain", "particle"} <= set(values.dims):
-        values = values.transpose("chain", "particle", ...)
+    if isinstance(values, xr.DataArray):
+        values = xr.DataArray(leading_first(values.variable, _LEADING))
     array = np.asarray(None if isinstance(values, xr.Dataset) else values)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must give an array of real numbers, not {type(values).__name__}.")

@@ -11,7 +11,7 @@ from pymc_is._checks import check_count
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is.core._protocols import Labels
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.results._build import dataset
+from pymc_is.results._dataset import dataset
 from pymc_is.results._evidence import read_evidence
 from pymc_is.results._expectation import elements
 from pymc_is.results._particles import evaluate, read_particles
@@ -72,7 +72,7 @@ def _read(idata: Result, indicators: str | Sequence[str] | None) -> dict[str, xr
         indicators = [
             str(name)
             for name, values in particles.items()
-            if values.dtype.kind in "biu" and values.isin([0, 1]).all()
+            if values.dtype.kind in "biu" and np.isin(values.values, [0, 1]).all()
         ]
     if not (variables := [indicators] if isinstance(indicators, str) else list(indicators)):
         raise ValueError("The result has no indicators: no variable takes only the values 0 and 1.")
@@ -132,7 +132,8 @@ def top_models(
         ``reliable``.
     """
     n, reliable = check_count("n", n), not read_evidence(idata).all_problems
-    group = _read(idata, indicators)["top_models"].isel(rank=slice(n))
+    group = _read(idata, indicators)["top_models"]
+    group = group.sortby("rank").transpose("rank", "predictor").isel(rank=slice(n))
     names, included = group["predictor"].values, group["included"].values > 0
     columns = {
         "predictors": [tuple(names[row].tolist()) for row in included],

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_is._checks import check_number
+from pymc_is._compat._alignment import as_drawn, lined_up
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is.results._evidence import read_evidence
 from pymc_is.selection._design_matrix import Encoding, new_rows
@@ -44,13 +45,19 @@ def predict_selection(idata: Result, X: Any, *, prob: float = 0.95) -> pd.DataFr
             "Predictions need the result of select_variables, or of sample_selection on a model "
             "with one SubsetRegression. For other models use pm.sample_posterior_predictive."
         )
-    draws = {}
-    for role, name in json.loads(attrs["coefficients"]).items():
-        if name not in groups["posterior"]:
-            raise ValueError(f"Predictions need {name!r}, which var_names left out of the result.")
-        values = groups["posterior"][name].transpose("chain", "draw", ...).values
-        draws[role] = values.reshape(-1, *values.shape[2:])
-    design, index = new_rows(X, Encoding.from_json(attrs["encoding"]))
+    names, encoding = json.loads(attrs["coefficients"]), Encoding.from_json(attrs["encoding"])
+    if lacking := [name for name in names.values() if name not in groups["posterior"]]:
+        raise ValueError(
+            f"Predictions need {lacking[0]!r}, which var_names left out of the result."
+        )
+    beta, leading = names["beta"], ("chain", "draw")
+    posterior = as_drawn(groups["posterior"][list(names.values())], leading)
+    columns = [column for name in encoding.names for column in encoding.columns(name)]
+    posterior = lined_up(
+        posterior, {beta: ["column"]}, {"column": columns}, leading, required=[beta], what="idata"
+    )
+    draws = {role: np.concatenate(posterior[name].values) for role, name in names.items()}
+    design, index = new_rows(X, encoding)
 
     sigma, ends = draws["sigma"], [(1 - prob) / 2, (1 + prob) / 2]
     n = -(-_FEWEST_DRAWS // len(sigma)) * len(sigma)

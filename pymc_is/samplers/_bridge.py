@@ -8,7 +8,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_is._checks import check_count, check_memory
+from pymc_is._compat._alignment import layout
 from pymc_is._compat._arviz import Result, to_groups, with_groups
+from pymc_is.core._protocols import Labels
 from pymc_is.core._same_data import arrays_of
 from pymc_is.core._thresholds import MAX_MISSED_MASS
 from pymc_is.core.errors._autocorrelation import batches
@@ -16,7 +18,7 @@ from pymc_is.core.errors._estimate import warn_unreliable
 from pymc_is.core.methods._bridge import bridge, fit_bridge_proposal, missed_mass
 from pymc_is.model._mcmc_trace import McmcTrace, read_trace
 from pymc_is.proposals._prior import prior_proposal
-from pymc_is.results._build import check_names, dataset
+from pymc_is.results._dataset import check_names, dataset
 from pymc_is.results._evidence import Evidence, evidence_group
 from pymc_is.runtime._run import RandomSeed, start_run
 from pymc_is.samplers._job import Job, start_job
@@ -48,6 +50,7 @@ def sample_bridge(
     trace : InferenceData or DataTree
         From ``pm.sample``, nutpie or a Bambi model's ``fit``; fresh or loaded, whole or sliced. It
         needs each free variable on its own scale, or a Deterministic that shifts and scales it.
+        It is read by its labels, whatever their order.
     proposal_draws : int, optional
         About how many draws to make from the mixture, in all. Each costs two evaluations of the
         density, and the error falls with their square root. By default 16 for each draw of the
@@ -145,13 +148,11 @@ def _particles(job: Job, read: McmcTrace, everything: bool) -> xr.Dataset:
     posterior, shape = read.posterior, read.log_target.shape
     drawn = [str(name) for name, v in posterior.items() if v.dims[:2] == ("chain", "draw")]
     names = drawn if everything else job.names
-    check_names(
-        names, job.labels._replace(dims={n: list(map(str, posterior[n].dims[2:])) for n in drawn})
-    )
-    particles = posterior[[name for name in names if name in drawn]]
-    particles = particles.drop_vars(["chain", "draw"], errors="ignore")
-    particles = particles.rename_dims(draw="particle") if "draw" in particles.dims else particles
+    dims, coords = layout(posterior[drawn], skip=2)
+    labels = Labels({**job.labels.dims, **dims}, {**job.labels.coords, **coords})
+    check_names(names, labels)
     lacking = [name for name in names if name not in drawn]
     values = job.compiled.constrain(read.points.reshape(-1, job.compiled.size), lacking)
     values = {name: value.reshape(*shape, *value.shape[1:]) for name, value in values.items()}
-    return dataset(values, ("chain", "particle"), job.labels, shape).merge(particles)
+    values |= {name: posterior.variables[name].values for name in names if name in drawn}
+    return dataset(values, ("chain", "particle"), labels, shape)

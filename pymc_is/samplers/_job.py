@@ -20,7 +20,8 @@ from pymc_is.model._compiled import CompiledModel, compile_model
 from pymc_is.model.prior._lost_mass import lost_mass_problems
 from pymc_is.model.prior._mass import PriorMass, maybe_improper, prior_mass
 from pymc_is.proposals._prior import prior_proposal
-from pymc_is.results._build import Stages, build_result, check_names
+from pymc_is.results._build import Stages, build_result
+from pymc_is.results._dataset import check_names
 from pymc_is.results._evidence import Evidence, LogMass
 from pymc_is.runtime._run import Run
 

@@ -8,7 +8,7 @@ import xarray as xr
 from pymc_is._compat._arviz import Result, from_groups, to_groups
 from pymc_is.core._particles import WeightedDraws
 from pymc_is.core._protocols import Array, Labels
-from pymc_is.results._build import dataset
+from pymc_is.results._dataset import dataset
 from pymc_is.samplers._job import Job
 
 _MOST_VALUES = 500_000

@@ -23,7 +23,7 @@ from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._posterior_draws import completed, free_values
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence, read_evidence
-from pymc_is.results._particles import read_particles
+from pymc_is.results._particles import read_particles, weighted_groups
 from pymc_is.runtime._run import RandomSeed, Run, start_run
 from pymc_is.samplers._job import Job, start_job
 from pymc_is.samplers._smc import tempered_result
@@ -75,7 +75,7 @@ def reweight(
         The Potentials of the new model that belong to its prior. Others count as likelihood.
     model : Model, optional
         The new model, by default that of the context. It holds all the data, old and new, and the
-        same free variables. Their priors, supports and transforms may differ.
+        same free variables, matched by label. Their priors, supports and transforms may differ.
     cores, random_seed, progressbar, var_names, backend, executor
         As in `sample`.
 
@@ -105,7 +105,8 @@ def reweight(
         for problem in old.normalizer.problems + old.problems
     )
     with start_run(chains, cores, random_seed, progressbar, executor) as run:
-        moved = _move(particles, groups["particle_stats"], weighted, job.compiled, run.cores)
+        stats = weighted_groups(idata, "particles", "particle_stats")[1]
+        moved = _move(particles, stats, weighted, job.compiled, run.cores)
         prior = prior_proposal(job.compiled, run.rng())
         step = _try_one_step(job.compiled, run, prior, old, weighted, moved, threshold)
         if isinstance(step, str):

@@ -13,8 +13,8 @@ from pymc_is._compat._state import silenced
 from pymc_is.core._protocols import Rng
 from pymc_is.core.errors._estimate import Estimate, ReliabilityWarning, difference, warn
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.results._build import dataset
 from pymc_is.results._constants import evidence_of
+from pymc_is.results._dataset import check_names, dataset
 from pymc_is.results._evidence import Evidence, LogMass, read_evidence
 from pymc_is.results._particles import read_particles
 from pymc_is.results._selection import SelectionSummary, indicator_names, null_factor
@@ -46,6 +46,7 @@ def sample_general(
     if term is not None:
         coefficients = Coefficients(compiled, term.name, term.regression)
         wanted, others = coefficients.split(others)
+        check_names(wanted, coefficients.labelled(compiled.labels()))
     kept = compiled.select_names(others)
     request = request._replace(
         var_names=list(dict.fromkeys([*kept, *compiled.graph.sites, *named]))

@@ -4,7 +4,8 @@ from pymc_is._checks import check_memory
 from pymc_is._compat._arviz import Result
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.results._build import build_result, check_names
+from pymc_is.results._build import build_result
+from pymc_is.results._dataset import check_names
 from pymc_is.results._evidence import Evidence, LogMass
 from pymc_is.results._selection import SelectionSummary, null_factor
 from pymc_is.runtime._run import Run
@@ -22,7 +23,7 @@ def sample_linear(
     coefficients = Coefficients(compiled, term, regression)
     wanted, others = coefficients.split(request.var_names)
     names, labels = compiled.select_names(others), coefficients.labelled(compiled.labels())
-    check_names(names, labels)
+    check_names([*names, *wanted], labels)
     check_memory(
         run.chains * draws * (40.0 * len(linear.free) + 24 * regression.totals.columns + 200),
         f"Keeping {run.chains * draws:,} draws of {regression.totals.columns:,} coefficients",

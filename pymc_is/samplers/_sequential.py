@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_is._checks import check_choice, check_count, check_number
 from pymc_is._compat._arviz import Result
+from pymc_is._compat._labels import axis_names, check_storable
 from pymc_is.core._protocols import Array, Chain, Labels
 from pymc_is.core.errors._genealogy import pool_lineages
 from pymc_is.core.smc._engine import RESAMPLE_MODES, Resampling
@@ -109,6 +110,8 @@ def sample_sequential(
     )
     settings.check_memory(0)
     growth, labels, mass = _prepare(target, settings)
+    kept = labels.dims if settings.var_names is None else settings.var_names
+    check_storable([*kept, *labels.observed, *labels.constant], labels.dims, labels.coords)
     with start_run(chains, cores, random_seed, progressbar, executor) as run:
         runs = run.map(lambda chain: growth(chain).run())
         rng = run.rng()
@@ -194,8 +197,7 @@ def _with_step(labels: Labels, shapes: Mapping[str, tuple[int, ...]]) -> Labels:
     """Put the step in front of the dimensions of these variables."""
     dims = dict(labels.dims)
     for name, shape in shapes.items():
-        own = [*dims.get(name, ()), *[None] * len(shape)][: len(shape)]
-        dims[name] = ("step", *(dim or f"{name}_dim_{i}" for i, dim in enumerate(own)))
+        dims[name] = ("step", *axis_names(name, dims.get(name), len(shape)))
     return labels._replace(dims=dims)
 
 

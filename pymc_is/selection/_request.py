@@ -42,7 +42,9 @@ class Coefficients:
         if not regression.prior._intercept_variance:
             roles.remove("intercept")
         taken = {*compiled.model.named_vars, *compiled.model.coords}
-        prefix = f"{term}_" if taken & {*roles, "column"} else ""
+        prefix = ""
+        while taken & {prefix + name for name in (*roles, "column")}:
+            prefix += f"{term}_"
         self.names = {role: prefix + role for role in roles}
         self._regression, self._dim = regression, prefix + "column"
 

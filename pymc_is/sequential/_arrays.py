@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_is._compat._labels import check_storable
 from pymc_is.core._protocols import Array, Chain, Rng
 from pymc_is.core.smc._engine import Step
 from pymc_is.core.weights._log_weights import scaled
@@ -99,6 +100,7 @@ class ArrayGrowth(Growth):
                 f"The name {clash[0]!r} is taken by a dimension of the result. Rename the "
                 "variable, or leave it out with var_names."
             )
+        check_storable(self._names, {}, {})
         self.filtered = {name: self._state[name].shape[1:] for name in self._names}
 
     def _look_ahead(self, left: int) -> None:

@@ -4,19 +4,30 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
+import pandas as pd
 import xarray as xr
 
 from pymc_is._checks import check_count, check_memory
+from pymc_is._compat._alignment import as_drawn, layout, lined_up
 from pymc_is._compat._arviz import Result, from_groups, to_groups
 from pymc_is.core._protocols import Array, Rng
-from pymc_is.core.errors._estimate import warn_unreliable
+from pymc_is.core.errors._estimate import warn, warn_unreliable
 from pymc_is.core.weights._resampling import resample
-from pymc_is.model._compiled import compile_model
-from pymc_is.model._posterior_draws import completed
-from pymc_is.results._build import dataset
+from pymc_is.model._bambi import at_new_rows, for_each_row, is_bambi
+from pymc_is.model._compiled import resolve_model
+from pymc_is.model._predictive import (
+    has_potential_on_data,
+    needed_names,
+    posterior_to_predict,
+    predict,
+    predicted_names,
+    without_density,
+)
 from pymc_is.results._compare import ModelPrior, compare
+from pymc_is.results._dataset import check_names, dataset
 from pymc_is.runtime._run import RandomSeed, seed_sequence
+
+_LEADING = ("chain", "draw")
 
 
 def average_predictions(
@@ -24,6 +35,7 @@ def average_predictions(
     draws: int = 4000,
     *,
     models: Mapping[Any, Any] | None = None,
+    data: pd.DataFrame | None = None,
     var_names: str | Sequence[str] | None = None,
     predictions: bool = False,
     prior_probabilities: ModelPrior = None,
@@ -42,7 +54,10 @@ def average_predictions(
     models : dict, optional
         The PyMC or Bambi model for each name, to draw from with the data that it holds now. If
         left out, each fit must hold predictive draws already, as it does after
-        ``pm.sample_posterior_predictive(fit, extend_inferencedata=True)``.
+        ``pm.sample_posterior_predictive(fit, extend_inferencedata=True)``. Free variables always
+        come from the posterior, by label.
+    data : DataFrame, optional
+        New rows to predict, if `models` are all Bambi's. For PyMC models call ``pm.set_data``.
     var_names : str or sequence of str, optional
         What to predict, by default the observed variables that the models have in common. If each
         model has just one, their names may differ, and that of the first model is used.
@@ -74,7 +89,21 @@ def average_predictions(
     )
     if models is not None and not (isinstance(models, Mapping) and set(fits) <= set(models)):
         raise ValueError(f"models must be a dict with a model for each of {list(fits)}.")
-    wanted = [var_names] if isinstance(var_names, str) else var_names and list(var_names)
+    if data is not None:
+        if not isinstance(data, pd.DataFrame):
+            raise TypeError(f"data must be a DataFrame, not a {type(data).__name__}.")
+        if models is None or not all(is_bambi(models[name]) for name in fits):
+            raise ValueError(
+                "data needs models= with a Bambi model for each fit. For a PyMC model, call "
+                "pm.set_data on it first."
+            )
+        if not len(data):
+            raise ValueError("data has no rows.")
+    wanted = (
+        [var_names]
+        if isinstance(var_names, str)
+        else [*dict.fromkeys(() if var_names is None else var_names)]
+    )
     group = "predictions" if predictions else "posterior_predictive"
     rng = np.random.default_rng(seed_sequence(random_seed))
     check_memory(24.0 * draws, f"Keeping {draws:,} draws", "Use fewer draws.")
@@ -86,7 +115,7 @@ def average_predictions(
         if models is None:
             part = _stored(name, fits[name], group, wanted, max(count, 1), rng)
         else:
-            part = _drawn(name, fits[name], models[name], wanted, max(count, 1), rng)
+            part = _drawn(name, fits[name], models[name], data, wanted, max(count, 1), rng)
         parts[name] = part.isel(draw=slice(count))
     order = rng.permutation(draws)
     joined = _joined(parts).isel(draw=order).assign_coords(chain=[0], draw=np.arange(draws))
@@ -102,15 +131,13 @@ def average_predictions(
 
 def _picked(draws: xr.Dataset, count: int, rng: Rng) -> xr.Dataset:
     """Return one chain of `count` draws, spread evenly over all the chains."""
-    draws = draws[[name for name, v in draws.items() if {"chain", "draw"} <= set(v.dims)]]
+    draws = draws[[name for name, v in draws.items() if set(_LEADING) <= set(v.dims)]]
+    draws = as_drawn(draws, _LEADING)
     width = sum(v.nbytes for v in draws.values()) / (draws.sizes["chain"] * draws.sizes["draw"])
     check_memory(3 * width * count, f"Keeping {count:,} draws", "Use fewer draws, or var_names.")
     rows = resample(rng, np.ones(draws.sizes["chain"] * draws.sizes["draw"]), count)
     chain, draw = np.divmod(rows[None], draws.sizes["draw"])
-    variables = {}
-    for name, variable in draws.items():
-        variable = variable.transpose("chain", "draw", ...)
-        variables[name] = (variable.dims, variable.values[chain, draw])
+    variables = {name: (v.dims, v.values[chain, draw]) for name, v in draws.items()}
     coords = draws.drop_dims(["chain", "draw"]).coords
     return xr.Dataset(variables, coords).assign_coords(chain=[0], draw=np.arange(count))
 
@@ -130,22 +157,34 @@ def _stored(
 
 
 def _drawn(
-    name: Hashable, fit: Result, model: Any, wanted: Sequence[str] | None, count: int, rng: Rng
+    name: Hashable,
+    fit: Result,
+    source: Any,
+    data: pd.DataFrame | None,
+    wanted: Sequence[str],
+    count: int,
+    rng: Rng,
 ) -> xr.Dataset:
-    compiled = compile_model(model)
-    model = compiled.model
-    if missing := [each for each in wanted or () if each not in model.named_vars]:
+    compiled = without_density(resolve_model(source))
+    model, labels = compiled.model, compiled.labels()
+    if missing := [each for each in wanted if each not in model.named_vars]:
         raise ValueError(f"The model {name!r} has no variable {missing[0]!r}.")
-    if not (wanted or model.observed_RVs):
+    if not (wanted := wanted or predicted_names(model)):
         raise ValueError(f"The model {name!r} has no observed variable to predict. Give var_names.")
-    posterior = completed(to_groups(fit)["posterior"], compiled, f"The fit {name!r}")
-    if free := list(compiled.graph.sites):
-        picked = _picked(posterior[free], count, rng)
-    else:
-        picked = xr.Dataset({"": (("chain", "draw"), np.zeros((1, count)))})
-    options = {"random_seed": int(rng.integers(2**30)), "progressbar": False}
-    drawn = pm.sample_posterior_predictive(picked, model, var_names=wanted, **options)
-    return to_groups(drawn)["posterior_predictive"]
+    check_names(wanted, labels._replace(observed={}, constant={}))
+    if has_potential_on_data(model):
+        warn(f"A Potential of the model {name!r} uses an observed variable. Predictions ignore it.")
+    names = wanted if data is None else compiled.select_names(None)
+    needed = needed_names(model, names)
+    given = {}
+    if needed:
+        posterior = posterior_to_predict(fit, compiled, labels, needed, f"The fit {name!r}")
+        given = {str(key): x.values[0] for key, x in _picked(posterior, count, rng).items()}
+    values = predict(model, names, given, count, rng)
+    if is_bambi(source):
+        values = for_each_row(source, values)
+    drawn = dataset({key: x[None] for key, x in values.items()}, _LEADING, labels)
+    return drawn if data is None else at_new_rows(source, drawn, data, wanted, rng)
 
 
 def _joined(parts: Mapping[Hashable, xr.Dataset]) -> xr.Dataset:
@@ -155,27 +194,19 @@ def _joined(parts: Mapping[Hashable, xr.Dataset]) -> xr.Dataset:
     names = [name for name in like if single or all(name in part for _, part in others)]
     if not names:
         raise ValueError("The models predict no variable of the same name. Give var_names.")
-    variables = {}
+    variables, (dims, coords) = {}, layout(like, skip=2)
     for name in names:
         arrays: list[Array] = [like[name].values]
         for other, part in others:
-            variable = next(iter(part.values())) if single else part[name]
-            arrays.append(_lined_up(variable, like[name]).values)
+            own, what = next(iter(part)) if single else name, f"The model {other!r}"
+            part = lined_up(
+                part[[own]], {own: dims[name]}, coords, _LEADING, required=[own], what=what
+            )
+            arrays.append(part[own].values)
             if arrays[-1].shape[2:] != arrays[0].shape[2:]:
                 raise ValueError(
                     f"The predictions of {name!r} have shape {arrays[0].shape[2:]} in the model "
                     f"{first!r} and {arrays[-1].shape[2:]} in {other!r}."
                 )
         variables[name] = (like[name].dims, np.concatenate(arrays, axis=1))
-    return xr.Dataset(variables, like[names].drop_dims(["chain", "draw"]).coords)
-
-
-def _lined_up(variable: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
-    """Put dims, and the labels along them, in the order that they have in `like`."""
-    if set(variable.dims) == set(like.dims):
-        variable = variable.transpose(*like.dims)
-    for dim in set(variable.indexes) & set(like.indexes) - {"chain", "draw"}:
-        own, wanted = variable.indexes[dim], like.indexes[dim]
-        if own.is_unique and len(own) == len(wanted) and wanted.isin(own).all():
-            variable = variable.sel({dim: wanted.values})
-    return variable
+    return xr.Dataset(variables, like[names].drop_dims(_LEADING).coords)

@@ -16,7 +16,7 @@ from pymc_is.core.errors._estimate import warn_unreliable
 from pymc_is.core.methods._proposal_tuning import CommonSample, TermVariance, refine, starting_grid
 from pymc_is.proposals._fitted import adaptive_proposal
 from pymc_is.proposals._resolve import resolve_proposal
-from pymc_is.results._build import dataset
+from pymc_is.results._dataset import dataset
 from pymc_is.results._particles import Quantity, scalar_values
 from pymc_is.results._tuning import Tuning
 from pymc_is.runtime._run import RandomSeed, start_run

@@ -1,0 +1,82 @@
+"""Labels as PyMC and xarray make them, and as netCDF can hold them."""
+
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+_BAD_TEXT = "[\0\ud800-\udfff]"
+_BAD_NAME = rf"{_BAD_TEXT}|/|\A\.?\Z|\A_nc4_non_coord_"
+
+
+def axis_names(name: Hashable, dims: Sequence[Any] | None, ndim: int) -> list[Any]:
+    """Return a name for each axis of a variable: its dim, or the one that ArviZ makes up."""
+    named = [*(dims or ()), *[None] * ndim]
+    return [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named[:ndim])]
+
+
+def coordinate(values: Iterable[Any]) -> Any:
+    """Return the flat coordinate that PyMC makes of these labels, or else one of objects."""
+    labels = tuple(values)
+    with suppress(ValueError):  # ragged
+        if (array := np.array(labels)).ndim == 1:
+            if array.dtype.kind not in "OM":
+                return array
+            array = xr.Variable("labels", array).values
+            if array.dtype.kind != "M":
+                return _objects(labels)
+            dates = pd.DatetimeIndex(array)
+            is_remote = ((dates < pd.Timestamp.min) | (dates > pd.Timestamp.max)).any()
+            return dates.astype(object) if is_remote else array  # xarray could not load those
+    return _objects(labels)
+
+
+def _objects(labels: Iterable[Any]) -> pd.Index:
+    return pd.Index([_hashable(label) for label in labels], dtype=object, tupleize_cols=False)
+
+
+def _hashable(label: Any) -> Hashable:
+    if isinstance(label, tuple | list) or (isinstance(label, np.ndarray) and label.ndim):
+        return tuple(map(_hashable, label))
+    if isinstance(label, np.generic) and label.dtype.kind in "biufU":
+        return label.item()
+    return label if isinstance(label, Hashable) else str(label)
+
+
+def storable(group: xr.Dataset) -> xr.Dataset:
+    """Return `group` with the labels that netCDF has no type for set to be saved as text."""
+    for name, index in group.indexes.items():
+        dtype = group.variables[name].dtype
+        is_native = isinstance(dtype, np.dtype) and dtype.kind != "O"
+        if is_native or isinstance(index, pd.MultiIndex) or all(isinstance(x, str) for x in index):
+            continue
+        old = group.variables[name]
+        encoding = {"dtype": np.dtypes.StringDType()}
+        labels = xr.Variable(old.dims, _objects(index), old.attrs, encoding)
+        group = group.assign_coords({name: labels})
+    return group
+
+
+def check_storable(
+    names: Iterable[str], dims: Mapping[str, Sequence[str | None]], coords: Mapping[str, Any]
+) -> None:
+    """Refuse variables with a name, a dim or a label that netCDF cannot hold."""
+    for name in names:
+        own = [dim for dim in dims.get(name) or () if dim]
+        for each in (name, *own):
+            if re.search(_BAD_NAME, str(each)):
+                raise ValueError(
+                    f"The name {each!r} cannot be saved to netCDF, which has no names that are "
+                    "empty or '.', or that hold '/', NUL or broken Unicode. Rename it."
+                )
+        for dim in own:
+            for label in coords.get(dim, ()):
+                if isinstance(label, str) and re.search(_BAD_TEXT, label):
+                    raise ValueError(
+                        f"The label {label!r} of {dim!r} cannot be saved to netCDF, as it holds "
+                        "NUL or broken Unicode. Rename it."
+                    )
