@@ -202,6 +202,6 @@ def test_bambi_reports_are_reproduced_and_undone(table, formula, options):
     }
     trace["posterior"] = to_groups(trace)["posterior"][["chain", "draw"]].assign(renamed)
     reported = to_groups(model.backend._clean_results(trace, True, False))["posterior"]
-    whole = completed(reported, own)
+    whole = completed(reported, own, "trace")
     found = own.unconstrain({k: v.values.reshape(6, *v.shape[2:]) for k, v in whole.items()})
     np.testing.assert_allclose(own.terms(found).sum(axis=1), plain.terms(points).sum(axis=1))
