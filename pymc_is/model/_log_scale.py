@@ -21,6 +21,7 @@ from pymc_is.model._graph_utils import Symbol, copy_if_changed, like, plain, sou
 from pymc_is.model._ranges import MOVES, value_range
 
 _TINY = np.float64(1e-300)
+_EDGE = -np.log(_TINY) - 10
 _POWERS = {"Reciprocal": -1.0, "Sqr": 2.0, "Sqrt": 0.5}
 # Below this, exp(v) is nothing beside 1.
 _NOTHING = -36.0
@@ -98,8 +99,10 @@ class _Tracker:
             summed = log_cumsum(pt.moveaxis(first.value, node.op.axis, -1))
             self.logs[out] = _Logs(pt.moveaxis(summed, -1, node.op.axis))
         elif (logs := self.elementwise(name, inputs)) is not None:
-            if name in ("Pow", "Sqrt", "Sub"):
-                out = _or_else(pt.clip(pt.exp(logs.value), self.tiny, self.huge), out)
+            exact = pt.clip(pt.exp(logs.value), self.tiny, self.huge)
+            if name not in ("Pow", "Sqrt", "Sub"):
+                exact = pt.where((abs(logs.value) > _EDGE) & ~pt.isinf(logs.value), exact, np.nan)
+            out = _or_else(exact, out)
             self.logs[out] = logs
         return [out, *outputs[1:]]
 
@@ -110,6 +113,9 @@ class _Tracker:
             for each in others:
                 total = {"Mul": pt.add, "TrueDiv": pt.sub, "Add": _log_sum}[name](total, each)
             return _Logs(total)
+        if name == "Switch" and inputs[0] not in self.logs:
+            branches = (self.logs[x].value if x in self.logs else np.nan for x in inputs[1:])
+            return _Logs(pt.where(inputs[0], *branches))
         if name == "Sub" and first and not last:
             excess = first.value + pt.log1mexp(_log(inputs[1]) - first.value)
             low, above, _, _ = self.gaps.get(inputs[0], (np.nan,) * 4)

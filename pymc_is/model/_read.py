@@ -15,6 +15,7 @@ from pymc_is.core._protocols import Array
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._distributions import (
     before_marginalizing,
+    components,
     has_builtin_density,
     is_marginal,
     siblings,
@@ -148,6 +149,9 @@ def _mended(
     term: Symbol, site: Site, own: dict[Symbol, Symbol], random: Container[Symbol]
 ) -> Symbol:
     """Return PyMC's term for a free variable, safe from underflow and kept to one period."""
+    if site.links and any(is_a(op, "SkewStudentTRV") for op in components(site.rv, random)):
+        # Its density levels off where the square overflows, and the Jacobian then makes it huge.
+        return pt.where((abs(plain(own[site.rv])) < np.float64(1e100)).all(), term, -np.inf)
     if site.in_logs:
         return term_in_logs(site, own, random)
     if (

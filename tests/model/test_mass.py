@@ -225,6 +225,7 @@ def test_overflow_takes_no_mass(build):
         lambda: pm.ZeroInflatedBinomial("x", 0.4, 9, 0.3),
         lambda: pm.HurdlePoisson("x", 0.4, 3),
         lambda: pm.Truncated("x", pm.Poisson.dist(4), 2, 6),
+        lambda: pm.Truncated("x", pm.BetaBinomial.dist(n=6, alpha=pm.Data("a", 2.0), beta=3), 2),
         lambda: pm.Censored("x", pm.Poisson.dist(3), 1, 4),
     ],
 )

@@ -92,6 +92,13 @@ def test_markov_chain_has_its_own_states_only(lags, shape):
     assert stats.chisquare(seen, 4000 * found[found > 0] / found.sum()).pvalue > 1e-4
 
 
+def test_a_density_that_overflows_gains_no_mass():
+    skewed = pm.SkewStudentT.dist(a=2, b=3)
+    target = compile_model(model_of(lambda: pm.Truncated("x", skewed, lower=0)), "numpy")
+    grid = np.arange(-30, 800, 0.05)
+    assert np.nansum(np.exp(target.terms(grid[:, None]))) * 0.05 == pytest.approx(1)
+
+
 def derived(draw):
     return lambda: pm.CustomDist("x", dist=lambda size: draw())
 

@@ -66,6 +66,10 @@ VAGUE = {
         no_count(lambda: pm.CustomDist("x", dist=lambda size: 2 + vague(size))),
         NO_COUNT - 2,
     ),
+    "root": (
+        no_count(lambda: pm.CustomDist("x", dist=lambda size: pt.sqrt(vague(size))) ** 2),
+        NO_COUNT,
+    ),
     "dims": (no_count(lambda: pmd.Gamma("x", SHAPE, RATE).values), NO_COUNT),
     "no transform": (no_count(lambda: gamma(default_transform=None)), NO_COUNT),
     "own transform": (no_count(lambda: gamma(default_transform=OwnLog())), NO_COUNT),

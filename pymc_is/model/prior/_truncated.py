@@ -28,13 +28,15 @@ def _keeps_too_little(rv: Symbol, graph: Graph) -> Symbol:
     op = rv.owner.op
     parents = {parent: parent.type() for parent in sources(rv.owner.inputs, graph.random)}
     base, lower, upper = substitute([untruncated(rv), *rv.owner.inputs[-2:]], dict(parents))
-    below, within = (
-        pt.where(pt.isinf(end), end > 0, pt.exp(pm.logcdf(base, end, warn_rvs=False)))
-        for end in (lower.astype("float64") - int(is_discrete(rv)), upper.astype("float64"))
-    )
+
+    def below(end: Symbol) -> Symbol:
+        finite = pt.where(pt.isinf(end), 0, end)
+        return pt.where(pt.isinf(end), end > 0, pt.exp(pm.logcdf(base, finite, warn_rvs=False)))
+
+    kept = below(upper.astype("float64")) - below(lower.astype("float64") - int(is_discrete(rv)))
     rejects = any(x.owner and is_a(x.owner.op, "Scan") for x in ancestors(op.inner_outputs))
     least = max(_LEAST_ACCEPTED, _LEAST_SUCCESSES / op.max_n_steps) if rejects else _LEAST_INVERTED
-    return substitute([(within - below < least).any()], {v: k for k, v in parents.items()})[0]
+    return substitute([(kept < least).any()], {v: k for k, v in parents.items()})[0]
 
 
 def can_draw_truncated(site: Site, graph: Graph, points: Array) -> bool:

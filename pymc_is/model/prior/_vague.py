@@ -38,6 +38,7 @@ _SAFE = {
     "LogitNormalRV": ((-10, 10), (0, 5)),
     "LogNormalRV": ((-200, 200), (0, 20)),
     "ParetoRV": (_SHAPE, _ANY),
+    "SkewStudentTRV": (_SHAPE, _SHAPE, _ANY, _ANY),
     "StickBreakingWeightsRV": ((np.inf, np.inf), _ANY),
     "StudentTRV": ((0.1, np.inf), _ANY, _ANY),
     "WeibullBetaRV": (_SHAPE, _ANY),
@@ -98,7 +99,9 @@ def _probe(
         return _Verdict(False)
     logp, other = (finite_or_zero(each).reshape(len(_GRID), -1) for each in logps)
     matters = logp > logp.max(axis=0) - _NEGLIGIBLE
-    is_exact = np.allclose(logp[matters], other[matters], rtol=1e-9, atol=1e-6)
+    # An inexact term may fall away just where it should not, so look one step further.
+    near = (matters | np.roll(matters, 1, axis=0) | np.roll(matters, -1, axis=0)) & (logp > -1e6)
+    is_exact = np.allclose(logp[near], other[near], rtol=1e-9, atol=1e-6)
     return _Verdict(is_exact and not matters[[0, -1]].any(), matters[abs(_GRID) >= 100].any())
 
 
