@@ -68,12 +68,10 @@ def _cold_terms(graph: Graph, points: Array) -> Array:
 def _is_delicate(graph: Graph, name: str) -> bool:
     """Return whether finite draws of a variable do not show that they are sound."""
     site = graph.sites[name]
+    is_plain = not site.links and not site.discrete  # nothing then turns a bound into infinity
     return graph.cached(
         ("delicate", name),
-        lambda: (
-            bool(truncations(site, graph))
-            or (not site.discrete and may_be_rounded(site, graph.random))
-        ),
+        lambda: bool(truncations(site, graph)) or (is_plain and may_be_rounded(site, graph.random)),
     )
 
 

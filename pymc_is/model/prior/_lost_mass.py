@@ -7,6 +7,7 @@ old, has as its mean the integral that was lost over the integral that was found
 
 import numpy as np
 
+from pymc_is._compat._pymc import is_a
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MAX_ROUNDED_SHARE
@@ -21,11 +22,16 @@ from pymc_is.model.prior._variable_mass import variable_masses
 
 # A coordinate whose exponential is 0 or infinite.
 _BEYOND = 800.0
+# One that is nowhere near that.
+_ORDINARY = 30.0
 
 
 def _lost_share(compiled: CompiledModel, variable: FreeVariable, points: Array) -> float:
     graph, name = compiled.graph, variable.name
     site, column = graph.sites[name], compiled.term_names.index(name)
+    is_smooth = site.links and is_a(site.rv.owner.op, "LogNormalRV", "WeibullBetaRV")
+    if is_smooth and (np.abs(points[:, variable.slice]) < _ORDINARY).all():
+        return 0.0  # with one mode, mass at a bound would come with mass on the way there
     if is_partly_observed(site.rv) or not can_draw_truncated(site, graph, points):
         return 0.0
     if site.in_logs and any(map(is_ordering, site.links)):
