@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.coding.strings import is_unicode_dtype
 
+#: Whether xarray can turn objects into text as it saves them. With an older one they must be text.
+SAVES_OBJECTS = is_unicode_dtype(np.dtypes.StringDType())
 _BAD_TEXT = "[\0\ud800-\udfff]"
 _BAD_NAME = rf"{_BAD_TEXT}|/|\A\.?\Z|\A_nc4_non_coord_"
 
@@ -28,7 +31,7 @@ def coordinate(values: Iterable[Any]) -> Any:
                 return array
             array = xr.Variable("labels", array).values
             if array.dtype.kind != "M":
-                return _objects(labels)
+                return array if array.dtype.kind == "m" else _objects(labels)
             dates = pd.DatetimeIndex(array)
             is_remote = ((dates < pd.Timestamp.min) | (dates > pd.Timestamp.max)).any()
             return dates.astype(object) if is_remote else array  # xarray could not load those
@@ -57,6 +60,8 @@ def storable(group: xr.Dataset) -> xr.Dataset:
         old = group.variables[name]
         encoding = {"dtype": np.dtypes.StringDType()}
         labels = xr.Variable(old.dims, _objects(index), old.attrs, encoding)
+        if not SAVES_OBJECTS:
+            labels = xr.Variable(old.dims, [str(label) for label in index], old.attrs)
         group = group.assign_coords({name: labels})
     return group
 

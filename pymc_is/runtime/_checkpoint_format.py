@@ -72,7 +72,7 @@ def write_checkpoint(file: IO[bytes], contents: Contents) -> None:
     }
     text = json.dumps(header, default=lambda value: value.tolist())  # for NumPy's scalars
     members: dict[str, Any] = {_HEADER: np.frombuffer(text.encode(), np.uint8), **arrays}
-    np.savez(file, allow_pickle=False, **members)
+    np.savez(file, **members)
 
 
 def _encoded(value: Any, path: str, arrays: dict[str, Array]) -> Any:

@@ -11,6 +11,7 @@ from scipy import stats
 
 import pymc_is as pmis
 from pymc_is._compat._arviz import from_groups, to_groups
+from pymc_is._compat._labels import SAVES_OBJECTS
 from pymc_is.core._protocols import Labels
 from pymc_is.results._dataset import dataset
 from pymc_is.runtime._run import Run
@@ -62,6 +63,19 @@ def predicted(fit, model, names):
     return pmis.average_predictions({"a": fit}, 200, **options)["posterior_predictive"]
 
 
+needs_objects = pytest.mark.skipif(not SAVES_OBJECTS, reason="this xarray cannot save objects")
+
+
+@pytest.mark.parametrize("kind", ["time zone", "multi-index", "duration"])
+def test_labels_are_saved_by_an_older_xarray_too(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr("pymc_is._compat._labels.SAVES_OBJECTS", False)
+    fit = fitted(model := means(KINDS[kind]))
+    loaded = rolled(reloaded(fit, tmp_path / "fit.nc"))
+    assert loaded.posterior["g"].dtype.kind in ("m" if kind == "duration" else "OU")
+    np.testing.assert_array_equal(*(predicted(r, model, "x")["x"] for r in (fit, loaded)))
+
+
+@needs_objects
 @pytest.mark.parametrize("kind", KINDS)
 def test_labels_keep_their_type_and_match_after_saving(kind, tmp_path):
     model = means(labels := KINDS[kind])
@@ -80,6 +94,7 @@ def test_labels_keep_their_type_and_match_after_saving(kind, tmp_path):
     reloaded(pmis.average_predictions({"a": fit}, 5, models={"a": model}), tmp_path / "mean.nc")
 
 
+@needs_objects
 def test_every_kind_of_result_keeps_and_saves_them(tmp_path):
     def step(level):
         pm.Normal("level", level, 1, dims="g")

@@ -45,7 +45,7 @@ def test_free_variables_stay_at_the_posterior_on_new_rows():
     assert_normal(drawn["slope"], centre, variance**0.5)
     np.testing.assert_allclose(drawn["mean"], drawn["slope"].values[..., None] * new)
     assert_normal(drawn["y"], centre * new, np.sqrt(1 + variance * new**2))
-    assert list(drawn["row"].values) == [("a", 1), ("b", 2)]
+    assert list(map(str, drawn["row"].values)) == ["('a', 1)", "('b', 2)"]
     default = predicted(fit, model)
     assert set(default.data_vars) == {"y", "twice"}
     np.testing.assert_array_equal(default["twice"], 2 * default["y"])
