@@ -110,11 +110,20 @@ def log_densities(model: Any) -> list[Any]:
         return model.logp(sum=False)
 
 
-def unmarginalized(model: Any) -> Any:
-    """Return a copy of `model` with the variables that pymc-extras has summed out put back."""
-    modules = (f"pymc_extras.model.marginal.{name}" for name in ("marginalize", "marginal_model"))
-    with silenced():
-        return next(filter(None, (_find(module, "unmarginalize") for module in modules)))(model)
+def model_of_copies(model: Any, copies: Mapping[Any, Any], more: Sequence[Any]) -> Any:
+    """Return `model` on `copies` of its variables and Potentials, and with `more` free ones."""
+    view = object.__new__(type(model))
+    vars(view).update(vars(model))
+    for name in ("free_RVs", "observed_RVs", "potentials"):
+        setattr(view, name, [copies[var] for var in getattr(model, name)])
+    for name in ("rvs_to_values", "rvs_to_transforms", "rvs_to_initial_values"):
+        table = {copies[rv]: entry for rv, entry in getattr(model, name).items()}
+        setattr(view, name, table | dict.fromkeys(more))
+    view.free_RVs, view.deterministics = [*more, *view.free_RVs], []
+    view.rvs_to_values |= {rv: rv.type(rv.name) for rv in more}
+    view.values_to_rvs = {value: rv for rv, value in view.rvs_to_values.items()}
+    view.named_vars = {var.name: var for var in (*more, *copies.values())}
+    return view
 
 
 def progress_theme() -> Any:

@@ -45,7 +45,13 @@ def chain():
     pm.Normal("y", pm.Normal("x", z, 0.6), 0.8, observed=[0, 1, 2])
 
 
+def shared_parent():
+    p = pm.Beta("p", 1, 3)
+    pm.Normal("x", coin(p) + p)
+
+
 CASES = {
+    "shared parent": (shared_parent, one_datum()),
     "free and observed": (
         free_and_observed,
         normal(0.9, [0, 1]) * normal(1.2, [0, 1]) @ [0.75, 0.25],

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is._compat._pymc import is_a, unmarginalized
+from pymc_is._compat._pymc import is_a
 from pymc_is._compat._state import building_graphs
 from pymc_is.core._protocols import Array
 from pymc_is.model._compiled import CompiledModel, compile_model, suggest
 from pymc_is.model._distributions import family, is_marginal, siblings, unwrap
 from pymc_is.model._graph import Graph
+from pymc_is.model._marginal import unmarginalized
 from pymc_is.model.prior._car import field_log_mass, field_parameters, is_connected
 from pymc_is.model.prior._draw_plan import plan_draws
 from pymc_is.model.prior._variable_mass import VariableMass, variable_masses
