@@ -4,7 +4,8 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from pytensor.compile import Mode, get_mode
+from pytensor.compile import Mode, get_mode, optdb
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -103,6 +104,18 @@ def one_point_mode(linker: str) -> Any:
     if linker == "numba":
         return get_mode("NUMBA").including(*include)
     return Mode(linker, RewriteDatabaseQuery(include=include))
+
+
+def stabilising_rewrites(outputs: Sequence[Any]) -> list[Any]:
+    """Rewrite a graph in place as PyMC would, up to where PyTensor turns to making it fast."""
+    query = RewriteDatabaseQuery(
+        ["fast_run", "local_check_parameter_to_ninf_switch"],
+        exclude=["fusion", "inplace", "cxx_only", "BlasOpt", "scan", "numba", "jax"],
+        position_cutoff=2.9,  # after "specialize"
+    )
+    graph = FunctionGraph(outputs=list(outputs), clone=False)
+    optdb.query(query).rewrite(graph)
+    return list(graph.outputs)
 
 
 def numba_kernel(function: Any) -> tuple[Any, list[Any]]:

@@ -4,7 +4,21 @@ The graph is traced into a small language of arrays with known shapes (`lowering
 NumPy can run at once and LLVM can compile in a fraction of a second (`llvm`).
 """
 
+from pymc_is.compiler._agreement import Judge
 from pymc_is.compiler._function import BatchedFunction, check_backend
+from pymc_is.compiler._reference import Loss
+from pymc_is.compiler._rewrites import stabilised, to_double
+from pymc_is.compiler._substitute import clone, substitute
 from pymc_is.compiler.lowering._gradient import gradient
 
-__all__ = ["BatchedFunction", "check_backend", "gradient"]
+__all__ = [
+    "BatchedFunction",
+    "Judge",
+    "Loss",
+    "check_backend",
+    "clone",
+    "gradient",
+    "stabilised",
+    "substitute",
+    "to_double",
+]

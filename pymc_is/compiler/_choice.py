@@ -10,8 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is._compat._pytensor import is_rng, library_name, may_have_numba_code, plain_tensors
+from pymc_is._compat._pytensor import (
+    is_rng,
+    library_name,
+    lower_labelled,
+    may_have_numba_code,
+    plain_tensors,
+)
 from pymc_is.compiler._numpy_backend import NumpyRunner
+from pymc_is.compiler._rewrites import to_double
 from pymc_is.compiler.lowering._gradient import Gradient, expand_gradients
 from pymc_is.compiler.lowering._steps import GraphSteps
 from pymc_is.compiler.lowering._trace import TracedGraph
@@ -51,8 +58,8 @@ def choose(
     if backend is None and all(map(may_have_numba_code, foreign)):
         try:
             runner = _compiled("numba", inputs, outputs, plain, strict=True)
-            if _agree(runner, plain, probes):
-                return runner
+            runner(probes, _PROBES, None, 1)  # Numba compiles at the first call
+            return runner
         except Exception as error:  # whatever stops Numba, NumPy still works
             _log.debug("Numba cannot run the graph: %r", error)
     return plain
@@ -80,7 +87,7 @@ def _native(trace: TracedGraph, outputs: Sequence[Any], plain: NumpyRunner, prob
     from pymc_is.compiler.llvm._runner import NativeRunner
 
     try:
-        runner = NativeRunner(trace, outputs)
+        runner = NativeRunner(trace, outputs, plain)
     except (Unsupported, RuntimeError, OSError) as error:  # or the system forbids compiled code
         _log.debug("No native code for the graph: %r", error)
         return None
@@ -92,7 +99,8 @@ def _compiled(
 ) -> Any:
     from pymc_is.compiler._pytensor_backends import CRunner, NumbaRunner
 
-    graph = plain_tensors(inputs, expand_gradients(outputs))
+    fresh, copied = plain_tensors(inputs, expand_gradients(outputs))
+    graph = fresh, to_double(lower_labelled(copied, fresh))
     return CRunner(*graph, plain) if backend == "c" else NumbaRunner(*graph, plain, strict)
 
 

@@ -41,7 +41,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{f"to_{kind}": lambda x, dtype=dtype: x.astype(dtype) for kind, dtype in DTYPES.items()},
     "copy": lambda x: x,
     "shift": lambda x: jnp.where(jnp.isinf(x), 0.0, x),
-    "to_single": lambda x: x.astype(np.float32).astype(np.float64),
+    "int_pow": lambda x, y: jnp.where(y < 0, ((1.0 * x) ** y).astype(x.dtype), x ** abs(y)),
     "pow": jnp.power,
     "psi": special.digamma,
     "erfcx": _erfcx,

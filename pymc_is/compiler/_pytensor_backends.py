@@ -65,7 +65,8 @@ class CRunner(_RowLoop):
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any], fallback: NumpyRunner):
         super().__init__(fallback)
         mode = one_point_mode("cvm" if pytensor.config.cxx else "vm")
-        self._function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+        with compiling():
+            self._function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
         self._lock = threading.Lock()
         self.looped: tuple[str, ...] = ()
 

@@ -94,6 +94,12 @@ def particles_at(proposal: Proposal, points: Array, terms: Array) -> Particles:
     return Particles(points, log_start, finite_or_zero(terms.sum(axis=1)))
 
 
+def faulty_rows(target: Target, points: Array, terms: Array, dead: Array) -> Array:
+    """Return those of the rows `dead` that no term rules out, and no transform has saturated."""
+    faulty = dead[~(terms[dead] == -np.inf).any(axis=1)]
+    return faulty[~(np.abs(points[faulty][:, target.transformed]) > _SATURATED).any(axis=1)]
+
+
 def weigh(target: Target, proposal: Proposal, points: Array, threads: int = 1) -> WeightedDraws:
     """Evaluate draws from `proposal`. NaN counts as zero density, and +inf is an error."""
     valid = np.isfinite(points).all(axis=1)
@@ -104,9 +110,7 @@ def weigh(target: Target, proposal: Proposal, points: Array, threads: int = 1) -
     with np.errstate(all="ignore"):
         terms = target.terms(inside, threads)
         particles = particles_at(proposal, inside, terms)
-    dead = np.flatnonzero(particles.log_target == -np.inf)
-    faulty = dead[~(terms[dead] == -np.inf).any(axis=1)]
-    faulty = faulty[~(np.abs(inside[faulty][:, target.transformed]) > _SATURATED).any(axis=1)]
+    faulty = faulty_rows(target, inside, terms, np.flatnonzero(particles.log_target == -np.inf))
     suspect = faulty[~np.isnan(terms[faulty]).any(axis=1)]
     if len(suspect):
         lowest = np.median(particles.log_start) - _REMOTE - target.size

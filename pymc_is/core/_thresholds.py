@@ -26,6 +26,9 @@ MAX_LOST_SE = 0.5
 MAX_GAP_RATE = 1e-6
 #: A density that falls no faster than this power of the distance has no integral: 1, and rounding.
 MIN_DECAY_POWER = 1.01
+#: The share of the prior or the proposal at which the density may be NaN without a warning. If the
+#: likelihood there is average, log Z moves by as much: a quarter of the default tolerance.
+MAX_NAN_SHARE = 0.005
 
 # SMC
 

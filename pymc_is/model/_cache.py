@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 from uuid import uuid4
 from weakref import WeakKeyDictionary
@@ -15,6 +16,15 @@ from pymc_is.model._fingerprint import digest
 from pymc_is.model._graph import Graph
 from pymc_is.model._graph_utils import Symbol
 from pymc_is.model._read import read_model, read_sites
+from pymc_is.model._remedy import remedy_found
+from pymc_is.model._staleness import (
+    checksum,
+    computes_the_same,
+    constants,
+    members,
+    runs_users_code,
+    same_objects,
+)
 
 _MODELS_KEPT_BY_A_WORKER = 16
 
@@ -23,34 +33,19 @@ class _Entry(NamedTuple):
     graph: Graph
     members: list[Any]
     values: list[Any]
+    checksums: list[int]
 
 
 _GRAPHS: WeakKeyDictionary[pm.Model, dict[str | None, _Entry]] = WeakKeyDictionary()
 _RECEIVED: OrderedDict[str, tuple[pm.Model, list[Symbol]]] = OrderedDict()
 
 
-def _members(model: pm.Model) -> list[Any]:
-    tables = (model.named_vars, model.rvs_to_transforms, model.rvs_to_initial_values)
-    return [member for table in tables for member in table.values()]
-
-
 def _values(data: Sequence[Symbol]) -> list[Any]:
     return [shared.get_value(borrow=True) for shared in data]
 
 
-def _same_objects(old: Sequence[Any], new: Sequence[Any]) -> bool:
-    return len(old) == len(new) and all(a is b for a, b in zip(old, new, strict=True))
-
-
-def _is_unchanged(entry: _Entry, model: pm.Model) -> bool:
-    return _same_objects(entry.members, _members(model)) and _same_objects(
-        entry.values, _values(entry.graph.data())
-    )
-
-
 def _still_fits(entry: _Entry, model: pm.Model) -> bool:
-    if not _same_objects(entry.members, _members(model)):
-        return False
+    """Say whether graphs serve for data that ``pm.set_data`` has replaced."""
     values = _values(entry.graph.data())
     for old, new in zip(entry.values, values, strict=True):
         is_length = np.ndim(new) == 0 and np.asarray(new).dtype.kind in "iu"
@@ -61,16 +56,48 @@ def _still_fits(entry: _Entry, model: pm.Model) -> bool:
     return shapes == [variable.shape for variable in entry.graph.variables]
 
 
-def graph_of(model: pm.Model, backend: str | None) -> Graph:
-    """Return the graphs of `model`, read afresh only if its variables or shapes have changed."""
-    if (entry := _GRAPHS.get(model, {}).get(backend)) and _is_unchanged(entry, model):
-        return entry.graph
-    with building_graphs():
-        entries = _GRAPHS.setdefault(model, {})
-        entry = entries.get(backend)
-        graph = entry.graph if entry and _still_fits(entry, model) else read_model(model, backend)
-        entries[backend] = _Entry(graph, _members(model), _values(graph.data()))
-        return graph
+def _written_to(entry: _Entry, thorough: bool) -> bool:
+    """Say whether data, or with `thorough` also a constant, were changed in place."""
+    arrays = entry.values + (_constants(entry.graph) if thorough else [])
+    return any(checksum(x) != old for x, old in zip(arrays, entry.checksums, strict=False))
+
+
+def _constants(graph: Graph) -> list[Any]:
+    return graph.cached("constants", lambda: constants(graph))
+
+
+def _current(model: pm.Model, backend: str | None, thorough: bool) -> Graph:
+    entry = _GRAPHS.get(model, {}).get(backend)
+    if not entry or not same_objects(entry.members, members(model)) or _written_to(entry, thorough):
+        return _keep(model, read_model(model, backend))
+    graph = entry.graph
+    if not same_objects(entry.values, _values(graph.data())):
+        with building_graphs():
+            graph = _keep(model, graph if _still_fits(entry, model) else read_model(model, backend))
+    if thorough and graph is entry.graph and graph.cached("open", lambda: runs_users_code(model)):
+        fresh = read_model(model, backend)
+        return graph if computes_the_same(graph, fresh) else _keep(model, fresh)
+    return graph
+
+
+def _keep(model: pm.Model, graph: Graph) -> Graph:
+    values, graph.findings = _values(graph.data()), {}
+    checksums = [checksum(array) for array in values + _constants(graph)]
+    _GRAPHS.setdefault(model, {})[graph.backend] = _Entry(graph, members(model), values, checksums)
+    return graph
+
+
+def graph_of(model: pm.Model, backend: str | None, thorough: bool = False) -> Graph:
+    """Return the graphs of `model`, read afresh if its variables, shapes or data require it.
+
+    With `thorough`, also notice what PyMC sees only when it builds the density again: a constant
+    that was written to, and a ``logp`` of the user's that now gives another graph.
+    """
+    with building_graphs() if thorough or model not in _GRAPHS else nullcontext():
+        graph = _current(model, backend, thorough)
+    if (remedy := remedy_found(tuple(graph.terms))).step > graph.remedy.step:
+        graph.remedy = remedy
+    return graph
 
 
 class Parcel(NamedTuple):

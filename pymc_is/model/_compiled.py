@@ -1,10 +1,11 @@
 """A PyMC model as batched functions of arrays."""
 
+import math
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from itertools import count
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pymc as pm
@@ -14,16 +15,21 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_is._compat._pytensor import is_rng
 from pymc_is._compat._state import building_graphs
-from pymc_is.compiler import BatchedFunction, check_backend
+from pymc_is.compiler import BatchedFunction, check_backend, stabilised
 from pymc_is.core._protocols import Array, Labels
 from pymc_is.core.errors._estimate import warn
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._bambi import from_bambi, is_bambi
 from pymc_is.model._cache import Parcel, graph_of, pack, unpack
+from pymc_is.model._check import DensityCheck
 from pymc_is.model._graph import Graph
+from pymc_is.model._graph_utils import plain
 from pymc_is.model._read import initial_arrays
+from pymc_is.model._remedy import DensityMismatch, Remedy
 from pymc_is.model.prior._car import field_parameters
 from pymc_is.model.prior._draw import Source, blank_outside, fill
+
+T = TypeVar("T")
 
 
 def suggest(name: object, names: Iterable[str]) -> str:
@@ -68,14 +74,17 @@ class CompiledModel:
         for variable in self.variables:
             self.discrete[variable.slice] = variable.discrete
             self.transformed[variable.slice] = bool(self.graph.sites[variable.name].links)
+        self._remedy, self._told = whole.remedy, quiet
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (pack(self.model, self._whole), self._whole.backend, self._part)
+        parcel = pack(self.model, self._whole)
+        return _restore, (parcel, self._whole.backend, self._part, self._remedy)
 
     def refreshed(self) -> "CompiledModel":
         """Return this target, or a new one if the model's variables or shapes have changed."""
         whole = graph_of(self.model, self._whole.backend)
-        return self if whole is self._whole else CompiledModel(self.model, whole, self._part)
+        same = whole is self._whole and whole.remedy is self._remedy
+        return self if same else CompiledModel(self.model, whole, self._part)
 
     def part(self, term_names: Iterable[str]) -> "CompiledModel":
         """Return the target made of these terms, which must include their own free ancestors.
@@ -90,15 +99,57 @@ class CompiledModel:
         return self._terms().backend
 
     @property
+    def looped(self) -> tuple[str, ...]:
+        """The names of the Ops that run in a Python loop over the points."""
+        return self._terms().looped
+
+    @property
+    def nan_terms(self) -> list[str]:
+        """The terms that were seen to be NaN in this process, where no other term was -inf."""
+        return list(self._check.nan_terms)
+
+    @property
     def has_gradient(self) -> bool:
         """Whether `gradient` works."""
-        return self.graph.cached("gradient", self.graph.gradient_function) is not None
+        return self.graph.gradient_function(self._remedy) is not None
 
     def _terms(self) -> BatchedFunction:
-        return self.graph.cached("terms", self.graph.terms_function)
+        return self.graph.terms_function(self._remedy)
+
+    def once(self, key: str, find: Callable[[], T]) -> T:
+        """Return what `find` gives, calling it again only if the data or the remedy change."""
+        findings, full_key = self._whole.findings, (key, self._part, self._remedy.step)
+        return findings[full_key] if full_key in findings else findings.setdefault(full_key, find())
+
+    @property
+    def _check(self) -> DensityCheck:
+        return self.once("check", lambda: DensityCheck(self.graph, self._remedy, self.transformed))
+
+    def _adopt(self, remedy: Remedy | None) -> None:
+        if remedy:
+            self._whole.remedy = max(remedy, self._whole.remedy)
+            raise DensityMismatch(tuple(self._whole.terms), remedy)
+
+    def _watched(self, points: Array, terms: Array) -> Array:
+        if not math.isfinite(np.einsum("ij->", terms)):
+            self._adopt(self._check.at_zeros(points, terms))
+        return terms
+
+    def verify(self, points: Array, threads: int = 1) -> Array:
+        """Return the terms at some draws, or raise `DensityMismatch` if PyTensor's differ."""
+        terms = self.terms(points, threads)
+        self._adopt(self._check.at_draws(points, terms))
+        return terms
+
+    def cut_off(self, draws: Array, terms: Array) -> str | None:
+        """Name a term that leaves the range of doubles at the edge of these posterior draws."""
+        return self._check.cut_off(draws, terms, self.discrete)
 
     def terms(self, points: Array, threads: int = 1) -> Array:
-        """Return the ``(n, terms)`` log-density terms, Jacobians included and NaN left as it is."""
+        """Return the ``(n, terms)`` log-density terms, Jacobians included and NaN left as it is.
+
+        Raises `DensityMismatch` if one that is not finite is found to be finite in PyTensor.
+        """
         function = self._terms()
         [terms] = function(points, threads=threads)
         if not self._quiet and function.looped and next(self.graph.cached("calls", count)) == 0:
@@ -106,16 +157,22 @@ class CompiledModel:
                 f"The model uses {', '.join(sorted(function.looped))}, which cannot be batched: "
                 "it runs in a Python loop over the points, which is slower."
             )
-        return terms
+        if self._remedy.backend and not self._told:
+            self._told = True
+            warn(
+                f"{self._remedy.reason} PyTensor's own backend {self._remedy.backend!r} is used "
+                "in its place, which is slower. Please report this model."
+            )
+        return self._watched(points, terms)
 
     def gradient(self, points: Array, coefficients: Array, threads: int = 1) -> tuple[Array, Array]:
         """Return the terms, and the ``(n, size)`` gradient of ``terms @ coefficients``."""
-        function = self.graph.cached("gradient", self.graph.gradient_function)
+        function = self.graph.gradient_function(self._remedy)
         if function is None:
             raise ValueError("The model has no gradient.")
         weights = np.asarray(coefficients, dtype=np.float64)
         terms, gradient = function(points, constants=[weights], threads=threads)
-        return terms, gradient
+        return self._watched(points, terms), gradient
 
     def select_names(self, var_names: str | Iterable[str] | None) -> list[str]:
         """Return the checked names of the variables to keep: by default, as ``pm.sample`` does."""
@@ -167,6 +224,10 @@ class CompiledModel:
         rng = np.random.default_rng(zlib.crc32(points.tobytes())) if is_random else None
         values = {}
         arrays = function(points, rng=rng, threads=threads)
+        for i, name in enumerate(chosen):
+            if name in graph.derived and not is_random and _has_nan(arrays[i]):
+                [stable] = self._stabilised(name)(points, threads=threads)
+                arrays[i] = np.where(np.isnan(arrays[i]), stable, arrays[i])
         for name, symbol, array in zip(chosen, symbols, arrays, strict=True):
             dtype = "float64" if double and symbol.dtype == "float32" else symbol.dtype
             with np.errstate(over="ignore", invalid="ignore"):
@@ -177,6 +238,14 @@ class CompiledModel:
                 value[~blank] = kept
             values[name] = value
         return values
+
+    def _stabilised(self, name: str) -> BatchedFunction:
+        """Return a Deterministic after PyTensor's rewrites, with which it may not be NaN."""
+        graph = self.graph
+        return graph.cached(
+            ("stabilised", name),
+            lambda: graph.point_function(stabilised(graph.of_values([plain(graph.derived[name])]))),
+        )
 
     def shapes(self, names: Sequence[str] | None = None) -> dict[str, tuple[int, ...]]:
         """Return the shape of one draw of each of these variables, on its own scale."""
@@ -247,6 +316,10 @@ class CompiledModel:
         )
 
 
+def _has_nan(array: Array) -> bool:
+    return array.dtype.kind == "f" and array.size > 0 and bool(np.isnan(array.min()))
+
+
 def _cut_out(whole: Graph, names: tuple[str, ...]) -> Graph:
     sites = [site for name, site in whole.sites.items() if name in names]
     terms = {name: term for name, term in whole.terms.items() if name in names}
@@ -258,9 +331,13 @@ def _cut_out(whole: Graph, names: tuple[str, ...]) -> Graph:
     return Graph(sites, terms, whole.observed, {}, whole.backend)
 
 
-def _restore(parcel: Parcel, backend: str | None, part: tuple[str, ...] | None) -> CompiledModel:
+def _restore(
+    parcel: Parcel, backend: str | None, part: tuple[str, ...] | None, remedy: Remedy | None = None
+) -> CompiledModel:
     model = unpack(parcel)
-    return CompiledModel(model, graph_of(model, backend), part, quiet=True)
+    whole = graph_of(model, backend)
+    whole.remedy = remedy or Remedy()
+    return CompiledModel(model, whole, part, quiet=True)
 
 
 def resolve_model(model: Any = None) -> pm.Model:
@@ -279,8 +356,8 @@ def resolve_model(model: Any = None) -> pm.Model:
 def compile_model(model: Any = None, backend: str | None = None) -> CompiledModel:
     """Return `model`, or that of the context, as a target.
 
-    Calls on the same model share their compiled functions until it gains a variable or its data
-    change shape.
+    Calls on the same model share their compiled functions until it changes, other than in the
+    values that ``pm.set_data`` gives it.
     """
     backend, model = check_backend(backend), resolve_model(model)
-    return CompiledModel(model, graph_of(model, backend))
+    return CompiledModel(model, graph_of(model, backend, thorough=True))

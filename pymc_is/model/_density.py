@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from pymc_is.core._protocols import Array
 from pymc_is.model._compiled import compile_model
+from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.runtime._threads import resolve_cores
 
 
@@ -56,6 +57,7 @@ class Density:
         """The backend that evaluates the density."""
         return self._target.refreshed().backend
 
+    @restarts_on_mismatch
     def logp(self, points: ArrayLike) -> Array:
         """Return the log density at each point, Jacobians included and not normalised.
 

@@ -8,19 +8,11 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_is._compat._state import building_graphs
-from pymc_is.compiler import BatchedFunction, gradient
+from pymc_is.compiler import BatchedFunction, gradient, stabilised, substitute, to_double
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._distributions import siblings
-from pymc_is.model._graph_utils import (
-    Symbol,
-    flatten,
-    like,
-    plain,
-    shared_data,
-    sources,
-    substitute,
-    to_double,
-)
+from pymc_is.model._graph_utils import Symbol, flatten, like, plain, shared_data, sources
+from pymc_is.model._remedy import Remedy
 
 T = TypeVar("T")
 
@@ -74,6 +66,13 @@ class Graph:
         The Deterministics and Potentials, as functions of the random variables.
     backend
         What the functions are compiled with.
+
+    Attributes
+    ----------
+    remedy : Remedy
+        How the density is best evaluated, as far as checks have shown.
+    findings : dict
+        What those checks found. It is emptied when the data change.
     """
 
     def __init__(
@@ -95,6 +94,8 @@ class Graph:
             )
             start = where.stop
         self.variables, self.size = tuple(variables), start
+        self.remedy = Remedy()
+        self.findings: dict[Hashable, Any] = {}
         self._built: dict[Hashable, Any] = {}
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
@@ -136,7 +137,8 @@ class Graph:
         """Return a batched function, which computes in float64 whatever the model's precision."""
         if any(site.rv.dtype == "float32" for site in self.sites.values()):
             outputs = to_double(outputs)
-        return BatchedFunction(list(inputs), list(outputs), backend=self.backend, **options)
+        options["backend"] = options.get("backend") or self.backend
+        return BatchedFunction(list(inputs), list(outputs), **options)
 
     def point_function(self, outputs: Sequence[Symbol], **options: Any) -> BatchedFunction:
         """Return graphs of the value variables as a batched function of a point."""
@@ -161,19 +163,31 @@ class Graph:
             parts.append(part.reshape(site.value_shape) if len(site.value_shape) > 1 else part)
         return point, parts
 
-    def terms_function(self) -> BatchedFunction:
-        """Return the function from a point to the vector of terms."""
-        return self.point_function([pt.stack(list(self.terms.values()))], hot=True)
+    def _terms(self, remedy: Remedy) -> list[Symbol]:
+        terms = list(self.terms.values())
+        return self.cached("stabilised", lambda: stabilised(terms)) if remedy.step == 1 else terms
 
-    def gradient_function(self) -> BatchedFunction | None:
+    def terms_function(self, remedy: Remedy) -> BatchedFunction:
+        """Return the function from a point to the vector of terms."""
+        return self.cached(
+            ("terms", remedy.step),
+            lambda: self.point_function(
+                [pt.stack(self._terms(remedy))], hot=True, backend=remedy.backend
+            ),
+        )
+
+    def gradient_function(self, remedy: Remedy) -> BatchedFunction | None:
         """Return the function to the terms and their weighted gradient, if there is one."""
+        return self.cached(("gradient", remedy.step), lambda: self._gradient_function(remedy))
+
+    def _gradient_function(self, remedy: Remedy) -> BatchedFunction | None:
         sites = list(self.sites.values())
         if all(site.discrete or not prod(site.value_shape) for site in sites):
             return None
         inputs = [pt.tensor(dtype=site.value.dtype, shape=site.value_shape) for site in sites]
         memo = {site.value: like(site.value, x) for site, x in zip(sites, inputs, strict=True)}
         coefficients = pt.tensor("coefficients", dtype="float64", shape=(len(self.terms),))
-        terms = substitute(list(self.terms.values()), memo)
+        terms = substitute(self._terms(remedy), memo)
         cost = pt.add(0.0, *(coefficients[i] * term for i, term in enumerate(terms)))
         smooth = [x for site, x in zip(sites, inputs, strict=True) if not site.discrete]
         try:
@@ -185,7 +199,9 @@ class Graph:
         point, parts = self._split_point()
         memo = {x: like(x, part) for x, part in zip(inputs, parts, strict=True)}
         outputs = substitute([pt.stack(terms), slope], memo)
-        return self.function([point], outputs, constants=[coefficients], hot=True)
+        return self.function(
+            [point], outputs, constants=[coefficients], hot=True, backend=remedy.backend
+        )
 
     def data(self) -> list[Symbol]:
         """Return the shared variables that the graphs read."""

@@ -12,12 +12,14 @@ from pymc_is.core._thresholds import MAX_TOLERANCES
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import warn, with_problems
 from pymc_is.core.methods._automatic import Budget, automatic
+from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence
 from pymc_is.runtime._run import RandomSeed, start_run
 from pymc_is.samplers._job import start_job
 
 
+@restarts_on_mismatch
 def sample(
     draws: int = 2000,
     *,

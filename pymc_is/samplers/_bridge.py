@@ -17,16 +17,19 @@ from pymc_is.core.errors._autocorrelation import batches
 from pymc_is.core.errors._estimate import warn_unreliable
 from pymc_is.core.methods._bridge import bridge, fit_bridge_proposal, missed_mass
 from pymc_is.model._mcmc_trace import McmcTrace, read_trace
+from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._dataset import check_names, dataset
 from pymc_is.results._evidence import Evidence, evidence_group
 from pymc_is.runtime._run import RandomSeed, start_run
+from pymc_is.samplers._density_checks import report_nans
 from pymc_is.samplers._job import Job, start_job
 
 #: The independent streams of proposal draws, whatever the number of chains in the trace.
 _STREAMS = 4
 
 
+@restarts_on_mismatch
 def sample_bridge(
     trace: Result,
     *,
@@ -111,7 +114,8 @@ def sample_bridge(
                 f"region or mode, with roughly {missed:.2g} times the mass that they explored. The "
                 "evidence is too low. Use pymc_is.sample(), or remove a symmetry of the model.",
             )
-        problems += job.integrability_problems(flat[:: max(len(flat) // 1000, 1)], run.cores)
+        problems += job.problems(flat[:: max(len(flat) // 1000, 1)], run.cores)
+        report_nans(target, 0.0, None)
         evidence = Evidence(
             "bridge",
             replace(bridged.estimate, ess=read.ess, draws=len(flat)),

@@ -11,12 +11,14 @@ from pymc_is._compat._arviz import Result
 from pymc_is.core._particles import WeightedDraws
 from pymc_is.core.errors._averages import Weighted, mean_weight
 from pymc_is.core.methods._importance import blocks_per_chain, importance_chain
+from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._resolve import is_fitted, resolve_proposal
 from pymc_is.results._evidence import Evidence
 from pymc_is.runtime._run import RandomSeed, start_run
 from pymc_is.samplers._job import start_job
 
 
+@restarts_on_mismatch
 def sample_importance(
     draws: int = 4000,
     *,
@@ -86,5 +88,11 @@ def sample_importance(
         )
         points, _, log_target = drawn.particles
         return job.result(
-            run, evidence, weighted, points, log_target.reshape(shape), outside=drawn.values
+            run,
+            evidence,
+            weighted,
+            points,
+            log_target.reshape(shape),
+            outside=drawn.values,
+            proposal=source,
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_is._checks import check_memory
 from pymc_is._compat._arviz import Result
-from pymc_is.core._protocols import Array, Labels
+from pymc_is.core._protocols import Array, Labels, Proposal
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.methods._automatic import Budget, automatic
@@ -24,6 +24,7 @@ from pymc_is.results._build import Stages, build_result
 from pymc_is.results._dataset import check_names
 from pymc_is.results._evidence import Evidence, LogMass
 from pymc_is.runtime._run import Run
+from pymc_is.samplers._density_checks import check_at_prior, posterior_problems, report_nans
 
 #: The error to which a prior mass with no closed form is estimated, unless less is asked for.
 _MASS_TOLERANCE = 0.003
@@ -80,18 +81,21 @@ class Job:
         outside: Mapping[str, Array] | None = None,
         stages: Stages | None = None,
         resampled: bool = False,
+        proposal: Proposal | None = None,
     ) -> Result:
         """Build the result from ``(chain, particle, size)`` points and their log density.
 
         `outside` holds flat own-scale values for the points that are NaN. `evidence` must already
-        hold the prior's mass. The other keywords are those of `build_result`.
+        hold the prior's mass. `proposal` is what the run first drew from, if not the prior.
+        The other keywords are those of `build_result`.
         """
         shape, rng = weighted.log_weight.shape, run.rng()
         flat = points.reshape(math.prod(shape), self.compiled.size)
         values, log_jacobian = self.own_scale(flat, outside, run.cores)
         typical = flat[resample(rng, normalize(weighted.log_weight.ravel()), 1000)]
-        problems = evidence.problems + self.integrability_problems(typical, run.cores)
+        problems = evidence.problems + self.problems(typical, run.cores)
         problems += lost_mass_problems(self.compiled, typical)
+        report_nans(self.compiled, evidence.extra.get("nan_share", 0.0), proposal)
         return build_result(
             replace(evidence, problems=problems),
             weighted,
@@ -122,8 +126,12 @@ class Job:
             log_jacobian[~blank] = self.compiled.log_jacobian(points[~blank]).sum(axis=1)
         return values, log_jacobian
 
-    def integrability_problems(self, points: Array, threads: int) -> tuple[str, ...]:
-        """Describe a target that has no finite integral, from equally weighted `points`."""
+    def problems(self, points: Array, threads: int) -> tuple[str, ...]:
+        """Check the target at equally weighted draws, and describe what is wrong with it."""
+        found = posterior_problems(self.compiled, points, threads)
+        return found + self._integrability_problems(points, threads)
+
+    def _integrability_problems(self, points: Array, threads: int) -> tuple[str, ...]:
         compiled = self.compiled
         owners = np.empty(compiled.size, dtype=object)
         for variable in compiled.variables:
@@ -150,8 +158,10 @@ def start_job(
     var_names: str | Sequence[str] | None,
     prior_potentials: str | Sequence[str],
 ) -> Job:
-    """Compile the model, and check the names given, before any sampling is done."""
+    """Compile the model, and check its density and the names given, before any sampling is done."""
     compiled = compile_model(model, backend)
     names, labels = compiled.select_names(var_names), compiled.labels()
     check_names(names, labels)
-    return Job(compiled, names, labels, prior_mass(compiled, prior_potentials))
+    job = Job(compiled, names, labels, prior_mass(compiled, prior_potentials))
+    check_at_prior(compiled)
+    return job

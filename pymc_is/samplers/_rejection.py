@@ -18,6 +18,7 @@ from pymc_is.core.methods._rejection import acceptance, reject
 from pymc_is.core.methods._rejection_bound import tightest
 from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.model._compiled import CompiledModel
+from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.proposals._resolve import resolve_proposal
 from pymc_is.results._evidence import Evidence
@@ -29,6 +30,7 @@ from pymc_is.samplers._pool import with_pool
 _log = logging.getLogger("pymc.pymc_is")
 
 
+@restarts_on_mismatch
 def sample_rejection(
     draws: int = 1000,
     *,
@@ -125,6 +127,7 @@ def sample_rejection(
             particles.points,
             particles.log_target.reshape(shape),
             resampled=True,
+            proposal=source,
         )
         return with_pool(result, job, [each.pool_sample for each in runs])
 

@@ -21,6 +21,7 @@ from pymc_is.core.smc._runs import temper
 from pymc_is.core.weights._log_weights import effective_size
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._posterior_draws import completed, free_values
+from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence, read_evidence
 from pymc_is.results._particles import read_particles, weighted_groups
@@ -42,6 +43,7 @@ class _OldParticles(NamedTuple):
     has_old_density: bool
 
 
+@restarts_on_mismatch
 def reweight(
     idata: Result,
     *,

@@ -6,6 +6,7 @@ from typing import Any
 from pymc_is._checks import check_choice, check_count
 from pymc_is._compat._arviz import Result
 from pymc_is.model._compiled import compile_model
+from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.model.prior._mass import potential_names
 from pymc_is.runtime._run import RandomSeed, start_run
 from pymc_is.selection._priors import CoefficientPrior, GPrior
@@ -13,6 +14,7 @@ from pymc_is.selection._priors import CoefficientPrior, GPrior
 METHODS = ("auto", "enumerate", "smc", "sequential", "sis")
 
 
+@restarts_on_mismatch
 def sample_selection(
     draws: int | None = None,
     *,

@@ -13,6 +13,7 @@ from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._streaming import WeightMoments
 from pymc_is.core.methods._sir import pool_chain
 from pymc_is.core.weights._resampling import SCHEMES
+from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._resolve import resolve_proposal
 from pymc_is.results._evidence import Evidence
 from pymc_is.runtime._run import RandomSeed, start_run
@@ -20,6 +21,7 @@ from pymc_is.samplers._job import start_job
 from pymc_is.samplers._pool import with_pool
 
 
+@restarts_on_mismatch
 def sample_sir(
     draws: int = 1000,
     *,
@@ -106,5 +108,6 @@ def sample_sir(
             particles.points,
             particles.log_target.reshape(cluster.shape),
             resampled=bool(alive.all()),
+            proposal=source,
         )
         return with_pool(result, job, [each.pool_sample for each in runs])

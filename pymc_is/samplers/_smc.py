@@ -13,6 +13,7 @@ from pymc_is.core._protocols import Chain, Proposal
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.smc._move_tuning import TemperingSettings
 from pymc_is.core.smc._runs import TemperedRun, is_light, pool_runs, temper
+from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.proposals._resolve import resolve_proposal
 from pymc_is.results._evidence import Evidence
@@ -21,6 +22,7 @@ from pymc_is.runtime._run import RandomSeed, Run, seed_sequence, start_run
 from pymc_is.samplers._job import Job, start_job
 
 
+@restarts_on_mismatch
 def sample_smc(
     draws: int = 2000,
     *,
@@ -142,4 +144,5 @@ def tempered_result(
         np.stack([each.particles.log_target[:draws] for each in runs]),
         stages=[each.stages for each in runs],
         resampled=True,
+        proposal=start,
     )

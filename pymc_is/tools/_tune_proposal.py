@@ -14,6 +14,7 @@ from pymc_is.core._thresholds import MIN_ESS
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import warn_unreliable
 from pymc_is.core.methods._proposal_tuning import CommonSample, TermVariance, refine, starting_grid
+from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._fitted import adaptive_proposal
 from pymc_is.proposals._resolve import resolve_proposal
 from pymc_is.results._dataset import dataset
@@ -38,6 +39,7 @@ class _Tried(NamedTuple):
         return float(np.arcsinh(self.goal.log_variance)) + 1e4 * self.goal.infinite
 
 
+@restarts_on_mismatch
 def tune_proposal(
     family: Callable[..., Any],
     bounds: Mapping[str, tuple[float, float]],

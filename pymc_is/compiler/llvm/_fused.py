@@ -36,6 +36,7 @@ class FusedLoop:
             node: term
             for node, plan in group.items()
             if node.op == "reduce" and node.attr[0] == "add" and self._run_length(node) >= _LONG
+            if node not in self._code.exact_nodes
             if (term := plan.reads[0].base) in group and term.op in LOGARITHMS
             if term.op != "log1p"
             or term.args[0].op != "neg"  # that product would soon be imprecise
@@ -126,20 +127,23 @@ class FusedLoop:
         for node, plan in self._group.items():
             if node not in self._wanted:
                 continue
-            if node.op == "take":
-                source = node.args[0]
-                values[node] = typed(self._load(source, element(source, plan.reads[0])), node.kind)
-            elif node.op == "scatter":
-                self._scatter(node, element(node, plan.reads[0]), read(plan.reads[1]).as_float())
-            elif plan.role == "fold":
-                reads = self._group[self._logarithms.get(node, node)].reads
-                self._fold(node, [read(access) for access in reads])
-            elif node.op == "matmul":
-                factors = [read(access) for access in plan.reads]
-                products = map(operator.mul, factors[::2], factors[1::2])
-                values[node] = functools.reduce(operator.add, products)
-            else:
-                values[node] = apply(node.op, node.kind, *map(read, plan.reads))
+            with self._code.emitting(node):
+                if node.op == "take":
+                    source = node.args[0]
+                    at = element(source, plan.reads[0])
+                    values[node] = typed(self._load(source, at), node.kind)
+                elif node.op == "scatter":
+                    at = element(node, plan.reads[0])
+                    self._scatter(node, at, read(plan.reads[1]).as_float())
+                elif plan.role == "fold":
+                    reads = self._group[self._logarithms.get(node, node)].reads
+                    self._fold(node, [read(access) for access in reads])
+                elif node.op == "matmul":
+                    factors = [read(access) for access in plan.reads]
+                    products = map(operator.mul, factors[::2], factors[1::2])
+                    values[node] = functools.reduce(operator.add, products)
+                else:
+                    values[node] = apply(node.op, node.kind, *map(read, plan.reads))
             if node in values and node in self._memory.places:
                 array = self._memory.places[node]._replace(strides=contiguous(self._domain))
                 array.store(values[node], *position)
@@ -167,7 +171,7 @@ class FusedLoop:
     def _scatter(self, node: Node, at: Index | Vector, value: Vector) -> None:
         array, code = self._memory.flat(node), self._code
         if node.attr == "add":
-            value = self._load(node, at) + value
+            value = apply("add", node.kind.replace("b", "f"), self._load(node, at), value)
         if not isinstance(at, Vector):
             array.store(value, at)
             return

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any, NamedTuple
 
 _ELEMENTS = {"f": "double", "i": "i64", "b": "i1"}
@@ -25,6 +25,8 @@ def _operator(on_floats: str, on_integers: str, kind: str | None = None, swap: b
         a, b = self, self.code.vector(other, self.kind)
         a, b = (b, a) if swap else (a, b)
         instruction = on_floats if self.kind == "f" else on_integers
+        if self.code.exact:
+            instruction = instruction.removesuffix(" contract")
         return self.code.value(kind or self.kind, f"{instruction} {a}, {b.name}")
 
     return method
@@ -178,6 +180,10 @@ class Code:
         How many times the present line runs in one call.
     cost : float
         Roughly, the instructions that one call runs.
+    exact_nodes : set
+        The nodes of the tape whose last digits count, and `exact` while one is being emitted.
+    overflow : MutableVector or None
+        In a program with integer arithmetic, the lanes in which an integer was too large.
     """
 
     def __init__(self, module: Module):
@@ -186,6 +192,9 @@ class Code:
         self.prologue: list[str] = []
         self.lines: list[str] = []
         self.repeats, self.cost = 1.0, 0.0
+        self.exact_nodes: Container[Any] = ()
+        self.exact = False
+        self.overflow: MutableVector | None = None
         self._count, self._block = 0, "%entry"
         self._known: dict[str, str] = {}
 
@@ -269,10 +278,19 @@ class Code:
 
     @contextlib.contextmanager
     def _scope(self, repeats: float) -> Iterator[None]:
-        outer = self._known, self.repeats
-        self._known, self.repeats = dict(self._known), self.repeats * repeats
+        known, outer = len(self._known), self.repeats
+        self.repeats *= repeats
         yield
-        self._known, self.repeats = outer
+        self.repeats = outer
+        while len(self._known) > known:
+            self._known.popitem()
+
+    @contextlib.contextmanager
+    def emitting(self, node: Any) -> Iterator[None]:
+        """Emit the arithmetic of a node of the tape."""
+        self.exact = node in self.exact_nodes
+        yield
+        self.exact = False
 
     def range(self, start: Index, stop: Index, step: int = 1, trips: float = 1) -> Iterator[Index]:
         """Emit a loop, written ``for i in code.range(...)``. `trips` guesses a varying length."""

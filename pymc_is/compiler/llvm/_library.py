@@ -6,15 +6,21 @@ from pymc_is.compiler.tape._scalars import SPECIAL
 
 _C_NAMES = {
     **{name: name for name in ("pow", "fmod", "exp2", "log2", "log10")},
-    **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh")},
+    **{name: name for name in ("exp", "expm1", "log", "log1p")},
+    **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
 }
 _SCIPY_PREFIX = "pymc_is_scipy_"
 
 
+def in_library(name: str) -> bool:
+    """Say whether `by_lane` has the function that the tape calls `name`."""
+    return name in _C_NAMES or (name in SPECIAL and bool(_scipy_address(name)))
+
+
 def by_lane(name: str, *args: Vector) -> Vector:
     """Apply the function that the tape calls `name`."""
-    if name not in _C_NAMES and not (name in SPECIAL and _scipy_address(name)):
+    if not in_library(name):
         raise Unsupported(name)
     symbol = _C_NAMES.get(name, _SCIPY_PREFIX + name)
 

@@ -1,6 +1,7 @@
 """The tape's elementwise operations on vectors.
 
-Integers are held as doubles, which is exact up to 2**53 and makes every array the same type.
+Integers are held as doubles, which makes every array the same type. A row in which one reaches
+`LARGEST_INTEGER` is marked, and NumPy does it again.
 """
 
 import math
@@ -11,12 +12,15 @@ import numpy as np
 
 from pymc_is.compiler.llvm import _math
 from pymc_is.compiler.llvm._ir import Vector
-from pymc_is.compiler.llvm._library import by_lane
+from pymc_is.compiler.llvm._library import by_lane, in_library
 
 # Worth writing out inside a busy loop, where they also share their common parts.
 _SHORT = {"exp", "expm1", "log", "log1p", "softplus", "sigmoid", "tanh"}
 _LONG = {"log1mexp", "sin", "cos", "gammaln", "psi", "erf", "erfc", "erfcx"}
 _FUNCTIONS = {name: getattr(_math, name) for name in _SHORT | _LONG} | {"pow": _math.power}
+LARGEST_INTEGER = 2.0**52
+#: The operations whose integer result may be larger than their operands.
+GROWING = {"add", "sub", "mul", "int_pow", "to_i"}
 _BUSY, _MOST_LINES_WITH_INLINING = 64, 3000
 
 
@@ -41,12 +45,6 @@ def _modulo(a: Vector, b: Vector) -> Vector:
 def _to_integer(x: Vector) -> Vector:
     x = x.as_float()
     return (abs(x) < 2.0**63).where(x.intrinsic("trunc"), -(2.0**63))
-
-
-def _to_single(x: Vector) -> Vector:
-    singles = f"<{x.code.lanes} x float>"
-    rounded = x.code.pure(f"fptrunc {x} to {singles}")
-    return x.code.value("f", f"fpext {singles} {rounded} to {x.code.types['f']}")
 
 
 def _intrinsic(name: str) -> Callable[..., Vector]:
@@ -80,23 +78,27 @@ _OPERATIONS: dict[str, Callable[..., Vector]] = {
     "to_f": Vector.as_float,
     "to_i": _to_integer,
     "to_b": lambda x: x.differs(0),
-    "to_single": _to_single,
+    "int_pow": lambda x, y: _to_integer(by_lane("pow", x, y)),
 }
 
 _ON_INTEGERS: dict[str, Callable[..., Vector]] = {
     "floor_divide": lambda a, b: b.equals(0).where(0.0, (a / b).intrinsic("floor")),
     "mod": lambda a, b: b.equals(0).where(0.0, a - b * (a / b).intrinsic("floor")),
 }
+_MAY_GIVE_MINUS_ZERO = ("neg", "mul", "to_i", "floor_divide")  # whose reciprocal would be -inf
 
 
 def apply(op: str, kind: str, *args: Vector) -> Vector:
     """Apply an operation whose result has the given kind on the tape."""
     code = args[0].code
-    if kind == "i" and op in _ON_INTEGERS:
-        return _ON_INTEGERS[op](*args)
+    if kind == "i":
+        result = (_ON_INTEGERS.get(op) or _OPERATIONS[op])(*args)
+        if code.overflow and op in GROWING and args[0].kind != "b":
+            code.overflow.set(code.overflow.get() | (abs(result) >= LARGEST_INTEGER))
+        return result + 0.0 if op in _MAY_GIVE_MINUS_ZERO else result
     if op in _OPERATIONS:
         return _OPERATIONS[op](*args)
-    if op not in _FUNCTIONS:
+    if op not in _FUNCTIONS or (code.exact and in_library(op)):
         return by_lane(op, *args)
     if op in _SHORT and code.repeats >= _BUSY and len(code.lines) < _MOST_LINES_WITH_INLINING:
         return _FUNCTIONS[op](*args)

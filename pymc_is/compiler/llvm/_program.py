@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.compiler.llvm import _linalg
+from pymc_is.compiler.llvm._exactness import exact_nodes
 from pymc_is.compiler.llvm._fused import FusedLoop
 from pymc_is.compiler.llvm._ir import Code, Index, Module, MutableVector, StridedArray, Unsupported
 from pymc_is.compiler.llvm._memory import Memory, copy
 from pymc_is.compiler.llvm._operations import apply
 from pymc_is.compiler.llvm._schedule import schedule, sources
-from pymc_is.compiler.tape._node import Node, contiguous, layout
+from pymc_is.compiler.tape._node import Node, contiguous, everything, layout
 from pymc_is.compiler.tape._scalars import NEUTRAL
 
 ENTRY = "pymc_is_run"
@@ -26,28 +27,40 @@ _SIGNATURE = (
 
 
 class Program(NamedTuple):
-    """A module and its tables. `scratch` counts doubles; `cost`, instructions for each row."""
+    """A module and its tables. `scratch` counts doubles; `cost`, instructions for each row.
+
+    With `counts`, it has a last output that says in which rows an integer was too large.
+    """
 
     module: Module
     constants: np.ndarray
     indices: np.ndarray
     scratch: int
     cost: float
+    counts: bool
 
 
 def emit(inputs: Sequence[Node], outputs: Sequence[Node], lanes: int) -> Program:
     """Write the program. ``%arrays`` points to the inputs, then the outputs: C-ordered doubles."""
     code = Code(Module(lanes))
     memory = Memory(code)
+    nodes = everything(outputs)
+    code.exact_nodes = exact_nodes(nodes, inputs)
+    counts = any(node.kind == "i" and node.op not in ("const", "input") for node in nodes)
     for first in code.range("%start", "%stop", lanes):
+        code.overflow = MutableVector(code.vector(False, "b")) if counts else None
         for number, node in enumerate(inputs):
             _transfer(memory.place(node), number, node.size, first, inward=True)
         _emit_nodes(memory, outputs, inputs)
         for number, node in enumerate(outputs, len(inputs)):
             _transfer(_contiguous(memory, node), number, node.size, first, inward=False)
+        if code.overflow:
+            marks = memory.allocate(())
+            marks.store(code.overflow.get())
+            _transfer(marks, len(inputs) + len(outputs), 1, first, inward=False)
     code.define(ENTRY, _SIGNATURE)
     tables = memory.constants.array(), memory.indices.array()
-    return Program(code.module, *tables, memory.size * lanes, code.cost / lanes)
+    return Program(code.module, *tables, memory.size * lanes, code.cost / lanes, counts)
 
 
 def _contiguous(memory: Memory, node: Node) -> StridedArray:

@@ -1,12 +1,15 @@
 """What the rules that translate Ops have in common."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape._node import Node, const, uniform
+
+TRUE = const(True)
 
 
 class NoRule(Exception):
@@ -24,24 +27,47 @@ class Unshaped(Exception):
         self.name, self.operands, self.rows = name, args, rows
 
 
-class Context:
-    """The state of one translation: which points have been valid so far."""
+class Failed(NamedTuple):
+    """In place of a value that no point can have. It is an error only if something needs it."""
 
-    def __init__(self) -> None:
-        self.valid = const(True)
+    error: Exception
+
+
+class Context:
+    """The state of translating one Op.
+
+    Attributes
+    ----------
+    needed : Node
+        Whether the point uses the Op's results: false in a branch of ``ifelse`` that is not taken.
+    valid : Node
+        Whether the Op succeeds at the point, or at each element of its result.
+    """
+
+    def __init__(self, needed: Node = TRUE) -> None:
+        self.needed, self.valid = needed, TRUE
 
     def guard(self, x: Node, ok: Node) -> Node:
-        """Make `x` NaN where `ok` fails. An integer cannot be, so it spoils its whole row."""
+        """Record that the Op fails where `ok` does not hold, and make a float `x` NaN there."""
         if uniform(ok):
             return x
-        if x.kind == "f":
-            return tape.switch(ok, x, np.nan)
-        self.require(ok)
-        return x
+        self.valid = ok if self.valid is TRUE else both(everywhere(self.valid), everywhere(ok))
+        return tape.switch(ok, x, np.nan) if x.kind == "f" else x
 
     def require(self, ok: Node) -> None:
-        """Mark the row as bad unless all of `ok` holds."""
-        self.valid = tape.apply("and", self.valid, tape.reduce("and", ok))
+        """Record that the Op fails unless all of `ok` holds."""
+        self.valid = both(self.valid, everywhere(ok))
+
+
+def both(*conditions: Node) -> Node:
+    """Return where all the conditions hold."""
+    open_ones = [each for each in conditions if each is not TRUE]
+    return functools.reduce(functools.partial(tape.apply, "and"), open_ones or [TRUE])
+
+
+def everywhere(ok: Node) -> Node:
+    """Return whether a condition holds at all its elements."""
+    return tape.reduce("and", ok) if ok.ndim else ok
 
 
 #: ``rule(context, apply_node, *inputs)`` returns the output, or a list of them.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_is._compat._pytensor import library_name
-from pymc_is.compiler.lowering._context import Context, NoRule, known, rule
+from pymc_is.compiler.lowering._context import Context, Failed, NoRule, known, rule
 from pymc_is.compiler.lowering._looping import op_name
 from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape._moves import broadcast, build_several, reshape, shuffle
@@ -39,6 +39,7 @@ _COMPOUND: dict[str, Callable[..., Node]] = {
         tape.apply("lt", x, low), low, tape.switch(tape.apply("gt", x, high), high, x)
     ),
 }
+_GROWING = ("add", "sub", "mul", "neg", "abs", "sqr", "pow", "invert", "floor_divide")
 
 
 def _tape_name(scalar_op: Any) -> str:
@@ -47,19 +48,35 @@ def _tape_name(scalar_op: Any) -> str:
 
 
 def as_dtype(x: Node, dtype: str) -> Node:
-    """Convert to the kind of `dtype`.
-
-    What varies is kept in double precision. Constants are rounded as PyTensor would round them.
-    """
+    """Convert to the kind of `dtype`. Floats stay double, and short integers wrap around."""
     x = tape.cast(x, kind_of(dtype))
-    return tape.apply("to_single", x) if dtype == "float32" and x.op == "const" else x
+    if x.kind != "i" or np.dtype(dtype).itemsize == 8:
+        return x
+    limits = np.iinfo(dtype)
+    span = limits.max - limits.min + 1
+    return tape.add(tape.apply("mod", tape.sub(x, limits.min), span), limits.min)
+
+
+def _may_wrap(name: str, node: Any, result: Node) -> bool:
+    """Say whether a result could leave the range of its type, other than through literals.
+
+    PyTensor makes 100 an int8, so that 100 + 100 would be -56 in the density of ``Beta(100, 100)``.
+    """
+    if name == "cast":
+        return not np.can_cast(node.inputs[0].type.dtype, node.outputs[0].type.dtype)
+    return name in _GROWING and not (result.op == "const" and result.size == 1)
 
 
 @rule("Elemwise")
 def elementwise(context: Context, node: Any, *args: Node) -> Any:
     scalar_op = getattr(node.op, "scalar_op", node.op)
     name, dtypes = _tape_name(scalar_op), [output.type.dtype for output in node.outputs]
-    if name in _COMPOUND:
+    whole = kind_of(dtypes[0]) == "i"
+    if whole and name in ("mod", "floor_divide"):
+        context.guard(args[1], tape.apply("ne", args[1], 0))
+    if whole and name == "pow":
+        result = tape.apply("int_pow", *args)
+    elif name in _COMPOUND:
         result = _COMPOUND[name](*args)
     elif name in NEUTRAL:  # these take any number of operands
         result = functools.reduce(functools.partial(tape.apply, name), args)
@@ -67,7 +84,9 @@ def elementwise(context: Context, node: Any, *args: Node) -> Any:
         result = tape.apply(name, *args)
     else:
         return _one_by_one(scalar_op, args, dtypes)
-    return as_dtype(result, dtypes[0])
+    if _may_wrap(name, node, result):
+        return as_dtype(result, dtypes[0])
+    return tape.cast(result, kind_of(dtypes[0]))
 
 
 def _one_by_one(scalar_op: Any, args: tuple[Node, ...], dtypes: list[str]) -> list[Node]:
@@ -88,7 +107,8 @@ def _reduction(context: Context, node: Any, x: Node) -> Node:
     name, dtype = _tape_name(node.op.scalar_op), node.outputs[0].type.dtype
     if name not in NEUTRAL:
         raise NoRule
-    return as_dtype(tape.reduce(name, tape.cast(x, kind_of(dtype)), node.op.axis), dtype)
+    result = tape.reduce(name, tape.cast(x, kind_of(dtype)), node.op.axis)
+    return as_dtype(result, dtype) if name in _GROWING else tape.cast(result, kind_of(dtype))
 
 
 @rule("ProdWithoutZeros")
@@ -139,9 +159,9 @@ def _softmax_gradient(context: Context, node: Any, outer: Node, softmax: Node) -
 
 @rule("CumOp")
 def _running(context: Context, node: Any, x: Node) -> Node:
-    if node.op.axis is None:
-        return tape.accumulate(node.op.mode, reshape(x, [x.size]), 0)
-    return tape.accumulate(node.op.mode, x, node.op.axis)
+    x = reshape(x, [x.size]) if node.op.axis is None else x
+    result = tape.accumulate(node.op.mode, x, node.op.axis or 0)
+    return as_dtype(result, node.outputs[0].type.dtype)
 
 
 @rule("CheckAndRaise", "Assert", "CheckParameterValue")
@@ -159,10 +179,14 @@ def _check(context: Context, node: Any, x: Any, *conditions: Node) -> Any:
 
 
 @rule("IfElse")
-def _if_else(context: Context, node: Any, test: Node, *args: Node) -> list[Node]:
+def _if_else(context: Context, node: Any, test: Node, *args: Any) -> list[Any]:
     pairs = list(zip(args[: len(args) // 2], args[len(args) // 2 :], strict=True))
     if test.op == "const":
         return [yes if test.attr else no for yes, no in pairs]
+    for outcome in (False, True):
+        if any(isinstance(pair[outcome], Failed) for pair in pairs):  # only the other can be had
+            context.require(tape.apply("ne" if outcome else "eq", test, 0))
+            return [pair[not outcome] for pair in pairs]
     if any(yes.shape != no.shape for yes, no in pairs):
         raise NoRule
     return [tape.switch(test, yes, no) for yes, no in pairs]

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from pymc_is._compat._pytensor import index_tuple, join_axis, library_name
 from pymc_is.compiler.lowering._context import Context, NoRule, known, rule
+from pymc_is.compiler.lowering._elementwise import as_dtype
 from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape import _moves as moves
 from pymc_is.compiler.tape._node import Node, Shape, const, contiguous, kind_of
@@ -199,12 +200,17 @@ def masked_source(node: Any) -> Any:
 
 @rule("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
 def _inc_subtensor(context: Context, node: Any, x: Node, y: Node, *args: Any) -> Node:
+    return as_dtype(_updated(context, node, x, y, *args), node.outputs[0].type.dtype)
+
+
+def _updated(context: Context, node: Any, x: Node, y: Node, *args: Any) -> Node:
     if masked_source(node) is not None:
         mask = moves.reshape(args[0], args[0].shape + (1,) * (x.ndim - args[0].ndim))
         y = tape.cast(y, x.kind)
         return tape.switch(mask, y if node.op.set_instead_of_inc else tape.add(x, y), x)
     flat, ok = _flat_index(x.shape, [_fixed_part(entry) for entry in index_tuple(node.op, args)])
-    y = context.guard(moves.reshape(y, y.shape[max(y.ndim - flat.ndim, 0) :]), ok)
+    context.require(ok)
+    y = moves.reshape(y, y.shape[max(y.ndim - flat.ndim, 0) :])
     if node.op.set_instead_of_inc:
         return tape.scatter("set", x, flat, y)
     if getattr(node.op, "ignore_duplicates", False):

@@ -7,10 +7,10 @@ import scipy.linalg
 
 from pymc_is._compat._pytensor import declared_lower_triangular, library_name
 from pymc_is.compiler.lowering._context import Context, NoRule, Rule, known, rule
-from pymc_is.compiler.lowering._elementwise import batched_call
+from pymc_is.compiler.lowering._elementwise import as_dtype, batched_call
 from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape._moves import full, pick, rearrange, reshape, transpose
-from pymc_is.compiler.tape._node import Node, const, kind_of
+from pymc_is.compiler.tape._node import Node, const
 
 #: The names of the Ops whose rules here take leading batch axes.
 STACKED: set[str] = set()
@@ -46,7 +46,7 @@ def _dot(context: Context, node: Any, a: Any, b: Any) -> Node:
         product = transpose(_sparse_product(b.T, transpose(a)))
     else:
         raise NoRule
-    product = tape.cast(product, kind_of(node.outputs[0].type.dtype))
+    product = as_dtype(product, node.outputs[0].type.dtype)
     return reshape(product, shape) if vectors else product
 
 

@@ -10,6 +10,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.utils import MethodNotDefined
 
 from pymc_is._compat._pytensor import is_rng, library_name
+from pymc_is._compat._state import compiling
 from pymc_is.compiler.lowering._context import Context, Unshaped, wrap
 from pymc_is.compiler.tape._evaluate import spread, widened
 from pymc_is.compiler.tape._moves import build_several
@@ -20,6 +21,10 @@ BAD_POINT = (ValueError, IndexError, AssertionError, ArithmeticError)
 
 # Nothing says that an Op's own code is safe to run in two threads.
 _lock = threading.RLock()
+
+
+class NotNeeded(ValueError):
+    """An Op was not run, as it lies in a branch of ``ifelse`` that the point does not take."""
 
 
 def op_name(op: Any) -> str:
@@ -36,13 +41,16 @@ def is_foreign(op: Any) -> bool:
     return library_name(op) is None
 
 
-def _performer(node: Any) -> Callable[[list[Any]], list[Any]]:
+def performer(node: Any) -> Callable[[list[Any]], list[Any]]:
+    """Return PyTensor's own code for a node, as a function from its inputs to its outputs."""
     compiled: list[Any] = []
 
     def compile_alone(mode: Any) -> None:
         inputs = [variable.type() for variable in node.inputs]
-        outputs = node.op.make_node(*inputs).outputs
-        compiled.append(pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore"))
+        with compiling():
+            op = node.op.clone() if isinstance(node.op, HasInnerGraph) else node.op
+            outputs = op.make_node(*inputs).outputs
+            compiled.append(pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore"))
 
     def perform(values: list[Any]) -> list[Any]:
         if not compiled and (isinstance(node.op, HasInnerGraph) or hasattr(node.op, "scalar_op")):
@@ -50,11 +58,13 @@ def _performer(node: Any) -> Callable[[list[Any]], list[Any]]:
         if not compiled:
             storage: list[list[Any]] = [[None] for _ in node.outputs]
             try:
-                node.op.perform(node, values, storage)
+                with _lock:
+                    node.op.perform(node, values, storage)
                 return [cell[0] for cell in storage]
             except (MethodNotDefined, NotImplementedError):  # it may have only C or Numba code
                 compile_alone(None)
-        return compiled[0](*values)
+        with _lock:
+            return compiled[0](*values)
 
     return perform
 
@@ -72,32 +82,34 @@ def loop_over_rows(context: Context, node: Any, args: Sequence[Any]) -> list[Any
     An Op whose outputs have static shapes can spare itself the loop with a thread-safe method
     ``perform_rows(*arrays)``, whose arguments and list of results have a leading batch axis.
     """
-    perform = _performer(node)
+    perform = performer(node)
     varying = [i for i, arg in enumerate(args) if isinstance(arg, Node) and arg.op != "const"]
     fixed = [arg.attr if isinstance(arg, Node) else arg for arg in args]
     if not varying:
-        with _lock, np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             return list(map(wrap, perform(list(map(_as_declared, fixed, node.inputs)))))
     harmless = () if is_foreign(node.op) else BAD_POINT
 
-    def rows(count: int, rng: Any, *arrays: Any) -> list[Any]:
+    def rows(count: int, rng: Any, needed: np.ndarray, *arrays: Any) -> list[Any]:
         results: list[Any] = []
-        with _lock:
-            for row in range(count):
-                values = list(fixed)
-                for i, array in zip(varying, arrays, strict=True):
-                    if is_rng(node.inputs[i]):
-                        values[i] = np.random.default_rng(rng.integers(2**63, size=2))
-                    else:
-                        values[i] = array[row % len(array)]
-                try:
-                    outputs = perform(list(map(_as_declared, values, node.inputs)))
-                    results.append(list(map(_as_declared, outputs, node.outputs)))
-                except harmless as error:
-                    results.append(error)
+        for row in range(count):
+            if not needed[row % len(needed)]:
+                results.append(NotNeeded())
+                continue
+            values = list(fixed)
+            for i, array in zip(varying, arrays, strict=True):
+                if is_rng(node.inputs[i]):
+                    values[i] = np.random.default_rng(rng.integers(2**63, size=2))
+                else:
+                    values[i] = array[row % len(array)]
+            try:
+                outputs = perform(list(map(_as_declared, values, node.inputs)))
+                results.append(list(map(_as_declared, outputs, node.outputs)))
+            except harmless as error:
+                results.append(error)
         return results
 
-    operands = [args[i] for i in varying]
+    operands = [context.needed, *(args[i] for i in varying)]
     shapes = [_static_shape(variable) for variable in node.outputs]
     if None in shapes:
         raise Unshaped(op_name(node.op), operands, rows)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import applys_between
 
 from pymc_is._compat._pytensor import library_name, lower_labelled
@@ -12,13 +13,59 @@ from pymc_is.compiler.lowering._context import RULES
 from pymc_is.compiler.lowering._gradient import Gradient
 from pymc_is.compiler.lowering._indexing import masked_source
 
+#: The Ops that do not read the elements of their input.
+SHAPE_OPS = ("Shape", "Shape_i")
+_DISCONTINUOUS = {
+    *("LT", "LE", "GT", "GE", "EQ", "NEQ", "Sign", "Argmax", "ArgSortOp", "SearchsortedOp"),
+    *("Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "Mod", "IntDiv"),
+}
+_DEEPEST_BRANCH = 16
+
 
 class GraphStep(NamedTuple):
-    """One Apply node, with the numbers of the slots that it reads and fills."""
+    """One Apply node, with the numbers of the slots that it reads and fills.
+
+    It is `exact` if its result is later rounded or compared. Inside branches of ``ifelse``,
+    `only_if` holds the slot of each test, and the outcome for which the step is needed.
+    """
 
     node: Any
     inputs: list[int]
     outputs: list[int]
+    exact: bool = False
+    only_if: frozenset[tuple[int, bool]] = frozenset()
+
+
+def _rounds_or_compares(node: Any) -> bool:
+    op = getattr(node.op, "core_op", node.op)
+    if isinstance(op, HasInnerGraph):
+        return any(map(_rounds_or_compares, op.fgraph.apply_nodes))
+    name = library_name(getattr(op, "scalar_op", op))
+    if name == "Cast":
+        return not node.outputs[0].type.dtype.startswith("float")
+    return name in _DISCONTINUOUS
+
+
+def _in_use(steps: list[GraphStep], outputs: list[int]) -> list[GraphStep]:
+    """Keep the steps that `outputs` need, and say of each how its results are used."""
+    needed: dict[int, frozenset] = dict.fromkeys(outputs, frozenset())
+    exact: set[int] = set()
+    kept = []
+    for step in reversed(steps):
+        if not (uses := [needed[slot] for slot in step.outputs if slot in needed]):
+            continue
+        only_if = frozenset.intersection(*uses)
+        is_exact = not exact.isdisjoint(step.outputs) or _rounds_or_compares(step.node)
+        kept.append(step._replace(exact=is_exact, only_if=only_if))
+        if is_exact and library_name(step.node.op) not in SHAPE_OPS:
+            exact.update(step.inputs)
+        branches = library_name(step.node.op) == "IfElse"
+        for i, slot in enumerate(step.inputs):
+            use = only_if
+            if branches and i and len(use) < _DEEPEST_BRANCH:
+                use |= {(step.inputs[0], i <= len(step.outputs))}
+            needed[slot] = use & needed.get(slot, use)
+    return kept[::-1]
 
 
 def initial_state(buffer: Any) -> Any:
@@ -67,12 +114,8 @@ class GraphSteps:
         self._count = len(inputs)
         self._roots: dict[Any, int] = {}
         self.outputs = self._visit(inputs, range(len(inputs)), outputs)
-        needed, kept = set(self.outputs), []
-        for step in reversed(self.steps):
-            if not needed.isdisjoint(step.outputs):
-                needed.update(step.inputs)
-                kept.append(step)
-        self.steps = kept[::-1]
+        self.steps = _in_use(self.steps, self.outputs)
+        needed = {*self.outputs, *(slot for step in self.steps for slot in step.inputs)}
         self.leaves = {slot: leaf for slot, leaf in self.leaves.items() if slot in needed}
 
     def _new_slots(self, count: int) -> list[int]:

@@ -11,12 +11,18 @@ from typing import Any
 import numpy as np
 
 from pymc_is._compat._pytensor import is_rng
-from pymc_is.compiler.lowering._context import Context, Unshaped, wrap
+from pymc_is.compiler.lowering._context import Failed, Unshaped, wrap
+from pymc_is.compiler.lowering._looping import BAD_POINT
 from pymc_is.compiler.lowering._random import new_rng
 from pymc_is.compiler.lowering._scan import Last
 from pymc_is.compiler.lowering._steps import GraphStep, GraphSteps
-from pymc_is.compiler.lowering._translate import WholeHistory, leaf_values, translate_step
-from pymc_is.compiler.tape import _algebra as tape
+from pymc_is.compiler.lowering._translate import (
+    WholeHistory,
+    leaf_values,
+    results_in,
+    translate_step,
+)
+from pymc_is.compiler.lowering._validity import marked
 from pymc_is.compiler.tape._evaluate import Evaluator, spread, widened
 from pymc_is.compiler.tape._node import Arrays, Node, everything, kind_of, placeholder
 
@@ -62,25 +68,19 @@ class TracedGraph:
         return cls(inputs, steps.steps, values, steps.outputs, {})
 
     def _record(self, steps: Sequence[GraphStep], values: dict[int, Any], lazy: bool) -> None:
-        context = Context()
         for done, step in enumerate(steps):
             try:
-                translate_step(context, step, values, lazy)
+                translate_step(step, values, lazy)
             except Unshaped as pause:
-                self._pause(pause.with_traceback(None), steps[done:], values, context.valid)
+                self._pause(pause.with_traceback(None), steps[done:], values)
                 return
-        outputs = [values[slot] for slot in self._targets]
-        if any(isinstance(output, Last) for output in outputs):
+        if any(isinstance(output, Last) for output in results_in(values, self._targets)):
             raise WholeHistory
-        self.complete = True
-        self.outputs = [
-            tape.switch(context.valid, x, np.nan) if x.kind == "f" else x for x in outputs
-        ]
+        self.complete, self.outputs = True, marked(values, self._targets)
 
-    def _pause(
-        self, pause: Unshaped, steps: Sequence[GraphStep], values: dict[int, Any], valid: Node
-    ) -> None:
+    def _pause(self, pause: Unshaped, steps: Sequence[GraphStep], values: dict[int, Any]) -> None:
         wanted = {slot for step in steps[1:] for slot in step.inputs} | set(self._targets)
+        wanted |= {~slot for slot in wanted}
         self._held = {slot: value for slot, value in values.items() if slot in wanted}
         if any(isinstance(value, Last) for value in self._held.values()):
             raise WholeHistory
@@ -90,7 +90,7 @@ class TracedGraph:
             if isinstance(x, Node) and x.op not in ("const", "rng")
         ]
         self.complete, self._rows, self._rest = False, pause.rows, steps
-        self.outputs = [valid, *(values[slot] for slot in self._live), *pause.operands]
+        self.outputs = [*(values[slot] for slot in self._live), *pause.operands]
         if pause.name:
             self.looped[pause.name] = None
 
@@ -104,14 +104,17 @@ class TracedGraph:
         return results if self.complete else self._resume(rows, rng, results)
 
     def _resume(self, rows: int, rng: Any, results: list[Any]) -> Arrays:
-        valid, live = results[0], results[1 : 1 + len(self._live)]
-        each = self._rows(rows, rng, *results[1 + len(self._live) :])
+        live = results[: len(self._live)]
+        each = self._rows(rows, rng, *results[len(self._live) :])
+        failure = next((values for values in each if isinstance(values, Exception)), None)
         groups: dict[tuple, list[int]] = {}
         for row, values in enumerate(each):
-            if not isinstance(values, Exception):
-                groups.setdefault(tuple(map(_signature, values)), []).append(row)
+            if isinstance(values, Exception):
+                if not self._rest[0].only_if:
+                    continue
+                values = each[row] = [Failed(values)] * len(self._rest[0].outputs)
+            groups.setdefault(tuple(map(_signature, values)), []).append(row)
         outputs: Arrays = []
-        failure = next((values for values in each if isinstance(values, Exception)), None)
         for key, members in groups.items():
             first = each[members[0]]
             try:
@@ -130,8 +133,6 @@ class TracedGraph:
                 output[members] = part
         if not outputs:
             raise ShapeFault(f"No point could be evaluated: {failure}") from failure
-        for output in outputs:
-            output[~valid] = blank((), output.dtype)
         return outputs
 
     def _stage(self, key: tuple, results: list[Any]) -> "TracedGraph":
@@ -152,7 +153,7 @@ class TracedGraph:
                 values[slot] = new_rng() if is_rng(variable) else wrap(value)
         try:
             stage = TracedGraph(inputs, self._rest[1:], values, self._targets, self.looped)
-        except (ValueError, IndexError) as error:  # these rows' shapes do not fit what follows
+        except BAD_POINT as error:  # these rows' shapes do not fit what follows
             raise ShapeFault(str(error)) from error
         if len(self._stages) < _MOST_STAGES_KEPT:
             self._stages[key] = stage
@@ -175,6 +176,6 @@ def _is_numeric(value: Any) -> bool:
 def _signature(value: Any) -> Any:
     if _is_numeric(value):
         return value.shape
-    if isinstance(value, np.random.Generator):
-        return None
+    if isinstance(value, np.random.Generator | Failed):
+        return type(value)
     return repr(value) if isinstance(value, slice) else object()

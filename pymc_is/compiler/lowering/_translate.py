@@ -13,16 +13,18 @@ from pytensor.tensor import tensor
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_is._compat._pytensor import is_rng, library_name
-from pymc_is.compiler.lowering._context import RULES, Context, NoRule, Unshaped, wrap
+from pymc_is.compiler.lowering._context import RULES, Context, Failed, NoRule, Unshaped, wrap
 from pymc_is.compiler.lowering._elementwise import elementwise
 from pymc_is.compiler.lowering._gradient import Gradient
 from pymc_is.compiler.lowering._linalg import STACKED
-from pymc_is.compiler.lowering._looping import loop_over_rows
+from pymc_is.compiler.lowering._looping import BAD_POINT, NotNeeded, loop_over_rows
 from pymc_is.compiler.lowering._random import new_rng, random_variable
 from pymc_is.compiler.lowering._scan import Last, scan
 from pymc_is.compiler.lowering._steps import GraphStep, GraphSteps, needed_inputs
+from pymc_is.compiler.lowering._validity import inherited, is_needed, record, validity
+from pymc_is.compiler.tape._algebra import exactly
 from pymc_is.compiler.tape._moves import broadcast, full, loop, pick, reshape, stack
-from pymc_is.compiler.tape._node import Node, const, make, placeholder
+from pymc_is.compiler.tape._node import Node, const, make, placeholder, uniform
 from pymc_is.compiler.tape._reverse import pull_back
 
 _LONGEST_UNROLLED = 8
@@ -42,22 +44,51 @@ def leaf_values(steps: GraphSteps) -> dict[int, Any]:
     }
 
 
-def translate_step(context: Context, step: GraphStep, values: dict[int, Any], lazy: bool) -> None:
+def translate_step(step: GraphStep, values: dict[int, Any], lazy: bool) -> None:
     """Fill a step's output slots. With `lazy`, while loops keep only their last state."""
     node, args = step.node, [values[slot] for slot in step.inputs]
+    context = Context(is_needed(step, values))
+    strict = args[:1] if library_name(node.op) == "IfElse" else args
+    failed = next((arg for arg in strict if isinstance(arg, Failed)), None)
+    if failed or uniform(context.needed) == 0:
+        values.update(dict.fromkeys(step.outputs, failed or Failed(NotNeeded())))
+        return
+    before = inherited(step, values)
+    try:
+        with exactly(step.exact):
+            results = _translated(context, node, args, lazy)
+    except BAD_POINT as error:
+        if not step.only_if:
+            raise
+        results = [Failed(error)] * len(step.outputs)
+    except Unshaped:
+        for slot, ok in zip(step.outputs, before, strict=True):
+            record(values, slot, ok)
+        raise
+    for slot, result, ok in zip(step.outputs, results, before, strict=True):
+        values[slot] = result
+        record(values, slot, ok, context.valid)
+
+
+def _translated(context: Context, node: Any, args: list[Any], lazy: bool) -> list[Any]:
     if any(isinstance(arg, Last) for arg in args):
         try:
-            results = [Last.subtensor(args[0], node, args[1:])]
+            return [Last.subtensor(args[0], node, args[1:])]
         except NoRule:
             raise WholeHistory from None
-    else:
-        try:
-            results = _by_rule(context, node, args, lazy)
-        except NoRule:
-            results = loop_over_rows(context, node, _with_buffers(node, args))
-    values.update(
-        zip(step.outputs, results if isinstance(results, list) else [results], strict=True)
-    )
+    try:
+        results = _by_rule(context, node, args, lazy)
+    except NoRule:
+        return loop_over_rows(context, node, _with_buffers(node, args))
+    return results if isinstance(results, list) else [results]
+
+
+def results_in(values: dict[int, Any], slots: list[int]) -> list[Any]:
+    """Return the values in `slots`, or raise the error of one that failed."""
+    for slot in slots:
+        if isinstance(values[slot], Failed):
+            raise values[slot].error
+    return [values[slot] for slot in slots]
 
 
 def _with_buffers(node: Any, args: list[Any]) -> list[Any]:
@@ -110,12 +141,14 @@ def _run_inner(steps: GraphSteps, context: Context, args: Sequence[Any]) -> list
     values = {**dict(enumerate(args)), **leaf_values(steps)}
     try:
         for step in steps.steps:
-            translate_step(context, step, values, lazy=True)
+            translate_step(step, values, lazy=True)
     except (Unshaped, WholeHistory):
         raise NoRule from None
-    results = [values[slot] for slot in steps.outputs]
+    results = results_in(values, steps.outputs)
     if not all(isinstance(result, Node) for result in results):
         raise NoRule
+    for slot in steps.outputs:
+        context.require(validity(values, slot))
     return results
 
 

@@ -6,7 +6,9 @@ broadcast, and the result is broadcast back. `IDENTITIES` get a look at each nod
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,24 @@ from pymc_is.compiler.tape._scalars import NEUTRAL, PREDICATES, REAL
 _LOGICAL = ("and", "or", "xor", "invert", "maximum", "minimum")
 #: By operation, a rule from the operands to a better node or None. `_simplify` registers them.
 IDENTITIES: dict[str, Callable[..., Node | None]] = {}
+_EXACT = ContextVar("exact", default=False)
+# How many nodes one sum may move through, which keeps the time to build a tape linear in its size.
+_MOST_MOVES = 64
+
+
+@contextmanager
+def exactly(exact: bool) -> Iterator[None]:
+    """With `exact`, leave out the identities that only save time, and change the last digits."""
+    token = _EXACT.set(exact or _EXACT.get())
+    try:
+        yield
+    finally:
+        _EXACT.reset(token)
+
+
+def may_reassociate() -> bool:
+    """Say whether the last digits of the node being built are of no consequence."""
+    return not _EXACT.get()
 
 
 def cast(x: Node, kind: str) -> Node:
@@ -88,6 +108,11 @@ def _elementwise(op: str, args: list[Node], kind: str) -> Node:
 
 def reduce(op: str, x: Node, axes: Sequence[int] | None = None, keepdims: bool = False) -> Node:
     """Fold a scalar operation over axes; all by default."""
+    moves = _MOST_MOVES if may_reassociate() or x.kind != "f" else 0
+    return _fold(op, x, axes, keepdims, iter(range(1, moves + 1)))
+
+
+def _fold(op: str, x: Node, axes: Sequence[int] | None, keepdims: bool, moves: Iterator) -> Node:
     axes = range(x.ndim) if axes is None or not x.ndim else sorted(axis % x.ndim for axis in axes)
     kept = tuple(1 if axis in axes else length for axis, length in enumerate(x.shape))
     shape = kept if keepdims else tuple(n for axis, n in enumerate(x.shape) if axis not in axes)
@@ -98,7 +123,7 @@ def reduce(op: str, x: Node, axes: Sequence[int] | None = None, keepdims: bool =
     core = x if op in ("mul", "xor") else unbroadcast(x)
     long = [axis for axis, length in enumerate(core.shape) if length != 1]
     inner = tuple(i for i, axis in enumerate(long) if axis in axes)
-    node = _reduce(op, shuffle(core, long), inner)
+    node = _reduce(op, shuffle(core, long), inner, moves)
     copies = math.prod(x.shape[axis] // core.shape[axis] for axis in axes)
     if op == "add" and copies > 1:
         node = mul(node, copies)
@@ -106,11 +131,11 @@ def reduce(op: str, x: Node, axes: Sequence[int] | None = None, keepdims: bool =
     return reshape(broadcast(node, kept), shape)
 
 
-def _reduce(op: str, x: Node, axes: tuple[int, ...]) -> Node:
+def _reduce(op: str, x: Node, axes: tuple[int, ...], moves: Iterator) -> Node:
     if not axes:
         return x
     shape = tuple(length for axis, length in enumerate(x.shape) if axis not in axes)
-    if op != "add" or x.op not in ("switch", "add", "sub", "mul", "neg"):
+    if op != "add" or x.op not in ("switch", "add", "sub", "mul", "neg") or not next(moves, 0):
         return build("reduce", [x], (op, axes), shape, x.kind)
     # Move out of a sum whatever does not vary in it. A parameter check then no longer makes the
     # sum wait for a pass of its own over the data.
@@ -126,7 +151,7 @@ def _reduce(op: str, x: Node, axes: tuple[int, ...]) -> Node:
     terms = [
         shuffle(arg, [axis for axis in range(x.ndim) if axis not in axes])
         if i in outside
-        else reduce(op, broadcast(arg, x.shape), axes)
+        else _fold(op, broadcast(arg, x.shape), axes, False, moves)
         for i, arg in enumerate(x.args)
     ]
     return apply(x.op, *terms)

@@ -34,7 +34,6 @@ def _beta_density(y: Node, a: Node, b: Node, x: Node) -> Node:
 # For each operand, a function of the result y and the operands; None where there is no formula.
 _PARTIALS: dict[str, list[Callable[..., Any] | None]] = {
     "copy": [lambda y, x: 1.0],
-    "to_single": [lambda y, x: 1.0],
     "neg": [lambda y, x: -1.0],
     "add": [lambda y, a, b: 1.0, lambda y, a, b: 1.0],
     "sub": [lambda y, a, b: 1.0, lambda y, a, b: -1.0],

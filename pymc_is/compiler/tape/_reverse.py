@@ -6,7 +6,7 @@ gradient is stable too, and shares most of its work with the value.
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 
 import numpy as np
 
@@ -86,7 +86,7 @@ def pull_back(
         elif node.op == "item":
             items.setdefault(node.args[0], {})[node.attr] = (node, outer)
             continue
-        elif _is_check(node) and not fixed and sums.keys().isdisjoint(ordered([outer])):
+        elif _is_check(node) and not fixed and _is_small_constant(outer, sums):
             # Where this check fails the whole cost is -inf, and has no gradient. Not masking it
             # lets the gradient share the pass over the data that makes the check.
             shares = [None, outer, None]
@@ -105,6 +105,16 @@ def pull_back(
 
 def _is_check(node: Node) -> bool:
     return node.op == "switch" and node.size == 1 and uniform(node.args[2]) == -np.inf
+
+
+def _is_small_constant(x: Node, varying: Container[Node]) -> bool:
+    """Say whether a few nodes make `x`, of which none varies with what is differentiated."""
+    nodes = [x]
+    for node in nodes:
+        if node in varying or len(nodes) > 64:
+            return False
+        nodes += node.args
+    return True
 
 
 def _summed_to(x: Node, shape: Shape) -> Node:

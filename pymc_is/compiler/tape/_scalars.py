@@ -23,6 +23,10 @@ def _power(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.power(x, y, dtype=np.float64)
 
 
+def _integer_power(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.where(y < 0, _power(x, np.minimum(y, 0)).astype(np.int64), x ** np.maximum(y, 0))
+
+
 def _polygamma(order: np.ndarray, x: np.ndarray) -> np.ndarray:
     return special.polygamma(order.astype(np.int64), x)
 
@@ -53,7 +57,6 @@ REAL = {
     "polygamma": _polygamma,
     "copy": lambda x: x,
     "shift": lambda x: np.where(np.isinf(x), 0.0, x),
-    "to_single": lambda x: x.astype(np.float32).astype(np.float64),
 }
 
 #: The result has the operands' common kind.
@@ -62,6 +65,7 @@ ARITHMETIC = {
     "sub": np.subtract,
     "mul": np.multiply,
     "neg": np.negative,
+    "int_pow": _integer_power,
     "and": np.bitwise_and,
     "or": np.bitwise_or,
     "xor": np.bitwise_xor,

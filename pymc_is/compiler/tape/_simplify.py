@@ -114,8 +114,8 @@ def _div(a: Node, b: Node) -> Node | None:
         if a is y:
             return tape.apply("sigmoid", x)
         return tape.mul(a, tape.apply("sigmoid", tape.neg(x)))
-    if a.size >= max(16, 4 * b.size) and a.op != "to_f":  # a division costs ten products
-        return tape.mul(a, tape.div(1.0, b))
+    if a.size >= max(16, 4 * b.size) and a.op != "to_f" and tape.may_reassociate():
+        return tape.mul(a, tape.div(1.0, b))  # a division costs ten products
     return _keep_zeros("div", a, b)
 
 
@@ -140,6 +140,11 @@ def _pow(x: Node, power: Node) -> Node | None:
     return None
 
 
+def _integer_power(x: Node, power: Node) -> Node | None:
+    value = uniform(power)
+    return functools.reduce(tape.mul, [x] * value) if value in range(1, 5) else None
+
+
 def _log_of_reduction(x: Node, absolute: bool = False) -> Node | None:
     node = x.args[0] if x.op == "view" and x.size == 1 == x.args[0].size else x
     if node.op != "reduce":
@@ -161,7 +166,7 @@ def _log(x: Node) -> Node | None:
         return tape.neg(tape.apply("softplus", tape.neg(y)))
     if y := _plus_one(x):
         return tape.apply("log1p", y)
-    if x.op == "sqrt":
+    if x.op == "sqrt" and tape.may_reassociate():
         return tape.mul(0.5, tape.log(x.args[0]))
     if x.op == "neg" and (y := _inner(x.args[0], "expm1")):
         return tape.apply("log1mexp", y)
@@ -258,6 +263,7 @@ _RULES: dict[str, Callable[..., Node | None]] = {
     "neg": _undoes("neg"),
     "invert": _undoes("invert"),
     "pow": _pow,
+    "int_pow": _integer_power,
     "log": _log,
     "log1p": _log1p,
     "switch": _switch,

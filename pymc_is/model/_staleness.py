@@ -1,0 +1,90 @@
+"""Tell whether the graphs that were read from a model are still those that PyMC would build."""
+
+import inspect
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Constant, equal_computations
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import ancestors, applys_between
+from scipy import sparse
+
+from pymc_is._compat._pymc import is_a
+from pymc_is._compat._pytensor import library_name
+from pymc_is.model._graph import Graph
+from pymc_is.model._graph_utils import Symbol, sources
+
+_USERS_CODE = ("CustomDistRV", "CustomSymbolicDistRV", "SimulatorRV")
+
+
+def members(model: pm.Model) -> list[Any]:
+    """List the objects that define a model. While they stay, only their contents can change."""
+    tables = [model.named_vars, model.rvs_to_transforms, model.rvs_to_initial_values]
+    tables += [model.rvs_to_values, model.values_to_rvs]
+    roles = (model.free_RVs, model.observed_RVs, model.potentials, model.deterministics)
+    listed = [member for role in roles for member in (*role, None)]
+    return [bool(model.check_bounds), *listed, *(x for table in tables for x in table.values())]
+
+
+def same_objects(old: Sequence[Any], new: Sequence[Any]) -> bool:
+    """Say whether two lists hold the very same objects."""
+    return len(old) == len(new) and all(a is b for a, b in zip(old, new, strict=True))
+
+
+def checksum(value: Any) -> int:
+    """Return a number that shows when an array has been written to."""
+    array = value.data if sparse.issparse(value) else value
+    if not isinstance(array, np.ndarray) or array.dtype.hasobject:
+        return 0
+    return zlib.crc32(array.ravel("K"))
+
+
+def constants(graph: Graph) -> list[Any]:
+    """Return the arrays of a graph's constants, which may be the user's own and not copies."""
+    leaves = ancestors([*graph.terms.values(), *graph.derived.values()])
+    return [leaf.data for leaf in leaves if isinstance(leaf, Constant) and np.ndim(leaf.data)]
+
+
+def _nodes(outputs: Sequence[Symbol]) -> Iterator[Any]:
+    for node in applys_between([], outputs):
+        yield node
+        if isinstance(node.op, HasInnerGraph):
+            yield from _nodes(node.op.inner_outputs)
+
+
+def runs_users_code(model: pm.Model) -> bool:
+    """Say whether building the density calls code that may give another graph each time."""
+    transforms = [each for each in model.rvs_to_transforms.values() if each is not None]
+    transforms += [link for each in transforms for link in getattr(each, "transform_list", ())]
+    return any(
+        library_name(each) is None or hasattr(each, "args_fn") and _is_users(each.args_fn)
+        for each in transforms
+    ) or any(
+        library_name(node.op) is None or is_a(node.op, *_USERS_CODE)
+        for node in _nodes([*model.basic_RVs, *model.potentials, *model.deterministics])
+    )
+
+
+def _is_users(function: Any) -> bool:
+    """`pm.distributions.transforms.Interval` wraps a function of the user's, or two numbers."""
+    cells = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
+    own = getattr(function, "__module__", "").startswith("pymc.")
+    return not own or any(inspect.isfunction(cell) and _is_users(cell) for cell in cells)
+
+
+def computes_the_same(old: Graph, new: Graph) -> bool:
+    """Say whether the functions built from `old` will serve for `new`."""
+    values = {site.value for site in new.sites.values()} | new.random
+    outputs = [*new.terms.values(), *new.derived.values()]
+    for node in applys_between([], outputs):
+        if library_name(node.op) is None and not sources(node.outputs, values):
+            return False  # such an Op runs only once, when a function is built
+    try:
+        return old.variables == new.variables and equal_computations(
+            list(old.terms.values()), list(new.terms.values())
+        )
+    except (RecursionError, ValueError, TypeError):  # a deep graph, or Ops that do not compare
+        return False
