@@ -63,9 +63,12 @@ class Judge:
         PyTensor's rewrites take time, so they are consulted only if the graph as it was written
         leaves a doubt. Where PyTensor raises an error, nothing is wrong.
         """
-        wrong, finite = {}, np.isfinite(list(found.values())).all()
-        rng = None if finite else np.random.default_rng(0)
-        for term, written in zip(found, self._as_written(given, list(found), rng), strict=True):
+        alive = [term for term, value in found.items() if _as_density(value) > -np.inf]
+        dead = [term for term, value in found.items() if _as_density(value) == -np.inf]
+        values = self._as_written(given, alive) if alive else []
+        values += self._as_written(given, dead, np.random.default_rng(0)) if dead else []
+        wrong = {}
+        for term, written in zip(alive + dead, values, strict=True):
             ours = _as_density(found[term])
             if _is_close(ours, _number(written)) and (ours > -np.inf or not written.loss):
                 continue

@@ -40,6 +40,7 @@ class Loss(enum.Flag):
     UNDERFLOW = enum.auto()
     OVERFLOW = enum.auto()
     BREAKDOWN = enum.auto()  # a zero from one of those two was then divided by, or its log taken
+    INDETERMINATE = enum.auto()  # as inf - inf, which another formula may avoid
     NAN = enum.auto()  # whatever the cause
 
 
@@ -165,7 +166,8 @@ def _function(node: Any) -> Callable[[list[Any]], list[Any]]:
         if name in ("Mod", "IntDiv") and "int" in str(dtype) and not np.all(operands[1]):
             raise ZeroDivisionError  # as in PyTensor's compiled code
         storage: list[list[Any]] = [[None] for _ in node.outputs]
-        op.perform(node, list(map(np.asarray, operands)), storage)
+        kind = float if name == "Reciprocal" else None  # NumPy's, of an integer, is an integer
+        op.perform(node, [np.asarray(x, kind) for x in operands], storage)
         return [cell[0] for cell in storage]
 
     return elementwise
@@ -199,6 +201,8 @@ def _losses(op: Any, operands: list[Any], result: np.ndarray, loss: Loss) -> tup
         if loss & (Loss.UNDERFLOW | Loss.OVERFLOW):
             kinds[Loss.BREAKDOWN] = finite & ~nonzero & ~np.isfinite(result)
         kinds[Loss.SATURATION] = ordinary & fractional & np.isin(size, (0, 1, 2))
+        given_nan = functools.reduce(np.logical_or, map(np.isnan, sizes))
+        kinds[Loss.INDETERMINATE] = np.isnan(result) & ~given_nan & ~finite
     elif library_name(op) in ("Prod", "Det") and np.all(operands[0]):
         kinds[Loss.UNDERFLOW], kinds[Loss.OVERFLOW] = size < _TINY, size == np.inf
     elif isinstance(op, HasInnerGraph):  # it cannot be seen into

@@ -1,6 +1,6 @@
 """Random graphs of every supported Op, dtype and extreme value, judged by PyTensor.
 
-    python -m tests.compiler.fuzz FIRST_SEED STOP_SEED
+    python tests/compiler/fuzz.py FIRST_SEED STOP_SEED
 
 The tests run a few seeds, and this command as many as you like.
 """
@@ -43,6 +43,7 @@ SPECIAL_PAIRS = named("gammainc gammaincc owens_t iv kv")
 
 
 def spd(a, b):
+    a, b = (pt.switch(pt.isnan(x), 0.5, x) for x in (a, b))
     return pt.outer(pt.tanh(a), pt.tanh(a)) + pt.diag(1 + pt.sigmoid(b))
 
 

@@ -39,7 +39,7 @@ def _bitwise(operation: Callable[..., Vector]) -> Callable[..., Vector]:
 
 def _modulo(a: Vector, b: Vector) -> Vector:
     rest = by_lane("fmod", a, b)
-    return (rest.differs(0) & ((rest < 0) ^ (b < 0))).where(rest + b, rest)
+    return (rest.differs(0) & ((rest < 0) ^ (b < 0))).where(rest + b, rest).intrinsic("copysign", b)
 
 
 def _to_integer(x: Vector) -> Vector:

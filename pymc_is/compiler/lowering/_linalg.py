@@ -39,7 +39,8 @@ def _dot(context: Context, node: Any, a: Any, b: Any) -> Node:
     a = reshape(a, (1, a.size)) if a.ndim == 1 else a
     b = reshape(b, (b.size, 1)) if b.ndim == 1 else b
     if isinstance(a, Node) and isinstance(b, Node):
-        product = tape.matmul(a, b)
+        whole = "f" not in (a.kind, b.kind) and not a.op == b.op == "const"
+        product = tape.matmul(a, b, "i" if whole else "f")
     elif isinstance(b, Node):
         product = _sparse_product(a, b)
     elif isinstance(a, Node):

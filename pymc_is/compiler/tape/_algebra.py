@@ -216,25 +216,27 @@ def scatter(mode: str, x: Node, index: Node, y: Node) -> Node:
     return build("scatter", [x, index, y], mode, x.shape, x.kind)
 
 
-def _align(a: Node, b: Node) -> tuple[Node, Node, Shape]:
+def _align(a: Node, b: Node, kind: str = "f") -> tuple[Node, Node, Shape]:
     batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-    a, b = (broadcast(cast(x, "f"), batch + x.shape[-2:]) for x in (a, b))
+    a, b = (broadcast(cast(x, kind), batch + x.shape[-2:]) for x in (a, b))
     a, b = (reshape(x, squeezed(batch) + x.shape[-2:]) for x in (a, b))
     if a.shape[-1] != b.shape[-2]:
         raise ValueError(f"Matrices of shapes {a.shape} and {b.shape} do not fit together.")
     return a, b, batch
 
 
-def matmul(a: Node, b: Node) -> Node:
+def matmul(a: Node, b: Node, kind: str = "f") -> Node:
     """Multiply stacks of matrices."""
-    a, b, batch = _align(a, b)
+    a, b, batch = _align(a, b, kind)
     shape = (*a.shape[:-1], b.shape[-1])
     if a.shape[-1] == 0:
-        node = full(shape, 0)
+        node = full(shape, 0, kind)
     elif a.shape[-1] == 1:
         node = mul(a, b)
     else:
-        node = build("matmul", [a, b], None, shape, "f")
+        node = build("matmul", [a, b], None, shape, kind)
+        if kind == "i":  # where a backend that holds integers as doubles checks their size
+            node = build("to_i", [node], None, shape, kind)
     return reshape(node, batch + shape[-2:])
 
 
