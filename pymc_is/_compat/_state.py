@@ -55,6 +55,7 @@ def silenced(category: type[Warning] = Warning) -> Iterator[list[str]]:
         yield pattern.messages
     finally:
         pattern.thread = None
+        each: Any
         for each in (filters, warnings.filters):  # another thread may have swapped in a copy
             with suppress(ValueError):
                 each.remove(entry)

@@ -1,7 +1,6 @@
 """The front door: check a call, and find or build what runs it."""
 
 import importlib.util
-import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from pytensor.graph.basic import Constant
 
 from pymc_is._compat._pytensor import is_rng, storage_cell
+from pymc_is._compat._state import compiling
 from pymc_is.compiler._choice import choose
 from pymc_is.compiler.lowering._steps import GraphSteps
 from pymc_is.compiler.tape._node import Arrays
@@ -72,7 +72,6 @@ class BatchedFunction:
         self._cells = list(map(storage_cell, shared))
         self._state: tuple[list[Any], dict[tuple, Any]] = ([None] * len(shared), {})
         self._latest: Any = None
-        self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple:
         return _rebuild, self._definition
@@ -102,7 +101,9 @@ class BatchedFunction:
             runners = {}
             self._state = ([cell[0] for cell in self._cells], runners)
         if (runner := runners.get(shapes)) is None:
-            with self._lock:
+            with (
+                compiling()
+            ):  # a lock of its own could deadlock with this one, which building takes
                 if (runner := runners.get(shapes)) is None:
                     self._check_shapes(shapes)
                     if len(runners) >= _MOST_RUNNERS_KEPT:

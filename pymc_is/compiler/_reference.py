@@ -188,7 +188,7 @@ def _cost(op: Any, operands: list[Any], results: list[Any]) -> float:
 def _losses(op: Any, operands: list[Any], result: np.ndarray, loss: Loss) -> tuple[Any, Loss]:
     """Return the elements of a result that are saturated, and `loss` with what this step adds."""
     size = np.abs(result)
-    kinds = {Loss.NAN: np.isnan(result), Loss.SATURATION: np.False_}
+    kinds: dict[Loss, Any] = {Loss.NAN: np.isnan(result), Loss.SATURATION: np.False_}
     if isinstance(op, Elemwise):
         sizes = [np.abs(np.asarray(x, float)) for x in operands]
         finite = functools.reduce(np.logical_and, [x < np.inf for x in sizes])

@@ -4,13 +4,14 @@ PyTensor is thousands of times slower here, so few points can be checked. Those 
 came out as zero or NaN get the most care: a region that is wrongly cut off holds no draws.
 """
 
+import itertools
 import logging
-import threading
 from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
 
+from pymc_is._compat._state import compiling
 from pymc_is.compiler import Judge, Loss
 from pymc_is.core._protocols import Array
 from pymc_is.model._graph import Graph
@@ -40,8 +41,7 @@ class DensityCheck:
         self._graph, self._remedy, self._transformed = graph, remedy, transformed
         self._names = list(graph.terms)
         self._active = (remedy.backend or graph.backend) != "c"
-        self._lock = threading.RLock()
-        self._sets = self._batches = 0
+        self._sets, self._batches = 0, itertools.count(1)
         self._checked: Counter[bytes] = Counter()
         self._out_of_range: list[Array] = []
         self.nan_terms: dict[str, None] = {}
@@ -75,11 +75,13 @@ class DensityCheck:
 
         Rows are of one kind if the same terms are NaN and infinite. The least checked go first.
         """
+        batch = next(self._batches)
+        if batch > _SORTED_ROWS and batch % 16:
+            return None
         dead = _spread(np.flatnonzero(~np.isfinite(terms).all(axis=1)), _SORTED_ROWS)
         dead = dead[np.isfinite(points[dead]).all(axis=1)]
-        with self._lock:
-            self._batches += 1
-            due = self._batches <= 8 or self._batches.bit_count() == 1
+        with compiling():
+            due = batch <= 8 or batch.bit_count() == 1
             kinds = defaultdict(list)
             for row, codes in zip(
                 dead, np.isnan(terms[dead]) + 2 * np.isinf(terms[dead]), strict=True
@@ -92,7 +94,7 @@ class DensityCheck:
                 (self._checked[kind] + place, len(kind) - kind.count(0), row, kind)
                 for kind, rows in kinds.items()
                 if due or (kind not in self._checked and len(self._checked) < _SORTED_ROWS)
-                for place, row in enumerate(_spread(rows, _MOST_ROWS if self._batches == 1 else 2))
+                for place, row in enumerate(_spread(rows, _MOST_ROWS if batch == 1 else 2))
             )
             spent = 0.0
             for *_, row, kind in queue[: 2 * _MOST_ROWS]:
@@ -106,7 +108,7 @@ class DensityCheck:
     def _contradicted(self, point: Array, terms: Array) -> dict[int, float]:
         dead = np.flatnonzero(~np.isfinite(terms))
         asked = dead if len(dead) else range(len(terms))
-        wrong = self._judge.contradicted(self._given(point), {i: terms[i] for i in asked})
+        wrong = self._judge.contradicted(self._given(point), {int(i): terms[i] for i in asked})
         return wrong if len(wrong) >= len(dead) else {}  # one true zero is enough
 
     def _at(self, point: Array, terms: Array) -> Remedy | None:

@@ -131,7 +131,7 @@ class CompiledModel:
             raise DensityMismatch(tuple(self._whole.terms), remedy)
 
     def _watched(self, points: Array, terms: Array) -> Array:
-        if not math.isfinite(np.einsum("ij->", terms)):
+        if not _is_finite(terms):
             self._adopt(self._check.at_zeros(points, terms))
         return terms
 
@@ -225,9 +225,9 @@ class CompiledModel:
         values = {}
         arrays = function(points, rng=rng, threads=threads)
         for i, name in enumerate(chosen):
-            if name in graph.derived and not is_random and _has_nan(arrays[i]):
+            if name in graph.derived and not is_random and not _is_finite(arrays[i]):
                 [stable] = self._stabilised(name)(points, threads=threads)
-                arrays[i] = np.where(np.isnan(arrays[i]), stable, arrays[i])
+                arrays[i] = np.where(np.isfinite(arrays[i]), arrays[i], stable)
         for name, symbol, array in zip(chosen, symbols, arrays, strict=True):
             dtype = "float64" if double and symbol.dtype == "float32" else symbol.dtype
             with np.errstate(over="ignore", invalid="ignore"):
@@ -240,7 +240,7 @@ class CompiledModel:
         return values
 
     def _stabilised(self, name: str) -> BatchedFunction:
-        """Return a Deterministic after PyTensor's rewrites, with which it may not be NaN."""
+        """Return a Deterministic after PyTensor's rewrites, with which it may be finite."""
         graph = self.graph
         return graph.cached(
             ("stabilised", name),
@@ -316,8 +316,9 @@ class CompiledModel:
         )
 
 
-def _has_nan(array: Array) -> bool:
-    return array.dtype.kind == "f" and array.size > 0 and bool(np.isnan(array.min()))
+def _is_finite(array: Array) -> bool:
+    """Say whether all elements are finite, in one pass and with no copy."""
+    return array.dtype.kind != "f" or math.isfinite(np.einsum(array, range(array.ndim), ()))
 
 
 def _cut_out(whole: Graph, names: tuple[str, ...]) -> Graph:

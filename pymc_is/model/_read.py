@@ -1,6 +1,6 @@
 """Read a PyMC model into a `Graph`."""
 
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -178,6 +178,12 @@ def _widened(site: Site, terms: dict[str, Symbol]) -> Site:
     return site._replace(value=wide)
 
 
+def _unchecked(node: Any, inputs: list[Symbol]) -> Sequence[Symbol]:
+    if is_a(node.op, "CheckParameterValue"):
+        return inputs[:1]
+    return node.clone_with_new_inputs(inputs).outputs
+
+
 def read_model(model: pm.Model, backend: str | None) -> Graph:
     """Return the graphs of `model`, or raise an error that names a variable with no density."""
     with building_graphs():
@@ -185,8 +191,11 @@ def read_model(model: pm.Model, backend: str | None) -> Graph:
         names = [var.name for var in (*model.free_RVs, *model.observed_RVs, *model.potentials)]
         if not names:
             raise ValueError("The model is empty: it has no variables and no Potentials.")
+        checked = model.check_bounds
         model, random = _with_sound_bounds(model), set(model.basic_RVs)
         logps = dict(zip(names, _log_densities(model), strict=True))
+        if not checked:
+            logps = dict(zip(names, substitute(list(logps.values()), {}, _unchecked), strict=True))
         for potential in model.potentials:
             if draws_at_random(logps[potential.name]):
                 raise ValueError(

@@ -44,7 +44,7 @@ def checksum(value: Any) -> int:
 
 def constants(graph: Graph) -> list[Any]:
     """Return the arrays of a graph's constants, which may be the user's own and not copies."""
-    leaves = ancestors([*graph.terms.values(), *graph.derived.values()])
+    leaves = ancestors([*graph.random, *graph.observed.values(), *graph.derived.values()])
     return [leaf.data for leaf in leaves if isinstance(leaf, Constant) and np.ndim(leaf.data)]
 
 

@@ -15,11 +15,11 @@ from scipy import special, stats
 from pymc_is._compat._pymc import is_a
 from pymc_is._compat._pytensor import is_rng
 from pymc_is._compat._state import building_graphs
-from pymc_is.compiler import BatchedFunction
+from pymc_is.compiler import BatchedFunction, to_double
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.model import _distributions as families
 from pymc_is.model._atoms import has_atoms
-from pymc_is.model._graph_utils import draws_at_random, evaluate, like, plain, to_double
+from pymc_is.model._graph_utils import draws_at_random, evaluate, like, plain
 from pymc_is.model.prior._bounds import as_tensor_rv, support
 from pymc_is.model.prior._lkj import draw_lkj, lkj_log_error
 

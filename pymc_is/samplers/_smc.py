@@ -13,7 +13,7 @@ from pymc_is.core._protocols import Chain, Proposal
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.smc._move_tuning import TemperingSettings
 from pymc_is.core.smc._runs import TemperedRun, is_light, pool_runs, temper
-from pymc_is.model._remedy import restarts_on_mismatch
+from pymc_is.model._remedy import DensityMismatch, restarts_on_mismatch
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.proposals._resolve import resolve_proposal
 from pymc_is.results._evidence import Evidence
@@ -105,8 +105,13 @@ def sample_smc(
         )
         if saved is not None:
             task = partial(_resumable, task, saved)
-        runs = run.map(task, "tempering", is_light(job.compiled, draws))
-        return tempered_result(job, run, start, runs, draws)
+        try:
+            runs = run.map(task, "tempering", is_light(job.compiled, draws))
+            return tempered_result(job, run, start, runs, draws)
+        except DensityMismatch:
+            if saved is not None:
+                saved.discard()  # its stages are of the wrong density
+            raise
 
 
 def _resumable(task: partial[TemperedRun], saved: Checkpoint, chain: Chain) -> TemperedRun:

@@ -1,8 +1,16 @@
-"""Every distribution of PyMC, with parameters that are made from three free numbers."""
+"""Every distribution of PyMC, as a prior and as a likelihood, judged by PyTensor.
+
+    python tests/model/families.py
+
+The tests run some of them, and this command all.
+"""
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+
+from pymc_is.model._compiled import compile_model
+from pymc_is.model._remedy import Remedy
 
 RING = 1 - np.eye(3, dtype=int)
 
@@ -82,6 +90,10 @@ def families(x):
 
 
 NAMES = list(families(pt.zeros(3)))
+# Those that have no density as a free variable, with data for them.
+OBSERVED = {"HurdleGamma": [0, 1.5], "HurdleLogNormal": [0, 1.5], "Censored": [-0.2, 0.1, 0.5]}
+if pm.__version__.startswith("5"):
+    OBSERVED["Wishart"] = np.eye(3) + 0.5
 
 
 def model_of(name, observed=None):
@@ -91,3 +103,41 @@ def model_of(name, observed=None):
         args, keywords = ([], args) if isinstance(args, dict) else (args, {})
         getattr(pm, name)("y", *args, **keywords, observed=observed)
     return model
+
+
+def faults(name, count=30):
+    """Yield a sentence for each wrong value or slope, at points from near the start to remote."""
+    rng = np.random.default_rng(0)
+
+    def points_of(target, scales):
+        points = target.initial_point() + rng.normal(size=(len(scales), target.size)) * scales
+        return np.where(target.discrete, points.round(), points)
+
+    targets, data = [], OBSERVED.get(name)
+    if data is None:
+        targets.append(compile_model(model_of(name)))
+        data = targets[0].constrain(points_of(targets[0], np.array([[0.1]])), ["y"])["y"][0]
+    if "Flat" not in name:
+        targets.append(compile_model(model_of(name, data)))
+    for target in targets:
+        points, check = points_of(target, np.geomspace(0.1, 300, count)[:, None]), target._check
+        function = target.graph.terms_function(Remedy())
+        for point, terms in zip(points, function(points)[0], strict=True):
+            if wrong := check._contradicted(point, terms):
+                [[mended]] = target.graph.terms_function(Remedy(1))(point[None])
+                if np.isfinite(terms).all() or check._contradicted(point, mended):
+                    yield f"{name}: {terms} for {wrong} at {point}"
+        near = points_of(target, np.full((5, 1), 0.1))
+        step = 1e-6 * rng.normal(size=near.shape) * ~target.discrete
+        slopes = target.gradient(near, np.ones(len(target.term_names)))[1]
+        found, exact = (
+            (slopes * step).sum(1),
+            (function(near + step)[0] - function(near - step)[0]).sum(1) / 2,
+        )
+        if not np.allclose(found, exact, rtol=1e-4, atol=1e-10):
+            yield f"{name}: slopes {found} for {exact}"
+
+
+if __name__ == "__main__":
+    for name in NAMES:
+        print(name, *faults(name), sep="\n  ", flush=True)

@@ -34,7 +34,7 @@ _LOGICAL = ("and", "or", "xor", "invert", "maximum", "minimum")
 IDENTITIES: dict[str, Callable[..., Node | None]] = {}
 _EXACT = ContextVar("exact", default=False)
 # How many nodes one sum may move through, which keeps the time to build a tape linear in its size.
-_MOST_MOVES = 64
+_MOST_MOVES = 24
 
 
 @contextmanager
