@@ -24,7 +24,8 @@ _BUDGET, _MOST_ROWS = 40_000, 8
 _SORTED_ROWS = 64
 #: Beyond this a transformed value is a bound to the last digit, and no backend is to be preferred.
 _SATURATED = 40.0
-_BISECTIONS, _KEPT_OUT_OF_RANGE = 30, 16
+#: The search for an edge: its length in ranges of the draws, its steps, and the points it aims at.
+_REACH, _BISECTIONS, _KEPT_OUT_OF_RANGE = 4, 30, 16
 
 
 def _spread(rows: Any, count: int) -> Any:
@@ -159,13 +160,20 @@ class DensityCheck:
             return None
         outside = np.repeat(self._out_of_range, 4, axis=0)
         inside = draws[np.linspace(0, len(draws) - 1, len(outside)).astype(int)]
-        outside[:, discrete] = inside[:, discrete]
+        steps = np.where(discrete, 0, outside - inside)
+        with np.errstate(all="ignore"):  # the edge cannot be far beyond the draws
+            lengths = np.fmax.reduce(np.abs(steps) / np.ptp(draws, axis=0), axis=1, initial=1)
+        outside = inside + steps / lengths[:, None] * np.minimum(lengths, _REACH)[:, None]
+        outside = np.where(np.isfinite(outside), outside, inside)
+        if np.isfinite(function(outside)[0]).all():
+            return None
         for _ in range(_BISECTIONS):
             middle = (inside + outside) / 2
             alive = np.isfinite(function(middle)[0]).all(axis=1, keepdims=True)
             inside, outside = np.where(alive, middle, inside), np.where(alive, outside, middle)
         [near], [far] = function(inside), function(outside)
-        for row in np.flatnonzero(near.sum(axis=1) >= terms.sum(axis=1).min())[:_MOST_ROWS]:
+        edges = (near.sum(axis=1) >= terms.sum(axis=1).min()) & ~np.isfinite(far).all(axis=1)
+        for row in np.flatnonzero(edges)[:_MOST_ROWS]:
             if self._loss(outside[row], far[row]) & ~self._loss(inside[row], far[row]):
                 return self._names[int(np.isfinite(far[row]).argmin())]
         return None

@@ -186,7 +186,11 @@ def gradient_faults(seed, count=3):
                 exact, error = steps[1:3].mean(0), np.ptp(steps, axis=0)
                 error += 1e-5 * (1 + abs(exact)) + 1e-8 * np.abs(values[2])
             for i in np.flatnonzero(error < 0.01 * (1 + abs(exact))):
-                if not abs((slope := found[i][row] @ direction) - exact[i]) <= error[i]:
+                if np.isnan(slope := found[i][row] @ direction):  # so may PyTensor's be
+                    [theirs] = Reference(stabilised([pt.grad(costs[i], X)]))({X: point}, [0])
+                    if np.isnan(theirs.data).any():
+                        continue
+                if not abs(slope - exact[i]) <= error[i]:
                     yield f"{backend}, slope {i}: {slope!r} for {exact[i]!r}", costs[i], point
 
 

@@ -151,3 +151,18 @@ def test_nan_is_reported_with_its_cause(workers):
     with pm.Model(), pytest.warns(UserWarning, match=r"'root' is NaN at [45]\d\.\d% .* the prior"):
         pm.Potential("root", pt.log(pm.Normal("x")))
         pmis.sample_importance(proposal={"x": stats.halfnorm(0, 2)}, **QUIET)
+
+
+def test_step_model(monkeypatch):
+    def run(mean):
+        def step(x, y):
+            pm.Normal("y", mean(pm.Normal("x", x, 1)), 1, observed=y)
+
+        target = pmis.StepModel(step, {"x": 0.0}, data={"y": np.array([1.0])})
+        return pmis.log_evidence(pmis.sample_sequential(target, **QUIET))
+
+    exact = integral(stats.norm.logpdf(GRID) + stats.norm.logpdf(1, np.exp(GRID)))
+    assert_close(run(lambda x: pt.exp(1000 * x) / pt.exp(999 * x)), exact, 0.02)
+    monkeypatch.setitem(_elementwise._RENAMED, "sin", "cos")
+    with pytest.raises(ValueError, match="'y' was compiled wrongly"):
+        run(pt.sin)

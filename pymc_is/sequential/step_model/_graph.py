@@ -12,15 +12,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, applys_between
 
 from pymc_is._compat._pymc import is_a
-from pymc_is._compat._pytensor import is_rng
+from pymc_is._compat._pytensor import is_rng, library_name
 from pymc_is.compiler import BatchedFunction
 from pymc_is.model._distributions import family, is_flat
 from pymc_is.model._graph_utils import Symbol, evaluate, like, plain, substitute
 from pymc_is.model._transforms import links_of
 from pymc_is.model.prior._bounds import is_default
+from pymc_is.sequential.step_model._check import StepCheck
 
 
 class Move(NamedTuple):
@@ -34,6 +35,7 @@ class Move(NamedTuple):
     function: BatchedFunction
     terms: tuple[str, ...]
     proposed: int
+    check: StepCheck | None = None
 
 
 class StepGraph:
@@ -80,7 +82,17 @@ class StepGraph:
             terms[f"The density of the proposal for {name!r}"] = -term
         terms |= self._terms
         outputs = [*self._outputs[:-1], *terms.values(), self._outputs[-1], pt.zeros(())]
-        return Move(self._function(outputs, dists), tuple(terms), len(dists))
+        inputs = [*self._inputs, *self._value.values()]
+        check = StepCheck(inputs, self._constants, terms) if self._can_check(terms) else None
+        return Move(self._function(outputs, dists), tuple(terms), len(dists), check)
+
+    @staticmethod
+    def _can_check(terms: Mapping[str, Symbol]) -> bool:
+        """A Python Op may be noisy, and a term that draws at random has no one value."""
+        nodes = applys_between([], terms.values())
+        return bool(terms) and all(
+            library_name(node.op) and not any(map(is_rng, node.inputs)) for node in nodes
+        )
 
     def coverage(self, proposal: Mapping[str, Symbol]) -> BatchedFunction:
         """Draw from the model, and return the log weight and each density of `proposal` there."""

@@ -143,7 +143,12 @@ class StepModel:
                     f"Step {t} gave {name!r} the shape {moved[name].shape[1:]}, but its initial "
                     f"value has shape {shape}."
                 )
-        increment = self._weigh(t, move, moved, outputs[len(moved) :], failed)
+        terms = outputs[len(moved) :]
+        if move.check and not np.isnan(failed).any():
+            move.check.mend(
+                terms, inputs + outputs[: self._free], constants, t in (0, self.steps - 1)
+            )
+        increment = self._weigh(t, move, moved, terms, failed)
         if move.proposed and (t & (t - 1) == 0 or t + 1 == self.steps):  # 0, 1, 2, 4, 8, ...
             self._check_coverage(rng, t, inputs, constants, n)
         return (moved, increment, stopped) if self._stops else (moved, increment)

@@ -1,0 +1,66 @@
+"""Hold the terms of a step's log weight to PyTensor's own."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_is.compiler import BatchedFunction, Judge, stabilised
+from pymc_is.core._protocols import Array
+from pymc_is.model._graph_utils import Symbol
+
+_FIRST_ZEROS = 8
+
+
+class StepCheck:
+    """The terms as functions of `inputs`, which are the state and the draws, and of `constants`."""
+
+    def __init__(self, inputs: list[Symbol], constants: list[Symbol], terms: dict[str, Symbol]):
+        self._inputs, self._constants, self._terms = inputs, constants, terms
+        self._zeros = itertools.count(1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StepCheck, (self._inputs, self._constants, self._terms)
+
+    @functools.cached_property
+    def _judge(self) -> Judge:
+        return Judge(list(self._terms.values()))
+
+    @functools.cached_property
+    def _stable(self) -> BatchedFunction:
+        outputs = stabilised(list(self._terms.values()))
+        return BatchedFunction(self._inputs, outputs, constants=self._constants)
+
+    def mend(
+        self, terms: list[Array], arrays: list[Array], constants: Sequence[Any], sample: bool
+    ) -> None:
+        """Try PyTensor's rewrites on the terms that are not finite, in place, and check some rows.
+
+        With `sample`, a row whose terms are all finite is checked too.
+        """
+        with np.errstate(invalid="ignore"):
+            alive = np.isfinite(sum(terms))
+        rows = list(np.flatnonzero(alive)[:1]) if sample else []
+        if len(dead := np.flatnonzero(~alive)):
+            again = self._stable(*(x[dead] for x in arrays), constants=constants, n=len(dead))
+            for term, stable in zip(terms, again, strict=True):
+                term[dead] = np.where(np.isfinite(stable), stable, term[dead])
+            if (count := next(self._zeros)) <= _FIRST_ZEROS or count.bit_count() == 1:
+                rows.append(dead[0])
+        for row in rows:
+            found = {i: term[row] for i, term in enumerate(terms)}
+            zeros = {i: value for i, value in found.items() if not np.isfinite(value)}
+            values = [*(x[row] for x in arrays), *constants]
+            given = {
+                var: np.asarray(value, float if "float" in var.dtype else var.dtype)
+                for var, value in zip(self._inputs + self._constants, values, strict=True)
+            }
+            wrong = self._judge.contradicted(given, zeros or found)
+            if len(wrong) >= max(len(zeros), 1):
+                term = next(iter(wrong))
+                raise ValueError(
+                    f"{list(self._terms)[term]} was compiled wrongly: it is {found[term]:.8g} "
+                    f"where PyTensor's is {wrong[term]:.8g}. Please report this step."
+                )
