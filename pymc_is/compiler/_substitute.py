@@ -10,7 +10,8 @@ def _copy(node: Any, inputs: list[Any]) -> Sequence[Any]:
     return node.clone_with_new_inputs(inputs).outputs
 
 
-def _copy_if_changed(node: Any, inputs: list[Any]) -> Sequence[Any]:
+def copy_if_changed(node: Any, inputs: list[Any]) -> Sequence[Any]:
+    """Return the outputs of a node, on these inputs."""
     changed = any(new is not old for new, old in zip(inputs, node.inputs, strict=True))
     return _copy(node, inputs) if changed else node.outputs
 
@@ -18,7 +19,7 @@ def _copy_if_changed(node: Any, inputs: list[Any]) -> Sequence[Any]:
 def substitute(
     outputs: Sequence[Any],
     memo: dict[Any, Any],
-    rebuild: Callable[[Any, list[Any]], Sequence[Any]] = _copy_if_changed,
+    rebuild: Callable[[Any, list[Any]], Sequence[Any]] = copy_if_changed,
 ) -> list[Any]:
     """Return `outputs` with each key of `memo` replaced by its value.
 

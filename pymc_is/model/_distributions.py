@@ -15,7 +15,8 @@ from pymc_is._compat._pymc import (
     is_extra,
 )
 from pymc_is._compat._pytensor import is_rng
-from pymc_is.model._graph_utils import Symbol, substitute
+from pymc_is.compiler import substitute
+from pymc_is.model._graph_utils import Symbol
 
 SIMPLEX = "a simplex"
 SYMMETRIC = "the symmetric matrices"

@@ -11,8 +11,6 @@ from pytensor.graph.traversal import ancestors
 from pymc_is._compat._pymc import is_a
 from pymc_is._compat._pytensor import is_labelled, is_rng
 from pymc_is.compiler import BatchedFunction
-from pymc_is.compiler import clone as clone
-from pymc_is.compiler import substitute as substitute
 from pymc_is.core._protocols import Array
 
 #: A PyTensor variable.

@@ -14,10 +14,11 @@ import pytensor.tensor as pt
 
 from pymc_is._compat._pymc import inner_graph, is_a, is_builtin
 from pymc_is._compat._pytensor import lower_labelled
+from pymc_is.compiler import copy_if_changed, substitute
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._distributions import operation
 from pymc_is.model._graph import Site
-from pymc_is.model._graph_utils import Symbol, copy_if_changed, like, plain, sources, substitute
+from pymc_is.model._graph_utils import Symbol, like, plain, sources
 from pymc_is.model._ranges import MOVES, value_range
 
 _TINY = np.float64(1e-300)

@@ -16,17 +16,10 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_is._compat._pymc import inner_graph, is_a, is_extra
 from pymc_is._compat._pytensor import index_tuple, lower_labelled
+from pymc_is.compiler import copy_if_changed, substitute
 from pymc_is.model._distributions import components, operation
 from pymc_is.model._graph import Site
-from pymc_is.model._graph_utils import (
-    Symbol,
-    copy_if_changed,
-    evaluate,
-    like,
-    plain,
-    sources,
-    substitute,
-)
+from pymc_is.model._graph_utils import Symbol, evaluate, like, plain, sources
 
 _READS = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 _WRITES = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")

@@ -17,12 +17,13 @@ from pymc_is._compat._alignment import lined_up, same_labels
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is._compat._pytensor import is_rng
 from pymc_is._compat._state import building_graphs, compiling
+from pymc_is.compiler import substitute
 from pymc_is.core._protocols import Array, Labels, Rng
 from pymc_is.core._same_data import arrays_of, same_values
 from pymc_is.core.errors._estimate import warn
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._graph import Graph
-from pymc_is.model._graph_utils import sources, substitute
+from pymc_is.model._graph_utils import sources
 from pymc_is.model._posterior_draws import completed
 from pymc_is.model._read import read_sites
 

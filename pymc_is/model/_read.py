@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 
 from pymc_is._compat._pymc import initial_values, is_a, log_densities, model_view
 from pymc_is._compat._state import building_graphs
+from pymc_is.compiler import substitute
 from pymc_is.core._protocols import Array
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._distributions import (
@@ -21,7 +22,7 @@ from pymc_is.model._distributions import (
     siblings,
 )
 from pymc_is.model._graph import Graph, Site, own_values, parents_first
-from pymc_is.model._graph_utils import Symbol, draws_at_random, evaluate, like, plain, substitute
+from pymc_is.model._graph_utils import Symbol, draws_at_random, evaluate, like, plain
 from pymc_is.model._log_scale import term_in_logs
 from pymc_is.model._lookups import within_tables
 from pymc_is.model._ranges import value_range
@@ -181,7 +182,7 @@ def _widened(site: Site, terms: dict[str, Symbol]) -> Site:
 def _unchecked(node: Any, inputs: list[Symbol]) -> Sequence[Symbol]:
     if is_a(node.op, "CheckParameterValue"):
         return inputs[:1]
-    return node.clone_with_new_inputs(inputs).outputs
+    return copy_if_changed(node, inputs)
 
 
 def read_model(model: pm.Model, backend: str | None) -> Graph:

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_is._compat._pymc import is_a
-from pymc_is.compiler import BatchedFunction
+from pymc_is.compiler import BatchedFunction, substitute
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._atoms import has_atoms
 from pymc_is.model._distributions import (
@@ -20,7 +20,7 @@ from pymc_is.model._distributions import (
     surface,
 )
 from pymc_is.model._graph import Site
-from pymc_is.model._graph_utils import Symbol, like, plain, substitute
+from pymc_is.model._graph_utils import Symbol, like, plain
 
 _ORDER_KEEPING = ("LogTransform", "LogOddsTransform", "LogExpM1", "CircularTransform")
 _PROBES = 200

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from pymc_is.model._compiled import compile_model
+from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.model.prior._mass import prior_mass
 from pymc_is.proposals._custom import CustomProposal
 from pymc_is.proposals._declared import declared_proposal
@@ -19,6 +20,7 @@ ordered = pm.distributions.transforms.ordered
 COV = np.array([[2.0, 0.5], [0.5, 2.0]])
 
 
+@restarts_on_mismatch
 def propose(model, spec):
     target = compile_model(model)
     return target, declared_proposal(spec, target, np.random.default_rng(0))

@@ -153,6 +153,7 @@ def test_a_rounded_constant_is_accepted_and_put_right(stages, tmp_path, monkeypa
     unbroken, terms = run(model, None), CompiledModel.terms
     with monkeypatch.context() as patch:
         patch.setattr(CompiledModel, "terms", lambda *a: terms(*a) + [0, 0, 0.01])
+        patch.setattr(CompiledModel, "verify", terms)  # which would not let that pass
         interrupt(model, path, stages) if stages else run(model, path)
     for resumed in (run(model, path), run(model, path)):
         assert pmis.log_evidence(resumed).value == pytest.approx(

@@ -10,10 +10,11 @@ from pytensor.graph.basic import equal_computations
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_is._compat._pymc import default_transform, has_sound_cdf, is_a
+from pymc_is.compiler import clone
 from pymc_is.core._protocols import Array
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._distributions import components, unwrap
-from pymc_is.model._graph_utils import Symbol, clone, evaluate, plain
+from pymc_is.model._graph_utils import Symbol, evaluate, plain
 
 
 def as_tensor_rv(rv: Symbol) -> Symbol:

@@ -6,12 +6,12 @@ from enum import Enum
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_is.compiler import BatchedFunction
+from pymc_is.compiler import BatchedFunction, substitute
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._distributions import is_lkj
 from pymc_is.model._graph import Graph
-from pymc_is.model._graph_utils import Symbol, flatten, like, plain, substitute
+from pymc_is.model._graph_utils import Symbol, flatten, like, plain
 from pymc_is.model.prior._car import draw_field
 from pymc_is.model.prior._gamma import draw_coordinates
 from pymc_is.model.prior._lkj import draw_lkj

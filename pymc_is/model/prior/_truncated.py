@@ -6,11 +6,11 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_is._compat._pymc import is_a
-from pymc_is.compiler import BatchedFunction
+from pymc_is.compiler import BatchedFunction, substitute
 from pymc_is.core._protocols import Array
 from pymc_is.model._distributions import is_discrete, parts_of, untruncated
 from pymc_is.model._graph import Graph, Site
-from pymc_is.model._graph_utils import Symbol, sources, substitute
+from pymc_is.model._graph_utils import Symbol, sources
 
 # An inverse CDF, given a narrower range of probabilities than this, has too few distinct values.
 _LEAST_INVERTED = 1e-9

@@ -11,12 +11,12 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_is._compat._pymc import is_a, is_builtin
-from pymc_is.compiler import BatchedFunction
+from pymc_is.compiler import BatchedFunction, substitute
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.model import _distributions as distributions
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._graph import Site
-from pymc_is.model._graph_utils import Symbol, like, plain, substitute
+from pymc_is.model._graph_utils import Symbol, like, plain
 from pymc_is.model._log_scale import term_in_logs
 from pymc_is.model._ranges import value_range
 from pymc_is.model.prior._bounds import is_default

@@ -16,9 +16,9 @@ from pytensor.graph.traversal import ancestors
 from scipy import special
 
 from pymc_is._compat._pymc import is_a
-from pymc_is.compiler import BatchedFunction
+from pymc_is.compiler import BatchedFunction, substitute
 from pymc_is.core._protocols import Array, Rng
-from pymc_is.model._graph_utils import Symbol, draws_at_random, evaluate, plain, sources, substitute
+from pymc_is.model._graph_utils import Symbol, draws_at_random, evaluate, plain, sources
 from pymc_is.model._transforms import links_of
 from pymc_is.model.prior._bounds import is_default
 from pymc_is.selection._collapsed import Term

@@ -16,9 +16,9 @@ from pytensor.graph.traversal import ancestors, applys_between
 
 from pymc_is._compat._pymc import is_a
 from pymc_is._compat._pytensor import is_rng, library_name
-from pymc_is.compiler import BatchedFunction
+from pymc_is.compiler import BatchedFunction, substitute
 from pymc_is.model._distributions import family, is_flat
-from pymc_is.model._graph_utils import Symbol, evaluate, like, plain, substitute
+from pymc_is.model._graph_utils import Symbol, evaluate, like, plain
 from pymc_is.model._transforms import links_of
 from pymc_is.model.prior._bounds import is_default
 from pymc_is.sequential.step_model._check import StepCheck
