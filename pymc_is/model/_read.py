@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 
 from pymc_is._compat._pymc import initial_values, is_a, log_densities, model_view
 from pymc_is._compat._state import building_graphs
-from pymc_is.compiler import substitute
+from pymc_is.compiler import copy_if_changed, substitute
 from pymc_is.core._protocols import Array
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._distributions import (
@@ -195,8 +195,6 @@ def read_model(model: pm.Model, backend: str | None) -> Graph:
         checked = model.check_bounds
         model, random = _with_sound_bounds(model), set(model.basic_RVs)
         logps = dict(zip(names, _log_densities(model), strict=True))
-        if not checked:
-            logps = dict(zip(names, substitute(list(logps.values()), {}, _unchecked), strict=True))
         for potential in model.potentials:
             if draws_at_random(logps[potential.name]):
                 raise ValueError(
@@ -212,6 +210,8 @@ def read_model(model: pm.Model, backend: str | None) -> Graph:
         if moved := {s.rv: transforms.chained(s.links) for s, old in pairs if s.links != old.links}:
             logps = dict(zip(names, _log_densities(model_view(model, moved)), strict=True))
             own = _own_values(sites, model)
+        if not checked:
+            logps = dict(zip(names, substitute(list(logps.values()), {}, _unchecked), strict=True))
         for site in sites:
             if site.discrete and not has_builtin_density(site.rv, random):
                 for rv in (site.rv, *siblings(site.rv, random)):

@@ -156,13 +156,12 @@ class StridedArray(NamedTuple):
 
 
 class Module:
-    """The functions of one compilation, and the outside symbols that they call."""
+    """The functions of one compilation."""
 
     def __init__(self, lanes: int):
         self.lanes = lanes
         self.definitions: dict[str, str] = {}
         self.costs: dict[str, float] = {}
-        self.symbols: set[str] = set()
 
     def text(self) -> str:
         width = f'"min-legal-vector-width"="{64 * self.lanes}"'

@@ -34,7 +34,6 @@ def by_lane(name: str, *args: Vector) -> Vector:
             value = code.effect(f"call double @{symbol}({', '.join(scalars)})")
             result = code.value("f", f"insertelement {result}, double {value}, i32 {lane}")
         code.cost += 100 * code.lanes
-        code.module.symbols.add(symbol)
         return result
 
     return args[0].code.call(f"lanes.{name}", body, args)

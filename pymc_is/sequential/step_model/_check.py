@@ -59,8 +59,8 @@ class StepCheck:
             }
             wrong = self._judge.contradicted(given, zeros or found)
             if len(wrong) >= max(len(zeros), 1):
-                term = next(iter(wrong))
+                i = next(iter(wrong))
                 raise ValueError(
-                    f"{list(self._terms)[term]} was compiled wrongly: it is {found[term]:.8g} "
-                    f"where PyTensor's is {wrong[term]:.8g}. Please report this step."
+                    f"{list(self._terms)[i]} was compiled wrongly: it is {found[i]:.8g} "
+                    f"where PyTensor's is {wrong[i]:.8g}. Please report this step."
                 )

@@ -146,7 +146,7 @@ class StepModel:
         terms = outputs[len(moved) :]
         if move.check and not np.isnan(failed).any():
             move.check.mend(
-                terms, inputs + outputs[: self._free], constants, t in (0, self.steps - 1)
+                terms, inputs + outputs[: self._free], constants, t == 0 or t + 1 == self.steps
             )
         increment = self._weigh(t, move, moved, terms, failed)
         if move.proposed and (t & (t - 1) == 0 or t + 1 == self.steps):  # 0, 1, 2, 4, 8, ...
