@@ -1,7 +1,7 @@
 """The container of a result: `InferenceData` with ArviZ 0.x, and `DataTree` with ArviZ 1.x."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
 from tempfile import TemporaryDirectory
@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import xarray as xr
 
-from pymc_is._compat._labels import storable
+from pymc_is._compat._labels import storable, storage_faults
 
 #: What `pm.sample` returns on the installed stack.
 Result: TypeAlias = Any
@@ -75,3 +75,21 @@ def with_groups(trace: Result, groups: Mapping[str, xr.Dataset]) -> Result:
         return result
     kept = {name: group.copy() for name, group in to_groups(trace).items()}
     return from_groups({**kept, **groups}, dict(trace.attrs))
+
+
+def check_storable(
+    names: Iterable[str], dims: Mapping[str, Sequence[str | None]], coords: Mapping[str, Any]
+) -> str | None:
+    """Refuse what a result cannot hold. Return a warning's text for what it could not save."""
+    faults = list(storage_faults(names, dims, coords))
+    fatal = [x for x in faults if USES_DATATREE and x[1] == "name" and "/" in x[0]]
+    if not faults:
+        return None
+    text, kind = (fatal or faults)[0]
+    message = (
+        f"The {kind} {text!r} cannot be saved to netCDF, which takes no NUL or broken Unicode, and "
+        "no name that is empty or '.', or that holds '/'. Rename it."
+    )
+    if fatal:
+        raise ValueError(message)
+    return message

@@ -1,7 +1,7 @@
 """Labels as PyMC and xarray make them, and as netCDF can hold them."""
 
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -66,22 +66,13 @@ def storable(group: xr.Dataset) -> xr.Dataset:
     return group
 
 
-def check_storable(
+def storage_faults(
     names: Iterable[str], dims: Mapping[str, Sequence[str | None]], coords: Mapping[str, Any]
-) -> None:
-    """Refuse variables with a name, a dim or a label that netCDF cannot hold."""
+) -> Iterator[tuple[str, str]]:
+    """Yield each name, dim or label of these variables that netCDF cannot hold, and what it is."""
     for name in names:
         own = [dim for dim in dims.get(name) or () if dim]
-        for each in (name, *own):
-            if re.search(_BAD_NAME, str(each)):
-                raise ValueError(
-                    f"The name {each!r} cannot be saved to netCDF, which has no names that are "
-                    "empty or '.', or that hold '/', NUL or broken Unicode. Rename it."
-                )
+        yield from ((str(each), "name") for each in (name, *own) if re.search(_BAD_NAME, str(each)))
         for dim in own:
-            for label in coords.get(dim, ()):
-                if isinstance(label, str) and re.search(_BAD_TEXT, label):
-                    raise ValueError(
-                        f"The label {label!r} of {dim!r} cannot be saved to netCDF, as it holds "
-                        "NUL or broken Unicode. Rename it."
-                    )
+            texts = (label for label in coords.get(dim, ()) if isinstance(label, str))
+            yield from ((text, "label") for text in texts if re.search(_BAD_TEXT, text))

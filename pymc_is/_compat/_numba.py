@@ -39,8 +39,8 @@ def cached_njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 def _is_private(folder: Path) -> bool:
     """Say whether only this user and root can have written the cache, which is run as code."""
-    if not hasattr(os, "geteuid"):  # Windows has no such owners and modes
-        return True
+    if not hasattr(os, "geteuid"):  # Windows has no such owners, but closes a profile to others
+        return folder.resolve().is_relative_to(Path.home().resolve())
 
     def is_safe(path: Path, above: bool = False) -> bool:
         found = path.stat()

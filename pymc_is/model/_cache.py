@@ -2,8 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Sequence
-from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 from uuid import uuid4
 from weakref import WeakKeyDictionary
 
@@ -36,7 +35,9 @@ class _Entry(NamedTuple):
     checksums: list[int]
 
 
-_GRAPHS: WeakKeyDictionary[pm.Model, dict[str | None, _Entry]] = WeakKeyDictionary()
+#: The arguments of `read_model`, after the model.
+_Key: TypeAlias = tuple[str | None, bool]
+_GRAPHS: WeakKeyDictionary[pm.Model, dict[_Key, _Entry]] = WeakKeyDictionary()
 _RECEIVED: OrderedDict[str, tuple[pm.Model, list[Symbol]]] = OrderedDict()
 
 
@@ -66,36 +67,58 @@ def _constants(graph: Graph) -> list[Any]:
     return graph.cached("constants", lambda: constants(graph))
 
 
-def _current(model: pm.Model, backend: str | None, thorough: bool) -> Graph:
-    entry = _GRAPHS.get(model, {}).get(backend)
+def _is_unchanged(entry: _Entry, model: pm.Model) -> bool:
+    """The quick test, for each call of a `Density`."""
+    return same_objects(entry.members, members(model)) and (
+        not entry.values
+        or (
+            same_objects(entry.values, _values(entry.graph.data()))
+            and not _written_to(entry, False)
+        )
+    )
+
+
+def _current(model: pm.Model, key: _Key, thorough: bool) -> Graph:
+    entry = _GRAPHS.get(model, {}).get(key)
     if not entry or not same_objects(entry.members, members(model)) or _written_to(entry, thorough):
-        return _keep(model, read_model(model, backend))
+        return _keep(model, key, read_model(model, *key))
     graph = entry.graph
     if not same_objects(entry.values, _values(graph.data())):
-        with building_graphs():
-            graph = _keep(model, graph if _still_fits(entry, model) else read_model(model, backend))
-    if thorough and graph is entry.graph and graph.cached("open", lambda: runs_users_code(model)):
-        fresh = read_model(model, backend)
-        return graph if computes_the_same(graph, fresh) else _keep(model, fresh)
+        if not _still_fits(entry, model):
+            return _keep(model, key, read_model(model, *key))
+        _keep(model, key, graph)
+    if thorough and graph.cached("open", lambda: runs_users_code(model)):
+        fresh = read_model(model, *key)
+        return graph if computes_the_same(graph, fresh) else _keep(model, key, fresh)
     return graph
 
 
-def _keep(model: pm.Model, graph: Graph) -> Graph:
+def _keep(model: pm.Model, key: _Key, graph: Graph) -> Graph:
     values, graph.findings = _values(graph.data()), {}
     checksums = [checksum(array) for array in values + _constants(graph)]
-    _GRAPHS.setdefault(model, {})[graph.backend] = _Entry(graph, members(model), values, checksums)
+    _GRAPHS.setdefault(model, {})[key] = _Entry(graph, members(model), values, checksums)
     return graph
 
 
-def graph_of(model: pm.Model, backend: str | None, thorough: bool = False) -> Graph:
+def graph_of(
+    model: pm.Model, backend: str | None, thorough: bool = False, as_declared: bool = False
+) -> Graph:
     """Return the graphs of `model`, read afresh if its variables, shapes or data require it.
 
     With `thorough`, also notice what PyMC sees only when it builds the density again: a constant
-    that was written to, and a ``logp`` of the user's that now gives another graph.
+    that was written to, and a ``logp`` of the user's that now gives another graph. `as_declared`
+    asks for PyMC's own coordinates.
     """
-    with building_graphs() if thorough or model not in _GRAPHS else nullcontext():
-        graph = _current(model, backend, thorough)
-    if (remedy := remedy_found(tuple(graph.terms))).step > graph.remedy.step:
+    for key in ((backend, False), (backend, True)):
+        entry = _GRAPHS.get(model, {}).get(key)
+        if entry and not thorough and _is_unchanged(entry, model):
+            graph = entry.graph
+        else:
+            with building_graphs():
+                graph = _current(model, key, thorough)
+        if not (as_declared and graph.own_coordinates):
+            break
+    if (remedy := remedy_found(graph.terms)) and remedy.step > graph.remedy.step:
         graph.remedy = remedy
     return graph
 

@@ -1,6 +1,5 @@
 """A PyMC model as batched functions of arrays."""
 
-import math
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
@@ -81,8 +80,8 @@ class CompiledModel:
         return _restore, (parcel, self._whole.backend, self._part, self._remedy)
 
     def refreshed(self) -> "CompiledModel":
-        """Return this target, or a new one if the model's variables or shapes have changed."""
-        whole = graph_of(self.model, self._whole.backend)
+        """Return the target of the model as it is now, in PyMC's coordinates. It may be this one."""
+        whole = graph_of(self.model, self._whole.backend, as_declared=True)
         same = whole is self._whole and whole.remedy is self._remedy
         return self if same else CompiledModel(self.model, whole, self._part)
 
@@ -131,7 +130,7 @@ class CompiledModel:
             raise DensityMismatch(tuple(self._whole.terms), remedy)
 
     def _watched(self, points: Array, terms: Array) -> Array:
-        if not _is_finite(terms):
+        if not np.isfinite(terms).all():
             self._adopt(self._check.at_zeros(points, terms))
         return terms
 
@@ -225,7 +224,7 @@ class CompiledModel:
         values = {}
         arrays = function(points, rng=rng, threads=threads)
         for i, name in enumerate(chosen):
-            if name in graph.derived and not is_random and not _is_finite(arrays[i]):
+            if name in graph.derived and not is_random and not np.isfinite(arrays[i]).all():
                 [stable] = self._stabilised(name)(points, threads=threads)
                 arrays[i] = np.where(np.isfinite(arrays[i]), arrays[i], stable)
         for name, symbol, array in zip(chosen, symbols, arrays, strict=True):
@@ -316,11 +315,6 @@ class CompiledModel:
         )
 
 
-def _is_finite(array: Array) -> bool:
-    """Say whether all elements are finite, in one pass and with no copy."""
-    return array.dtype.kind != "f" or math.isfinite(np.einsum(array, range(array.ndim), ()))
-
-
 def _cut_out(whole: Graph, names: tuple[str, ...]) -> Graph:
     sites = [site for name, site in whole.sites.items() if name in names]
     terms = {name: term for name, term in whole.terms.items() if name in names}
@@ -354,11 +348,13 @@ def resolve_model(model: Any = None) -> pm.Model:
     raise TypeError(f"`model` must be a PyMC or Bambi model, not {type(model).__name__}.")
 
 
-def compile_model(model: Any = None, backend: str | None = None) -> CompiledModel:
+def compile_model(
+    model: Any = None, backend: str | None = None, as_declared: bool = False
+) -> CompiledModel:
     """Return `model`, or that of the context, as a target.
 
     Calls on the same model share their compiled functions until it changes, other than in the
-    values that ``pm.set_data`` gives it.
+    values that ``pm.set_data`` gives it. `as_declared` asks for PyMC's own coordinates.
     """
     backend, model = check_backend(backend), resolve_model(model)
-    return CompiledModel(model, graph_of(model, backend, thorough=True))
+    return CompiledModel(model, graph_of(model, backend, True, as_declared))

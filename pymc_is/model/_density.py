@@ -42,7 +42,7 @@ class Density:
         self, model: Any = None, *, backend: str | None = None, cores: int | None = None
     ) -> None:
         self._cores = resolve_cores(cores)
-        self._target = compile_model(model, backend)
+        self._target = compile_model(model, backend, as_declared=True)
 
     def __repr__(self) -> str:
         return f"Density(size={self.size})"
@@ -82,8 +82,7 @@ class Density:
                 f"`points` must have shape (n, {target.size}), not {array.shape}.{hint}"
             )
         terms = target.terms(array, self._cores)
-        with np.errstate(invalid="ignore"):
-            logp = np.einsum("ij->i", terms)
+        logp = terms[:, 0] if terms.shape[1] == 1 else np.einsum("ij->i", terms)
         if target.discrete.any():
             logp[(array[:, target.discrete] % 1 > 0).any(axis=1)] = -np.inf
         return logp

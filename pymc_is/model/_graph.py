@@ -73,6 +73,8 @@ class Graph:
         How the density is best evaluated, as far as checks have shown.
     findings : dict
         What those checks found. It is emptied when the data change.
+    own_coordinates : bool
+        Whether some variable has another transform than in PyMC, to hold mass near a bound.
     """
 
     def __init__(
@@ -94,7 +96,7 @@ class Graph:
             )
             start = where.stop
         self.variables, self.size = tuple(variables), start
-        self.remedy = Remedy()
+        self.remedy, self.own_coordinates = Remedy(), False
         self.findings: dict[Hashable, Any] = {}
         self._built: dict[Hashable, Any] = {}
 
@@ -205,9 +207,12 @@ class Graph:
 
     def data(self) -> list[Symbol]:
         """Return the shared variables that the graphs read."""
-        outputs = [*self.terms.values(), *self.derived.values()]
-        outputs += [site.rv for site in self.sites.values()]
-        return self.cached("data", lambda: shared_data(outputs))
+
+        def find() -> list[Symbol]:
+            variables = [site.rv for site in self.sites.values()]
+            return shared_data([*self.terms.values(), *self.derived.values(), *variables])
+
+        return self.cached("data", find)
 
 
 def parents_first(sites: list[Site], random: Collection[Symbol]) -> list[Site]:

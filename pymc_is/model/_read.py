@@ -185,8 +185,11 @@ def _unchecked(node: Any, inputs: list[Symbol]) -> Sequence[Symbol]:
     return copy_if_changed(node, inputs)
 
 
-def read_model(model: pm.Model, backend: str | None) -> Graph:
-    """Return the graphs of `model`, or raise an error that names a variable with no density."""
+def read_model(model: pm.Model, backend: str | None, as_declared: bool = False) -> Graph:
+    """Return the graphs of `model`, or raise an error that names a variable with no density.
+
+    With `as_declared`, a vague variable keeps its transform, even if mass is lost to rounding.
+    """
     with building_graphs():
         refuse_unusable(model)
         names = [var.name for var in (*model.free_RVs, *model.observed_RVs, *model.potentials)]
@@ -206,7 +209,9 @@ def read_model(model: pm.Model, backend: str | None) -> Graph:
         refuse_unordered(read, own)
         start = cache(lambda: _typical_values(read, model))
         sites = [held_in_logs(site, own, random, start) for site in read]
-        pairs = zip(sites, read, strict=True)
+        pairs = list(zip(sites, read, strict=True))
+        if as_declared:
+            sites, pairs = [s if s.links == old.links else old for s, old in pairs], []
         if moved := {s.rv: transforms.chained(s.links) for s, old in pairs if s.links != old.links}:
             logps = dict(zip(names, _log_densities(model_view(model, moved)), strict=True))
             own = _own_values(sites, model)
@@ -221,4 +226,6 @@ def read_model(model: pm.Model, backend: str | None) -> Graph:
             terms[site.name] = _mended(terms[site.name], site, own, random)
         sites = [_widened(site, terms) for site in sites]
         derived = {var.name: var for var in (*model.deterministics, *model.potentials)}
-        return Graph(sites, terms, _observed(model), derived, backend)
+        graph = Graph(sites, terms, _observed(model), derived, backend)
+        graph.own_coordinates = bool(moved)
+        return graph

@@ -1,7 +1,7 @@
 """What is done when the compiled density contradicts PyTensor: change it, and start again."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from typing import NamedTuple, ParamSpec, TypeVar
 
@@ -36,9 +36,9 @@ class DensityMismatch(Exception):
 _FOUND: ContextVar[dict[tuple[str, ...], Remedy] | None] = ContextVar("remedies", default=None)
 
 
-def remedy_found(term_names: tuple[str, ...]) -> Remedy:
-    """Return the remedy that an earlier attempt of the present call found for a model."""
-    return (_FOUND.get() or {}).get(term_names, Remedy())
+def remedy_found(term_names: Iterable[str]) -> Remedy | None:
+    """Return the remedy that an earlier attempt of the present call found for a model, if any."""
+    return found.get(tuple(term_names)) if (found := _FOUND.get()) else None
 
 
 def restarts_on_mismatch(function: Callable[P, T]) -> Callable[P, T]:
@@ -56,7 +56,7 @@ def restarts_on_mismatch(function: Callable[P, T]) -> Callable[P, T]:
                     return function(*args, **kwargs)
                 except DensityMismatch as mismatch:
                     term_names, remedy = mismatch.args
-                    if remedy.step <= remedy_found(term_names).step:
+                    if remedy.step <= found.get(term_names, Remedy()).step:
                         raise
                     found[term_names] = remedy
         finally:

@@ -1,6 +1,7 @@
 """Tell whether the graphs that were read from a model are still those that PyMC would build."""
 
 import inspect
+import operator
 import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -22,16 +23,24 @@ _USERS_CODE = ("CustomDistRV", "CustomSymbolicDistRV", "SimulatorRV")
 
 def members(model: pm.Model) -> list[Any]:
     """List the objects that define a model. While they stay, only their contents can change."""
-    tables = [model.named_vars, model.rvs_to_transforms, model.rvs_to_initial_values]
-    tables += [model.rvs_to_values, model.values_to_rvs]
-    roles = (model.free_RVs, model.observed_RVs, model.potentials, model.deterministics)
-    listed = [member for role in roles for member in (*role, None)]
-    return [bool(model.check_bounds), *listed, *(x for table in tables for x in table.values())]
+    return [
+        bool(model.check_bounds),
+        *model.named_vars.values(),
+        *model.rvs_to_values.values(),
+        *model.rvs_to_transforms.values(),
+        *model.rvs_to_initial_values.values(),
+        *model.free_RVs,
+        None,
+        *model.observed_RVs,
+        *model.potentials,
+        None,
+        *model.deterministics,
+    ]
 
 
 def same_objects(old: Sequence[Any], new: Sequence[Any]) -> bool:
     """Say whether two lists hold the very same objects."""
-    return len(old) == len(new) and all(a is b for a, b in zip(old, new, strict=True))
+    return len(old) == len(new) and all(map(operator.is_, old, new))
 
 
 def checksum(value: Any) -> int:

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_is._compat._labels import axis_names, check_storable, coordinate
+from pymc_is._compat._arviz import check_storable
+from pymc_is._compat._labels import axis_names, coordinate
 from pymc_is._version import __version__
 from pymc_is.core._protocols import Labels
+from pymc_is.core.errors._estimate import warn
 
 _SAMPLE_DIMS = ("chain", "draw", "particle")
 
@@ -23,7 +25,14 @@ def check_names(names: Iterable[str], labels: Labels) -> None:
                 f"The name {clash!r} is taken by a dimension of the result. Rename it in the "
                 f"model, or leave {name!r} out with var_names."
             )
-    check_storable([*names, *labels.observed, *labels.constant], labels.dims, labels.coords)
+    check_saving(names, labels)
+
+
+def check_saving(names: Iterable[str], labels: Labels) -> None:
+    """Refuse, or warn of, the names and labels that netCDF cannot hold."""
+    names = [*names, *labels.observed, *labels.constant]
+    if message := check_storable(names, labels.dims, labels.coords):
+        warn(message)
 
 
 def dataset(

@@ -8,13 +8,14 @@ import numpy as np
 
 from pymc_is._checks import check_choice, check_count, check_number
 from pymc_is._compat._arviz import Result
-from pymc_is._compat._labels import axis_names, check_storable
+from pymc_is._compat._labels import axis_names
 from pymc_is.core._protocols import Array, Chain, Labels
 from pymc_is.core.errors._genealogy import pool_lineages
 from pymc_is.core.smc._engine import RESAMPLE_MODES, Resampling
 from pymc_is.core.weights._log_weights import ZeroWeightsError
 from pymc_is.core.weights._resampling import SCHEMES
 from pymc_is.results._build import build_result
+from pymc_is.results._dataset import check_saving
 from pymc_is.results._evidence import Evidence, LogMass
 from pymc_is.results._filtered import filtered_group
 from pymc_is.runtime._run import RandomSeed, start_run
@@ -111,7 +112,7 @@ def sample_sequential(
     settings.check_memory(0)
     growth, labels, mass = _prepare(target, settings)
     kept = labels.dims if settings.var_names is None else settings.var_names
-    check_storable([*kept, *labels.observed, *labels.constant], labels.dims, labels.coords)
+    check_saving(kept, labels)
     with start_run(chains, cores, random_seed, progressbar, executor) as run:
         runs = run.map(lambda chain: growth(chain).run())
         rng = run.rng()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is._compat._labels import check_storable
+from pymc_is._compat._arviz import check_storable
 from pymc_is.core._protocols import Array, Chain, Rng
 from pymc_is.core.smc._engine import Step
 from pymc_is.core.weights._log_weights import scaled

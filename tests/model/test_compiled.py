@@ -200,6 +200,7 @@ def test_float32_model_computes_in_float64():
     assert logp[1] - logp[0] == pytest.approx(-1e-6, rel=1e-3)
 
 
+@pytest.mark.skipif(pm.__version__ in [f"5.28.{n}" for n in range(5)], reason="PyMC has no logp")
 def test_dims():
     with pm.Model(coords={"a": range(2), "b": range(3)}):
         scale = pmd.LogNormal("scale", dims="b")

@@ -156,3 +156,10 @@ def test_mass_beyond_floating_point_is_flagged_only_if_the_data_allow_it():
 
     assert any("'x' is too near a bound" in problem for problem in fit(0).problems)
     assert_close(fit(4), stats.norm.logpdf(0, 0, 900.5) - np.log(4), 0.02)
+
+
+def test_density_keeps_the_coordinates_of_pymc():
+    with pm.Model() as model:
+        pm.Truncated("rate", pm.Gamma.dist(0.001, 0.001), upper=1000.0)
+    expected = model.compile_logp(mode="FAST_COMPILE")({model.value_vars[0].name: 6.0})
+    np.testing.assert_allclose(pmis.Density(model).logp([[6.0]]), expected, rtol=1e-6)

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_is as pmis
-from pymc_is._compat._arviz import from_groups, to_groups
+from pymc_is._compat._arviz import USES_DATATREE, from_groups, to_groups
 from pymc_is._compat._labels import SAVES_OBJECTS
 from pymc_is.core._protocols import Labels
 from pymc_is.results._dataset import dataset
@@ -250,7 +250,7 @@ def test_a_repeated_dim(tmp_path):
 
 
 @pytest.mark.parametrize("bad", ["km/h", ".", "a\0b"])
-def test_what_netcdf_cannot_hold_is_refused_before_sampling(bad, monkeypatch):
+def test_what_netcdf_cannot_hold_is_named_before_sampling(bad, monkeypatch):
     class Target:
         steps = 3
 
@@ -258,12 +258,13 @@ def test_what_netcdf_cannot_hold_is_refused_before_sampling(bad, monkeypatch):
             return {bad: np.zeros(n)}
 
         def step(self, rng, t, state):
-            assert t == 0
             return state, np.zeros(len(state[bad]))
 
-    with pytest.raises(ValueError, match="cannot be saved to netCDF"):
-        pmis.sample_sequential(Target(), **QUIET)
+    refused, match = USES_DATATREE and "/" in bad, "cannot be saved to netCDF"
+    with pytest.raises(ValueError, match=match) if refused else pytest.warns(match=match):
+        assert bad in pmis.sample_sequential(Target(), **QUIET).posterior
+    with pytest.raises(ValueError, match=match) if refused else pytest.warns(match=match):
+        assert bad in fitted(means(list("abc"), dim=bad)).posterior.dims
     monkeypatch.delattr(Run, "map")
-    for model in (means(list("abc"), dim=bad), means(["a", "b", "c\0d"])):
-        with pytest.raises(ValueError, match="cannot be saved to netCDF"):
-            pmis.sample(model=model, **QUIET)
+    with pytest.warns(match=match), pytest.raises(AttributeError, match="map"):
+        pmis.sample(model=means(["a", "b", "c\0d"]), **QUIET)
