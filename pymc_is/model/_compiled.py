@@ -80,7 +80,7 @@ class CompiledModel:
         return _restore, (parcel, self._whole.backend, self._part, self._remedy)
 
     def refreshed(self) -> "CompiledModel":
-        """Return the target of the model as it is now, in PyMC's coordinates. It may be this one."""
+        """Return the target of the model as it is now, in PyMC's coordinates."""
         whole = graph_of(self.model, self._whole.backend, as_declared=True)
         same = whole is self._whole and whole.remedy is self._remedy
         return self if same else CompiledModel(self.model, whole, self._part)

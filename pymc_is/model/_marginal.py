@@ -9,8 +9,9 @@ from typing import Any
 import pymc as pm
 
 from pymc_is._compat._pymc import inner_graph, model_of_copies
+from pymc_is.compiler import copy_if_changed, substitute
 from pymc_is.model._distributions import is_marginal
-from pymc_is.model._graph_utils import Symbol, copy_if_changed, substitute
+from pymc_is.model._graph_utils import Symbol
 
 
 def unmarginalized(model: pm.Model) -> pm.Model:
