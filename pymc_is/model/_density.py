@@ -1,5 +1,6 @@
 """The public face of a compiled model."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,11 @@ class Density:
                 f"`points` must have shape (n, {target.size}), not {array.shape}.{hint}"
             )
         terms = target.terms(array, self._cores)
-        logp = terms[:, 0] if terms.shape[1] == 1 else np.einsum("ij->i", terms)
+        if terms.shape[1] <= 4 and len(terms) > 1000:  # NumPy is slow along a short last axis
+            with np.errstate(invalid="ignore", over="ignore"):
+                logp = functools.reduce(np.add, terms.T)
+        else:
+            logp = np.einsum("ij->i", terms)
         if target.discrete.any():
             logp[(array[:, target.discrete] % 1 > 0).any(axis=1)] = -np.inf
         return logp

@@ -19,6 +19,8 @@ _DISCONTINUOUS = {
     *("LT", "LE", "GT", "GE", "EQ", "NEQ", "Sign", "Argmax", "ArgSortOp", "SearchsortedOp"),
     *("Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "Mod", "IntDiv"),
 }
+# The last digits of these differ from one library to the next, whatever their input.
+_FACTORISATIONS = ("Cholesky", "Eigh", "Eigvalsh")
 _DEEPEST_BRANCH = 16
 
 
@@ -57,7 +59,8 @@ def _in_use(steps: list[GraphStep], outputs: list[int]) -> list[GraphStep]:
         only_if = frozenset.intersection(*uses)
         is_exact = not exact.isdisjoint(step.outputs) or _rounds_or_compares(step.node)
         kept.append(step._replace(exact=is_exact, only_if=only_if))
-        if is_exact and library_name(step.node.op) not in SHAPE_OPS:
+        core = getattr(step.node.op, "core_op", step.node.op)
+        if is_exact and library_name(core) not in SHAPE_OPS + _FACTORISATIONS:
             exact.update(step.inputs)
         branches = library_name(step.node.op) == "IfElse"
         for i, slot in enumerate(step.inputs):

@@ -7,6 +7,7 @@ stabilising ones do the job of PyTensor's own: PyMC writes ``log(sigmoid(x))`` a
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -114,8 +115,10 @@ def _div(a: Node, b: Node) -> Node | None:
         if a is y:
             return tape.apply("sigmoid", x)
         return tape.mul(a, tape.apply("sigmoid", tape.neg(x)))
-    if a.size >= max(16, 4 * b.size) and a.op != "to_f" and tape.may_reassociate():
-        return tape.mul(a, tape.div(1.0, b))  # a division costs ten products
+    if a.size >= max(16, 4 * b.size) and a.op != "to_f":  # a division costs ten products
+        is_exact = abs(math.frexp(uniform(b) or 0)[0]) == 0.5  # a power of two
+        if is_exact or tape.may_reassociate():
+            return tape.mul(a, tape.div(1.0, b))
     return _keep_zeros("div", a, b)
 
 
