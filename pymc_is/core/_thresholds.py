@@ -89,4 +89,4 @@ UNSEEN_SHARE, MAX_UNSEEN_VARIANCE, MIN_VARIANCE_TERMS = 1e-12, 0.01, 8
 
 #: The share of the target that may lie at values which floating point rounds onto a bound: a
 #: quarter of the default tolerance of `sample`.
-MAX_ROUNDED_SHARE = 0.005
+MAX_LOST_SHARE = 0.005

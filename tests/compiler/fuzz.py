@@ -114,7 +114,7 @@ def rough_moves(rng, a, b, c):
         lambda: pt.floor(column / index[0]).sum() + a,
         lambda: (column / index[1] >= 1).sum() + a,
         lambda: pt.floor(pt.log(abs(index)) / np.log(10)) + pt.ceil(index * 0.1 - 0.3),
-        lambda: a[pick([index, index % N, whole(b)])],
+        lambda: a[pick([index, index % N, whole(b).astype("int16")])],
         lambda: a[index[0] % 6].inc(b[0].astype(a.dtype)),
         lambda: ifelse(abs(index[0]) < N, a[index[0]], a[0]) + b,
         lambda: pt.switch(a, b, c),

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_is._compat._pymc import is_a
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array
-from pymc_is.core._thresholds import MAX_ROUNDED_SHARE
+from pymc_is.core._thresholds import MAX_LOST_SHARE
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._distributions import is_partly_observed, siblings
 from pymc_is.model._graph import FreeVariable
@@ -69,5 +69,5 @@ def lost_mass_problems(compiled: CompiledModel, points: Array) -> tuple[str, ...
         f"Part of the target lies where {variable.name!r} is too near a bound, or too large, for "
         "floating point, and was left out. Give it a less vague prior, or model its logarithm."
         for variable in suspects
-        if len(points) and _lost_share(compiled, variable, points) > MAX_ROUNDED_SHARE
+        if len(points) and _lost_share(compiled, variable, points) > MAX_LOST_SHARE
     )
