@@ -190,3 +190,12 @@ def test_bad_parameters_spoil_only_their_row_and_the_graph_keeps_its_state():
     normal, counts = function([1, -1, 2, np.nan, 3], rng=np.random.default_rng(0))
     assert np.isnan(normal).tolist() == [False, True, False, True, False]
     assert counts.dtype == np.int64 and own.get_value().bit_generator.state == state
+
+
+@pytest.mark.parametrize("varies", [False, True])
+def test_categorical_draws_are_those_of_pytensor(varies):
+    p = np.random.default_rng(0).dirichlet(np.ones(3), 50 if varies else 1)
+    dist = pm.Categorical.dist(X if varies else p[0], size=4)
+    (draws,) = BatchedFunction([X], [dist])(np.resize(p, (50, 3)), rng=np.random.default_rng(1))
+    expected = dist.owner.op.rng_fn(np.random.default_rng(1), p[:, None], (50, 4))
+    np.testing.assert_array_equal(draws, expected)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_is._compat._pytensor import library_name
 from pymc_is.compiler.lowering._context import Context, Unshaped, known
 from pymc_is.compiler.lowering._looping import BAD_POINT, stack_rows
 from pymc_is.compiler.tape._moves import build_several
@@ -27,6 +28,17 @@ _BROADCASTING = (
 def new_rng(*after: Node) -> Node:
     """Return a stream of random numbers unlike any other."""
     return make("rng", after, object(), (), "f")
+
+
+def _categorical(rng: Any, p: np.ndarray, size: Shape | None) -> np.ndarray:
+    """Draw what PyTensor would, without its call of Python for each element."""
+    uniforms, edges = rng.uniform(size=p.shape[:-1] if size is None else size), p.cumsum(axis=-1)
+    if edges.size == edges.shape[-1]:
+        return np.searchsorted(edges.ravel(), uniforms)
+    counts = np.zeros(np.shape(uniforms), np.int64)
+    for edge in np.moveaxis(edges, -1, 0):
+        counts += edge < uniforms
+    return counts
 
 
 def _support_shape(node: Any, params: tuple[Node, ...]) -> Shape | None:
@@ -63,7 +75,8 @@ def random_variable(context: Context, node: Any, stream: Node, size: Any, *param
         args = list(fixed)
         for i, value in zip(varying, values, strict=True):
             args[i] = np.array(value, dtype=dtypes[i])
-        return np.asarray(op.rng_fn(rng, *args, shape), dtype=DTYPES[kind])
+        function = _categorical if library_name(op) == "CategoricalRV" else op.rng_fn
+        return np.asarray(function(rng, *args, shape), dtype=DTYPES[kind])
 
     def rows(count: int, rng: Any, _: None, *arrays: np.ndarray) -> list[Any]:
         results: list[Any] = []
