@@ -147,7 +147,8 @@ def _function(node: Any) -> Callable[[list[Any]], list[Any]]:
     op, dtype = node.op, getattr(node.outputs[0].type, "dtype", None)
     if getattr(op, "can_be_replaced_by_ninf", False):  # as PyMC compiles its parameter checks
         return lambda xs: [xs[0] if all(map(np.all, xs[1:])) else np.full(np.shape(xs[0]), -np.inf)]
-    if library_name(op) in ("TensorFromXTensor", "XTensorFromTensor"):
+    is_lone_sum = library_name(op) == "Sum" and not node.inputs[0].ndim  # NumPy refuses its axis
+    if is_lone_sum or library_name(op) in ("TensorFromXTensor", "XTensorFromTensor"):
         return lambda xs: xs
     if not isinstance(op, Elemwise):
         perform = performer(node)

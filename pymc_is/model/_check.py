@@ -14,6 +14,7 @@ import numpy as np
 from pymc_is._compat._state import compiling
 from pymc_is.compiler import Judge, Loss
 from pymc_is.core._protocols import Array
+from pymc_is.core.errors._estimate import warn
 from pymc_is.model._graph import Graph
 from pymc_is.model._remedy import Remedy
 
@@ -115,8 +116,13 @@ class DensityCheck:
     def _at(self, point: Array, terms: Array) -> Remedy | None:
         if not self._active:
             return None
-        if not (wrong := self._contradicted(point, terms)):
-            self._note_range(point, terms)
+        try:
+            if not (wrong := self._contradicted(point, terms)):
+                self._note_range(point, terms)
+                return None
+        except Exception as error:  # an unusual Op may refuse to be copied: no reason to lose a run
+            self._active = False
+            warn(f"The compiled density could not be checked against PyTensor: {error!r}")
             return None
         [[again]] = self._graph.terms_function(self._remedy)(point[None])
         if not np.allclose(again, terms, rtol=1e-7, equal_nan=True):  # a noisy black box

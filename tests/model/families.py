@@ -62,7 +62,10 @@ def families(x):
         "MvNormal": [x, cov],
         "MvStudentT": {"nu": s + 2, "mu": x, "scale": cov},
         "MatrixNormal": {"mu": pt.outer(x, x), "rowcov": cov, "colcov": s * np.eye(3)},
-        "KroneckerNormal": {"mu": pt.tile(x, 2), "covs": [cov, s * np.diag([1.0, 2])]},
+        "KroneckerNormal": {
+            "mu": pt.tile(x, 2),
+            "covs": [cov + np.diag([0, 1, 2]), s * np.diag([1.0, 2])],
+        },
         "ZeroSumNormal": {"sigma": s, "shape": 3},
         "CAR": [x, RING, p, s],
         "ICAR": {"W": RING, "sigma": s},

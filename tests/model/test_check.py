@@ -166,3 +166,14 @@ def test_step_model(monkeypatch):
     monkeypatch.setitem(_elementwise._RENAMED, "sin", "cos")
     with pytest.raises(ValueError, match="'y' was compiled wrongly"):
         run(pt.sin)
+
+
+def test_prior_whose_draws_meet_nan():
+    with pm.Model():
+        x = pm.Normal("x")
+        p = pt.sigmoid(pt.exp(1000 * x) / pt.exp(999 * x))
+        pm.Normal("y", pm.Categorical("z", [1 - p, p]), 0.3, observed=1.0)
+        found = pmis.log_evidence(pmis.sample_importance(proposal="prior", **QUIET))
+    p = special.expit(np.exp(GRID))
+    each = (1 - p) * stats.norm.pdf(1, 0, 0.3) + p * stats.norm.pdf(1, 1, 0.3)
+    assert_close(found, integral(stats.norm.logpdf(GRID) + np.log(each)), 0.03)

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from pymc_is._compat._pytensor import library_name
-from pymc_is.compiler.lowering._context import Context, Unshaped, known
+from pymc_is.compiler.lowering._context import Context, Unshaped, both, everywhere, known
 from pymc_is.compiler.lowering._looping import BAD_POINT, stack_rows
+from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape._moves import build_several
 from pymc_is.compiler.tape._node import DTYPES, Arrays, Call, Node, Shape, kind_of, make
 
@@ -119,4 +120,7 @@ def random_variable(context: Context, node: Any, stream: Node, size: Any, *param
 
     call = Call(sample, op.name, looped=not at_once, random=True)
     draws, ok = build_several("call", operands, call, [result, ((), "b")])
+    for i in varying if kind != "f" else ():  # a categorical draw would swallow a NaN
+        if params[i].kind == "f":
+            ok = both(ok, everywhere(tape.apply("eq", params[i], params[i])))
     return [new_rng(stream), context.guard(draws, ok)]
