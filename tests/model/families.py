@@ -87,7 +87,7 @@ def families(x):
             "sde_pars": [s],
             **start,
         },
-        "Wishart": {"nu": 4, "V": cov},
+        "Wishart": {"nu": 4, "V": np.eye(3) + 0.5},
     }
     return {name: args for names, args in groups.items() for name in names.split()}
 
