@@ -76,7 +76,7 @@ def random_variable(context: Context, node: Any, stream: Node, size: Any, *param
         args = list(fixed)
         for i, value in zip(varying, values, strict=True):
             args[i] = np.array(value, dtype=dtypes[i])
-        function = _categorical if library_name(op) == "CategoricalRV" else op.rng_fn
+        function: Any = _categorical if library_name(op) == "CategoricalRV" else op.rng_fn
         return np.asarray(function(rng, *args, shape), dtype=DTYPES[kind])
 
     def rows(count: int, rng: Any, _: None, *arrays: np.ndarray) -> list[Any]:
