@@ -60,18 +60,14 @@ def test_density_is_finite_wherever_pymc_is():
     assert density.backend == "native"
 
 
-def test_handwritten_softmax_is_right_or_flagged():
+def test_handwritten_softmax():
     prices = np.array([1000.0, 1001, 1002])
     with pm.Model():
         utility = pt.exp(pm.Normal("b") * prices)
         pm.Multinomial("y", 50, utility / utility.sum(), observed=[30, 14, 6])
-        with warnings.catch_warnings(action="ignore"):
-            found = pmis.log_evidence(pmis.sample(**QUIET))
-    if pm.__version__.startswith("5"):  # PyTensor 2 does not see the softmax
-        assert "'y' overflows or underflows" in " ".join(found.problems)
-    else:
-        each = stats.multinomial.logpmf([30, 14, 6], 50, special.softmax(np.outer(GRID, prices), 1))
-        assert_close(found, integral(stats.norm.logpdf(GRID) + each), 0.02)
+        found = pmis.log_evidence(pmis.sample(**QUIET))
+    each = stats.multinomial.logpmf([30, 14, 6], 50, special.softmax(np.outer(GRID, prices), 1))
+    assert_close(found, integral(stats.norm.logpdf(GRID) + each), 0.02)
 
 
 def test_underflow_that_pymc_shares_is_flagged_and_a_true_bound_is_not():

@@ -8,6 +8,7 @@ from pymc.distributions import transforms as tr
 from scipy import special, stats
 
 from pymc_is.model._compiled import compile_model
+from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._prior import prior_proposal
 from tests.exact import model_of
 from tests.model.helpers import assert_log_normalizer
@@ -109,6 +110,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@restarts_on_mismatch
 def test_mean_weight_is_the_constant(case):
     build, exact, fallbacks = CASES[case]
     target, proposal = prior_of(build)
