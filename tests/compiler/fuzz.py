@@ -2,7 +2,8 @@
 
     python tests/compiler/fuzz.py FIRST_SEED STOP_SEED
 
-The tests run a few seeds, and this command as many as you like.
+The tests run a few seeds, and this command as many as you like. On about one graph in fifty,
+PyTensor 2's own rewriter runs for minutes or more: go on from the next seed.
 """
 
 import sys
@@ -74,7 +75,7 @@ def smooth_moves(rng, a, b, c):
         lambda: pick([pt.exp(a), 1]) / (1 + pt.exp(a)),
         lambda: pt.exp(a) / pt.exp(a).sum(),
         lambda: b + pt.log(pick([pt.exp(a).sum(), a.prod(), abs(a.prod())])),
-        lambda: pick([pt.special.softmax, pt.special.log_softmax])(a, axis=0),
+        lambda: pick([pt.special.softmax, pt.special.log_softmax])(a.astype("float64"), axis=0),
         lambda: pick(named("sum prod max min mean var logsumexp"))(square, axis=rng.integers(2)),
         lambda: (a[:, None] * np.arange(1.0, 21) / b.sum()).sum(axis=1),
         lambda: pt.log(pt.softplus(a[:, None] + np.linspace(0, 3, 30))).sum(axis=1),

@@ -80,5 +80,9 @@ def test_evidence(case):
     build, exact = CASES[case]
     model = model_of(build)
     model = extras.marginalize(model, [name for name in ("z", "inner") if name in model])
+    try:
+        model.logp()
+    except AttributeError as error:  # an early pymc-extras beside a PyTensor too new for it
+        pytest.skip(f"PyMC has no density for the model: {error}")
     fit = pmis.sample_importance(2000, model=model, **QUIET)
     assert_close(pmis.log_evidence(fit), np.log(exact), 0.03)
