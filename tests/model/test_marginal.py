@@ -82,6 +82,8 @@ def test_evidence(case):
     model = extras.marginalize(model, [name for name in ("z", "inner") if name in model])
     try:
         model.logp()
+    except NotImplementedError:  # a Jacobian that PyMC 5 cannot add, and we can
+        pass
     except AttributeError as error:  # an early pymc-extras beside a PyTensor too new for it
         pytest.skip(f"PyMC has no density for the model: {error}")
     fit = pmis.sample_importance(2000, model=model, **QUIET)
