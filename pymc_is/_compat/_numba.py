@@ -1,7 +1,5 @@
 """Numba's cache and private parts. They only save time: any that cannot be had is left out."""
 
-import os
-import stat
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +8,8 @@ from typing import Any
 from numba import njit
 from numba.core import cgutils as cgutils
 from numba.core.cpu import CPUTargetOptions
+
+from pymc_is._compat._ownership import HAS_OWNERS, in_profile, is_private
 
 
 def _known(**options: bool) -> dict[str, bool]:
@@ -39,15 +39,8 @@ def cached_njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 def _is_private(folder: Path) -> bool:
     """Say whether only this user and root can have written the cache, which is run as code."""
-    if not hasattr(os, "geteuid"):  # Windows has no such owners, but closes a profile to others
-        return folder.resolve().is_relative_to(Path.home().resolve())
-
-    def is_safe(path: Path, above: bool = False) -> bool:
-        found = path.stat()
-        shared = found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-        sticky = above and found.st_mode & stat.S_ISVTX  # as in /tmp: none can replace what is ours
-        return found.st_uid in (0, os.geteuid()) and bool(sticky or not shared)
-
+    if not HAS_OWNERS:
+        return in_profile(folder)
     parents = {*folder.absolute().parents, *folder.resolve().parents}
     inside = [folder, *folder.glob("*.nb[ic]")]
-    return all(map(is_safe, inside)) and all(is_safe(path, above=True) for path in parents)
+    return all(is_private(path.stat(), above=path in parents) for path in (*inside, *parents))

@@ -21,12 +21,12 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture(params=[pytest.param("owners", marks=posix), "profile"])
 def either_rule(request, monkeypatch):
-    monkeypatch.setattr(_cache, "_HAS_OWNERS", request.param == "owners")
+    monkeypatch.setattr(_cache, "HAS_OWNERS", request.param == "owners")
 
 
 @pytest.fixture
 def windows_rule(monkeypatch):
-    monkeypatch.setattr(_cache, "_HAS_OWNERS", False)
+    monkeypatch.setattr(_cache, "HAS_OWNERS", False)
 
 
 @pytest.fixture

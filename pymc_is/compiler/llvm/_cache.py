@@ -16,8 +16,9 @@ from typing import IO, NamedTuple
 
 import pytensor
 
+from pymc_is._compat._ownership import HAS_OWNERS, in_profile, is_private
+
 _log = logging.getLogger(__name__)
-_HAS_OWNERS = os.name == "posix"
 _MOST_FILES, _SUFFIX = 2000, ".kernel"
 
 
@@ -55,13 +56,12 @@ def _optional() -> Iterator[None]:
 
 def _require_private(handle: int, path: Path, is_kind: Callable[[int], bool]) -> None:
     status = os.fstat(handle)
-    shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-    if shared or status.st_uid != os.geteuid() or not is_kind(status.st_mode):
+    if not is_private(status) or not is_kind(status.st_mode):
         raise PermissionError(f"Another user could have written {path}.")
 
 
 def _require_in_profile(path: Path) -> None:
-    if not path.resolve().is_relative_to(Path.home().resolve()):
+    if not in_profile(path):
         raise PermissionError(f"{path} is outside the user's profile.")
 
 
@@ -110,12 +110,12 @@ class _Folder(NamedTuple):
 @contextlib.contextmanager
 def _private_folder() -> Iterator[_Folder]:
     path = cache_directory()
-    if not _HAS_OWNERS:
+    if not HAS_OWNERS:
         path = path.resolve()
         _require_in_profile(path)
     for missing in reversed([folder for folder in (path, *path.parents) if not folder.exists()]):
         missing.mkdir(0o700, exist_ok=True)
-    if not _HAS_OWNERS:
+    if not HAS_OWNERS:
         yield _Folder(None, path)
         return
     handle = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
