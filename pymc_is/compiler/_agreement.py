@@ -55,6 +55,16 @@ class Judge:
             self._stable[term] = Reference(stabilised([self._terms[term]]))
         return self._stable[term]
 
+    def refuted(self, given: Mapping[Any, Any], terms: Sequence[float]) -> dict[int, float]:
+        """Return PyTensor's value of the wrong ones among all the `terms`, if their sum is wrong.
+
+        Where some are not finite, only those are asked about, and one true zero is enough.
+        """
+        found = dict(enumerate(terms))
+        zeros = {term: value for term, value in found.items() if not np.isfinite(value)}
+        wrong = self.contradicted(given, zeros or found)
+        return wrong if len(wrong) >= len(zeros) else {}
+
     def contradicted(
         self, given: Mapping[Any, Any], found: Mapping[int, float]
     ) -> dict[int, float]:

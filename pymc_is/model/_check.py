@@ -107,17 +107,11 @@ class DensityCheck:
                     break
         return None
 
-    def _contradicted(self, point: Array, terms: Array) -> dict[int, float]:
-        dead = np.flatnonzero(~np.isfinite(terms))
-        asked = dead if len(dead) else range(len(terms))
-        wrong = self._judge.contradicted(self._given(point), {int(i): terms[i] for i in asked})
-        return wrong if len(wrong) >= len(dead) else {}  # one true zero is enough
-
     def _at(self, point: Array, terms: Array) -> Remedy | None:
         if not self._active:
             return None
         try:
-            if not (wrong := self._contradicted(point, terms)):
+            if not (wrong := self._judge.refuted(self._given(point), terms)):
                 self._note_range(point, terms)
                 return None
         except Exception as error:  # an unusual Op may refuse to be copied: no reason to lose a run
@@ -142,7 +136,7 @@ class DensityCheck:
             except Exception as error:  # the next remedy may still work
                 _log.debug("Remedy %d failed: %r", step, error)
                 continue
-            if not self._contradicted(point, tried):
+            if not self._judge.refuted(self._given(point), tried):
                 return remedy
         return Remedy(3, reason)
 

@@ -50,15 +50,13 @@ class StepCheck:
             if (count := next(self._zeros)) <= _FIRST_ZEROS or count.bit_count() == 1:
                 rows.append(dead[0])
         for row in rows:
-            found = {i: term[row] for i, term in enumerate(terms)}
-            zeros = {i: value for i, value in found.items() if not np.isfinite(value)}
+            found = [term[row] for term in terms]
             values = [*(x[row] for x in arrays), *constants]
             given = {
                 var: np.asarray(value, float if "float" in var.dtype else var.dtype)
                 for var, value in zip(self._inputs + self._constants, values, strict=True)
             }
-            wrong = self._judge.contradicted(given, zeros or found)
-            if len(wrong) >= max(len(zeros), 1):
+            if wrong := self._judge.refuted(given, found):
                 i = next(iter(wrong))
                 raise ValueError(
                     f"{list(self._terms)[i]} was compiled wrongly: it is {found[i]:.8g} "
