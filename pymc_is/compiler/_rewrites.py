@@ -15,10 +15,10 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pymc_is._compat._pytensor import library_name, lower_labelled, stabilising_rewrites
 from pymc_is._compat._state import building_graphs, silenced
 from pymc_is.compiler._substitute import clone, substitute
+from pymc_is.compiler.lowering._elementwise import may_grow
 
 _log = logging.getLogger(__name__)
 _SHORT_FLOATS = ("float16", "float32")
-_GROWING = ("Add", "Sub", "Mul", "Neg", "Abs", "Sqr", "Pow")
 
 
 def _is_short(var: Any) -> bool:
@@ -77,12 +77,11 @@ def to_double(outputs: Sequence[Any]) -> list[Any]:
         return var in literals or (isinstance(var, Constant) and np.size(var.data) == 1)
 
     def rebuild(node: Any, inputs: list[Any]) -> Sequence[Any]:
-        name = library_name(getattr(node.op, "scalar_op", node.op))
-        if (isinstance(node.op, Elemwise) or name == "DimShuffle") and all(
-            map(is_literal, node.inputs)
-        ):
+        op = getattr(node.op, "scalar_op", node.op)
+        is_scalar_work = isinstance(node.op, Elemwise) or library_name(op) == "DimShuffle"
+        if is_scalar_work and all(map(is_literal, node.inputs)):
             literals.update(node.outputs)
-            if name in _GROWING and node.outputs[0].dtype in ("int8", "int16", "int32"):
+            if may_grow(op) and node.outputs[0].dtype in ("int8", "int16", "int32"):
                 inputs = [each.astype("int64") for each in inputs]
         return _double_node(node, inputs)
 

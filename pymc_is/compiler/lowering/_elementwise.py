@@ -57,6 +57,11 @@ def as_dtype(x: Node, dtype: str) -> Node:
     return tape.add(tape.apply("mod", tape.sub(x, limits.min), span), limits.min)
 
 
+def may_grow(scalar_op: Any) -> bool:
+    """Say whether a scalar Op can take a short integer out of the range of its type."""
+    return _tape_name(scalar_op) in _GROWING
+
+
 def _may_wrap(name: str, node: Any, result: Node) -> bool:
     """Say whether a result could leave the range of its type, other than through literals.
 
