@@ -51,14 +51,6 @@ def default_transform(rv: Any, op: Any = None) -> Any:
         return dispatch(op or rv.owner.op, rv)
 
 
-def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
-    """Return the inputs and outputs of the graph inside `op`, as variables that can be built on."""
-    if hasattr(op.fgraph, "unfreeze"):
-        graph = op.fgraph.unfreeze()
-        return list(graph.inputs), list(graph.outputs)
-    return list(op.inner_inputs), list(op.inner_outputs)
-
-
 def has_own_logp(op: Any) -> bool:
     """Return whether a ``CustomDist`` was given a `logp`, rather than having one derived."""
     dispatch = _find("pymc.logprob.abstract", "_logprob")

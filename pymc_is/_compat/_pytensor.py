@@ -32,6 +32,21 @@ def library_name(op: Any) -> str | None:
     return kind.__name__ if ours and kind.__name__ != "FromFunctionOp" else None
 
 
+def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
+    """Return the inputs and outputs of the graph inside `op`, as variables that can be built on."""
+    if hasattr(op.fgraph, "unfreeze"):
+        graph = op.fgraph.unfreeze()
+        return list(graph.inputs), list(graph.outputs)
+    return list(op.inner_inputs), list(op.inner_outputs)
+
+
+def copy_node(node: Any, inputs: list[Any]) -> Sequence[Any]:
+    """Return the outputs of a copy of a node. In PyTensor 3 those of inner graphs are frozen."""
+    if not hasattr(node, "clone_with_new_inputs"):
+        return node.op.make_node(*inputs).outputs
+    return node.clone_with_new_inputs(inputs).outputs
+
+
 def index_tuple(op: Any, values: Sequence[Any]) -> tuple[Any, ...]:
     """Arrange the index inputs of an indexing Op as they would stand between brackets.
 

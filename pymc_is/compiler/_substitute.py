@@ -3,17 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-
-def _copy(node: Any, inputs: list[Any]) -> Sequence[Any]:
-    if not hasattr(node, "clone_with_new_inputs"):  # PyTensor 3 freezes inner graphs
-        return node.op.make_node(*inputs).outputs
-    return node.clone_with_new_inputs(inputs).outputs
+from pymc_is._compat._pytensor import copy_node
 
 
 def copy_if_changed(node: Any, inputs: list[Any]) -> Sequence[Any]:
     """Return the outputs of a node, on these inputs."""
     changed = any(new is not old for new, old in zip(inputs, node.inputs, strict=True))
-    return _copy(node, inputs) if changed else node.outputs
+    return copy_node(node, inputs) if changed else node.outputs
 
 
 def substitute(
@@ -45,4 +41,4 @@ def substitute(
 
 def clone(outputs: Sequence[Any]) -> list[Any]:
     """Return a copy of a graph, on the same inputs, that may be rewritten in place."""
-    return substitute(outputs, {}, _copy)
+    return substitute(outputs, {}, copy_node)

@@ -9,8 +9,8 @@ import pymc as pm
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_is._compat._pymc import has_sound_cdf, inner_graph, is_a
-from pymc_is._compat._pytensor import is_rng
+from pymc_is._compat._pymc import has_sound_cdf, is_a
+from pymc_is._compat._pytensor import inner_graph, is_rng
 from pymc_is.model._distributions import (
     family,
     is_derived,

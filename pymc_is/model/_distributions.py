@@ -9,12 +9,11 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_is._compat._pymc import (
     has_own_logp,
     has_sound_cdf,
-    inner_graph,
     is_a,
     is_builtin,
     is_extra,
 )
-from pymc_is._compat._pytensor import is_rng
+from pymc_is._compat._pytensor import inner_graph, is_rng
 from pymc_is.compiler import substitute
 from pymc_is.model._graph_utils import Symbol
 

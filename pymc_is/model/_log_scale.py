@@ -12,8 +12,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_is._compat._pymc import inner_graph, is_a, is_builtin
-from pymc_is._compat._pytensor import lower_labelled
+from pymc_is._compat._pymc import is_a, is_builtin
+from pymc_is._compat._pytensor import inner_graph, lower_labelled
 from pymc_is.compiler import copy_if_changed, substitute
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._distributions import operation

@@ -14,8 +14,8 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
-from pymc_is._compat._pymc import inner_graph, is_a, is_extra
-from pymc_is._compat._pytensor import index_tuple, lower_labelled
+from pymc_is._compat._pymc import is_a, is_extra
+from pymc_is._compat._pytensor import index_tuple, inner_graph, lower_labelled
 from pymc_is.compiler import copy_if_changed, substitute
 from pymc_is.model._distributions import components, operation
 from pymc_is.model._graph import Site

@@ -8,7 +8,8 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_is._compat._pymc import inner_graph, model_of_copies
+from pymc_is._compat._pymc import model_of_copies
+from pymc_is._compat._pytensor import inner_graph
 from pymc_is.compiler import copy_if_changed, substitute
 from pymc_is.model._distributions import is_marginal
 from pymc_is.model._graph_utils import Symbol
