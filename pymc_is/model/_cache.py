@@ -11,13 +11,12 @@ import numpy as np
 import pymc as pm
 
 from pymc_is._compat._state import building_graphs
-from pymc_is.model._fingerprint import digest
+from pymc_is.model._fingerprint import checksum, digest
 from pymc_is.model._graph import Graph
 from pymc_is.model._graph_utils import Symbol
 from pymc_is.model._read import read_model, read_sites
 from pymc_is.model._remedy import remedy_found
 from pymc_is.model._staleness import (
-    checksum,
     computes_the_same,
     constants,
     members,
@@ -67,30 +66,34 @@ def _constants(graph: Graph) -> list[Any]:
     return graph.cached("constants", lambda: constants(graph))
 
 
-def _is_unchanged(entry: _Entry, model: pm.Model) -> bool:
-    """The quick test, for each call of a `Density`."""
-    return same_objects(entry.members, members(model)) and (
-        not entry.values
-        or (
-            same_objects(entry.values, _values(entry.graph.data()))
-            and not _written_to(entry, False)
-        )
-    )
+def _is_unchanged(entry: _Entry, model: pm.Model, thorough: bool) -> bool:
+    """The quick test, which is all that a call of a `Density` needs while its data stay."""
+    return same_objects(entry.members, members(model)) and not _written_to(entry, thorough)
 
 
 def _current(model: pm.Model, key: _Key, thorough: bool) -> Graph:
     entry = _GRAPHS.get(model, {}).get(key)
-    if not entry or not same_objects(entry.members, members(model)) or _written_to(entry, thorough):
-        return _keep(model, key, read_model(model, *key))
+    if not entry or not _is_unchanged(entry, model, thorough):
+        return _read_afresh(model, key, entry)
     graph = entry.graph
-    if not same_objects(entry.values, _values(graph.data())):
-        if not _still_fits(entry, model):
-            return _keep(model, key, read_model(model, *key))
-        _keep(model, key, graph)
+    if entry.values and not same_objects(entry.values, _values(graph.data())):
+        with building_graphs():
+            if not _still_fits(entry, model):
+                return _read_afresh(model, key, entry)
+            _keep(model, key, graph)
     if thorough and graph.cached("open", lambda: runs_users_code(model)):
-        fresh = read_model(model, *key)
-        return graph if computes_the_same(graph, fresh) else _keep(model, key, fresh)
+        with building_graphs():
+            fresh = read_model(model, *key)
+            return graph if computes_the_same(graph, fresh) else _keep(model, key, fresh)
     return graph
+
+
+def _read_afresh(model: pm.Model, key: _Key, stale: _Entry | None) -> Graph:
+    with building_graphs():
+        entry = _GRAPHS.get(model, {}).get(key)
+        if entry and entry is not stale:  # another thread came first
+            return entry.graph
+        return _keep(model, key, read_model(model, *key))
 
 
 def _keep(model: pm.Model, key: _Key, graph: Graph) -> Graph:
@@ -110,12 +113,7 @@ def graph_of(
     asks for PyMC's own coordinates.
     """
     for key in ((backend, False), (backend, True)):
-        entry = _GRAPHS.get(model, {}).get(key)
-        if entry and not thorough and _is_unchanged(entry, model):
-            graph = entry.graph
-        else:
-            with building_graphs():
-                graph = _current(model, key, thorough)
+        graph = _current(model, key, thorough)
         if not (as_declared and graph.own_coordinates):
             break
     if (remedy := remedy_found(graph.terms)) and remedy.step > graph.remedy.step:

@@ -1,7 +1,8 @@
-"""A hash of data that is the same in every process."""
+"""Hashes of data, which are the same in every process."""
 
 import hashlib
 import re
+import zlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -23,3 +24,11 @@ def digest(parts: Iterable[Any]) -> str:
             state.update(re.sub(r"0x[0-9a-fA-F]+", "", repr(part)).encode())
         state.update(b"\0")
     return state.hexdigest()
+
+
+def checksum(value: Any) -> int:
+    """Return a number, much quicker than `digest`, that shows when an array has been written to."""
+    array = value.data if sparse.issparse(value) else value
+    if not isinstance(array, np.ndarray) or array.dtype.hasobject:
+        return 0
+    return zlib.crc32(array.ravel("K"))

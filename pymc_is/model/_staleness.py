@@ -2,7 +2,6 @@
 
 import inspect
 import operator
-import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,7 +10,6 @@ import pymc as pm
 from pytensor.graph.basic import Constant, equal_computations
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, applys_between
-from scipy import sparse
 
 from pymc_is._compat._pymc import is_a
 from pymc_is._compat._pytensor import library_name
@@ -41,14 +39,6 @@ def members(model: pm.Model) -> list[Any]:
 def same_objects(old: Sequence[Any], new: Sequence[Any]) -> bool:
     """Say whether two lists hold the very same objects."""
     return len(old) == len(new) and all(map(operator.is_, old, new))
-
-
-def checksum(value: Any) -> int:
-    """Return a number that shows when an array has been written to."""
-    array = value.data if sparse.issparse(value) else value
-    if not isinstance(array, np.ndarray) or array.dtype.hasobject:
-        return 0
-    return zlib.crc32(array.ravel("K"))
 
 
 def constants(graph: Graph) -> list[Any]:
