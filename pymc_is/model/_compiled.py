@@ -1,10 +1,9 @@
 """A PyMC model as batched functions of arrays."""
 
 import zlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
-from itertools import count
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -16,19 +15,16 @@ from pymc_is._compat._pytensor import is_rng
 from pymc_is._compat._state import building_graphs
 from pymc_is.compiler import BatchedFunction, check_backend, stabilised
 from pymc_is.core._protocols import Array, Labels
-from pymc_is.core.errors._estimate import warn
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._bambi import from_bambi, is_bambi
 from pymc_is.model._cache import Parcel, graph_of, pack, unpack
-from pymc_is.model._check import DensityCheck
+from pymc_is.model._checked_density import CheckedDensity
 from pymc_is.model._graph import Graph
 from pymc_is.model._graph_utils import plain
 from pymc_is.model._read import initial_arrays
-from pymc_is.model._remedy import DensityMismatch, Remedy
+from pymc_is.model._remedy import Remedy
 from pymc_is.model.prior._car import field_parameters
 from pymc_is.model.prior._draw import Source, blank_outside, fill
-
-T = TypeVar("T")
 
 
 def suggest(name: object, names: Iterable[str]) -> str:
@@ -40,7 +36,7 @@ def suggest(name: object, names: Iterable[str]) -> str:
     return f"It has: {', '.join(map(repr, names[:20])) or 'none'}{', ...' * (len(names) > 20)}."
 
 
-class CompiledModel:
+class CompiledModel(CheckedDensity):
     """The `Target` of a PyMC model. Get one from `compile_model`.
 
     A point is the raveled concatenation of the model's value variables. Each function is built
@@ -49,12 +45,6 @@ class CompiledModel:
     Attributes
     ----------
     model : pymc.Model
-    graph : Graph
-        The symbolic side, for the modules that reason about priors.
-    variables : tuple of Variable
-        The free variables, in the order of their coordinates.
-    term_names : tuple of str
-        The free variables, then the observed ones, then the Potentials.
     """
 
     def __init__(
@@ -64,16 +54,9 @@ class CompiledModel:
         part: tuple[str, ...] | None = None,
         quiet: bool = False,
     ) -> None:
-        self.model, self._whole, self._part, self._quiet = model, whole, part, quiet
-        self.graph = whole if part is None else whole.cached(part, lambda: _cut_out(whole, part))
-        self.variables, self.size = self.graph.variables, self.graph.size
-        self.term_names = tuple(self.graph.terms)
-        self.discrete = np.zeros(self.size, dtype=bool)
-        self.transformed = np.zeros(self.size, dtype=bool)
-        for variable in self.variables:
-            self.discrete[variable.slice] = variable.discrete
-            self.transformed[variable.slice] = bool(self.graph.sites[variable.name].links)
-        self._remedy, self._told = whole.remedy, quiet
+        graph = whole if part is None else whole.cached(part, lambda: _cut_out(whole, part))
+        super().__init__(graph, whole, part, quiet)
+        self.model = model
 
     def __reduce__(self) -> tuple[Any, ...]:
         parcel = pack(self.model, self._whole)
@@ -91,87 +74,6 @@ class CompiledModel:
         A name with ``"/mass"`` after it stands for how the mass of that ICAR grows with its sigma.
         """
         return CompiledModel(self.model, self._whole, tuple(term_names), quiet=True)
-
-    @property
-    def backend(self) -> str:
-        """The backend that evaluates the log density."""
-        return self._terms().backend
-
-    @property
-    def looped(self) -> tuple[str, ...]:
-        """The names of the Ops that run in a Python loop over the points."""
-        return self._terms().looped
-
-    @property
-    def nan_terms(self) -> list[str]:
-        """The terms that were seen to be NaN in this process, where no other term was -inf."""
-        return list(self._check.nan_terms)
-
-    @property
-    def has_gradient(self) -> bool:
-        """Whether `gradient` works."""
-        return self.graph.gradient_function(self._remedy) is not None
-
-    def _terms(self) -> BatchedFunction:
-        return self.graph.terms_function(self._remedy)
-
-    def once(self, key: str, find: Callable[[], T]) -> T:
-        """Return what `find` gives, calling it again only if the data or the remedy change."""
-        findings, full_key = self._whole.findings, (key, self._part, self._remedy.step)
-        return findings[full_key] if full_key in findings else findings.setdefault(full_key, find())
-
-    @property
-    def _check(self) -> DensityCheck:
-        return self.once("check", lambda: DensityCheck(self.graph, self._remedy, self.transformed))
-
-    def _adopt(self, remedy: Remedy | None) -> None:
-        if remedy:
-            self._whole.remedy = max(remedy, self._whole.remedy)
-            raise DensityMismatch(tuple(self._whole.terms), remedy)
-
-    def _watched(self, points: Array, terms: Array) -> Array:
-        if not np.isfinite(terms).all():
-            self._adopt(self._check.at_zeros(points, terms))
-        return terms
-
-    def verify(self, points: Array, threads: int = 1) -> Array:
-        """Return the terms at some draws, or raise `DensityMismatch` if PyTensor's differ."""
-        terms = self.terms(points, threads)
-        self._adopt(self._check.at_draws(points, terms))
-        return terms
-
-    def cut_off(self, draws: Array, terms: Array) -> str | None:
-        """Name a term that leaves the range of doubles at the edge of these posterior draws."""
-        return self._check.cut_off(draws, terms, self.discrete)
-
-    def terms(self, points: Array, threads: int = 1) -> Array:
-        """Return the ``(n, terms)`` log-density terms, Jacobians included and NaN left as it is.
-
-        Raises `DensityMismatch` if one that is not finite is found to be finite in PyTensor.
-        """
-        function = self._terms()
-        [terms] = function(points, threads=threads)
-        if not self._quiet and function.looped and next(self.graph.cached("calls", count)) == 0:
-            warn(
-                f"The model uses {', '.join(sorted(function.looped))}, which cannot be batched: "
-                "it runs in a Python loop over the points, which is slower."
-            )
-        if self._remedy.backend and not self._told:
-            self._told = True
-            warn(
-                f"{self._remedy.reason} PyTensor's own backend {self._remedy.backend!r} is used "
-                "in its place, which is slower. Please report this model."
-            )
-        return self._watched(points, terms)
-
-    def gradient(self, points: Array, coefficients: Array, threads: int = 1) -> tuple[Array, Array]:
-        """Return the terms, and the ``(n, size)`` gradient of ``terms @ coefficients``."""
-        function = self.graph.gradient_function(self._remedy)
-        if function is None:
-            raise ValueError("The model has no gradient.")
-        weights = np.asarray(coefficients, dtype=np.float64)
-        terms, gradient = function(points, constants=[weights], threads=threads)
-        return self._watched(points, terms), gradient
 
     def select_names(self, var_names: str | Iterable[str] | None) -> list[str]:
         """Return the checked names of the variables to keep: by default, as ``pm.sample`` does."""
