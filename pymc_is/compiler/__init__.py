@@ -9,17 +9,20 @@ from pymc_is.compiler._function import BatchedFunction, check_backend
 from pymc_is.compiler._reference import Loss
 from pymc_is.compiler._rewrites import stabilised, to_double
 from pymc_is.compiler._substitute import clone, copy_if_changed, substitute
+from pymc_is.compiler._tape_function import TapeFunction, tape_of
 from pymc_is.compiler.lowering._gradient import gradient
 
 __all__ = [
     "BatchedFunction",
     "Judge",
     "Loss",
+    "TapeFunction",
     "check_backend",
     "clone",
     "copy_if_changed",
     "gradient",
     "stabilised",
     "substitute",
+    "tape_of",
     "to_double",
 ]

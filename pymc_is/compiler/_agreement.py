@@ -6,7 +6,7 @@ error added at each step, and only a gap far beyond their spread counts.
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,7 +55,7 @@ class Judge:
             self._stable[term] = Reference(stabilised([self._terms[term]]))
         return self._stable[term]
 
-    def refuted(self, given: Mapping[Any, Any], terms: Sequence[float]) -> dict[int, float]:
+    def refuted(self, given: Mapping[Any, Any], terms: Iterable[float]) -> dict[int, float]:
         """Return PyTensor's value of the wrong ones among all the `terms`, if their sum is wrong.
 
         Where some are not finite, only those are asked about, and one true zero is enough.

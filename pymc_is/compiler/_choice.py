@@ -53,7 +53,8 @@ def choose(
         return _compiled(backend, inputs, outputs, plain, strict=False)
     probes = _probes(inputs, shapes)
     if not plain.looped:
-        return _native(trace, outputs, plain, probes) or plain
+        native = native_runner(trace, outputs, plain)
+        return native if native and _agree(native, plain, probes) else plain
     foreign = [step.node.op for step in steps.steps if _is_black_box(step.node.op)]
     if backend is None and all(map(may_have_numba_code, foreign)):
         try:
@@ -82,16 +83,16 @@ def _trace(
     return TracedGraph.of(GraphSteps(inputs, expand_gradients(outputs)), shapes, dtypes)
 
 
-def _native(trace: TracedGraph, outputs: Sequence[Any], plain: NumpyRunner, probes: list) -> Any:
+def native_runner(trace: TracedGraph, outputs: Sequence[Any], plain: NumpyRunner) -> Any:
+    """Return a tape as machine code, or None if there can be none."""
     from pymc_is.compiler.llvm._ir import Unsupported
     from pymc_is.compiler.llvm._runner import NativeRunner
 
     try:
-        runner = NativeRunner(trace, outputs, plain)
+        return NativeRunner(trace, outputs, plain)
     except (Unsupported, RuntimeError, OSError) as error:  # or the system forbids compiled code
         _log.debug("No native code for the graph: %r", error)
         return None
-    return runner if _agree(runner, plain, probes) else None
 
 
 def _compiled(

@@ -313,6 +313,22 @@ class Code:
         self.lines.append(f"br i1 {again}, label {head}, label {after}")
         self._label(after)
 
+    def while_any(self, mask: Callable[[], Vector], trips: float) -> Iterator[Index]:
+        """Emit a loop that runs while some lane of ``mask()`` is true."""
+        head, body, after = (self.fresh() for _ in range(3))
+        self.lines.append(f"br label {head}")
+        self._label(head)
+        with self._scope(trips):
+            self.lines.append(f"br i1 {self._any(mask())}, label {body}, label {after}")
+            self._label(body)
+            yield 0
+            self.lines.append(f"br label {head}")
+        self._label(after)
+
+    def _any(self, mask: Vector) -> str:
+        bits = self.pure(f"bitcast {mask} to i{self.lanes}")
+        return self.pure(f"icmp ne i{self.lanes} {bits}, 0")
+
     def grid(self, shape: Sequence[int]) -> Iterator[tuple[Index, ...]]:
         """Emit nested loops over all positions of a shape."""
         if not shape:
@@ -325,8 +341,7 @@ class Code:
     @contextlib.contextmanager
     def if_any(self, mask: Vector) -> Iterator[None]:
         """Emit code that runs only if some lane is true, which should be rare."""
-        test = self.pure(f"bitcast {mask} to i{self.lanes}")
-        test = self.pure(f"icmp ne i{self.lanes} {test}, 0")
+        test = self._any(mask)
         then = self.fresh()
         after = self.fresh()
         self.lines.append(f"br i1 {test}, label {then}, label {after}, !prof !0")

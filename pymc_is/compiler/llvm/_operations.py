@@ -13,6 +13,7 @@ import numpy as np
 from pymc_is.compiler.llvm import _math
 from pymc_is.compiler.llvm._ir import Vector
 from pymc_is.compiler.llvm._library import by_lane, in_library
+from pymc_is.compiler.tape._scalars import SPLITMIX_ROUNDS, SPLITMIX_STEP
 
 # Worth writing out inside a busy loop, where they also share their common parts.
 _SHORT = {"exp", "expm1", "log", "log1p", "softplus", "sigmoid", "tanh"}
@@ -47,6 +48,14 @@ def _to_integer(x: Vector) -> Vector:
     return (abs(x) < 2.0**63).where(x.intrinsic("trunc"), -(2.0**63))
 
 
+def _random(key: Vector, counter: Vector) -> Vector:
+    x = key.reinterpret() + counter.convert("fptosi", "i") * SPLITMIX_STEP
+    for shift, factor in SPLITMIX_ROUNDS:
+        x = (x ^ x >> shift) * factor
+    one_to_two = (x >> 12 | 1023 << 52).reinterpret()
+    return one_to_two - (1 - 2.0**-53)
+
+
 def _intrinsic(name: str) -> Callable[..., Vector]:
     return lambda x: x.intrinsic(name)
 
@@ -73,6 +82,7 @@ _OPERATIONS: dict[str, Callable[..., Vector]] = {
     "floor_divide": lambda a, b: ((a - _modulo(a, b)) / b).intrinsic("rint"),
     "deg2rad": lambda x: x * (math.pi / 180),
     "rad2deg": lambda x: x * (180 / math.pi),
+    "random": _random,
     "copy": lambda x: x,
     "shift": lambda x: abs(x).equals(np.inf).where(0.0, x),
     "to_f": Vector.as_float,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.compiler.llvm import _linalg
+from pymc_is.compiler.llvm import _linalg, _sparse
 from pymc_is.compiler.llvm._exactness import exact_nodes
 from pymc_is.compiler.llvm._fused import FusedLoop
 from pymc_is.compiler.llvm._ir import Code, Index, Module, MutableVector, StridedArray, Unsupported
@@ -130,6 +130,8 @@ def _emit_nodes(memory: Memory, outputs: Sequence[Node], given: Sequence[Node]) 
             memory.places[node] = results[node.args[0]][node.attr]
         elif node.op in ("scan", "solve"):
             results[node] = (_scan if node.op == "scan" else _solve)(memory, node)
+        elif node.op in ("sparse_factor", "sparse_solve"):
+            getattr(_sparse, node.op)(memory, node)
         elif node.op in _ALONE:
             _ALONE[node.op](node, memory.place(node), *map(memory.array, node.args))
         else:
@@ -195,7 +197,8 @@ def _scan(memory: Memory, node: Node) -> list[StridedArray]:
     def entry(i: int, offset: int | None, t: Index) -> StridedArray:
         return buffers[i].at(0 if offset is None else code.index(offset, (t, 1)))
 
-    for t in code.range(0, loop.steps):
+    going = code.while_any(lambda: buffers[0].load(0) > 0, loop.steps)
+    for t in going if loop.open else code.range(0, loop.steps):
         for state, i, offset in loop.reads:
             memory.places[state] = entry(i, offset, t)
         _emit_nodes(memory, values, [*states, *loop.captured])

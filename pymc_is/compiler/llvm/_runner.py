@@ -49,6 +49,9 @@ class NativeRunner:
             raise Unsupported("very large integers")
         self._plain, self._lanes = plain, lanes()
         self._program = program = emit(trace.inputs, trace.outputs, self._lanes)
+        while 8 * program.scratch > _MOST_SCRATCH_BYTES >= 16 * program.scratch / self._lanes:
+            self._lanes //= 2
+            self._program = program = emit(trace.inputs, trace.outputs, self._lanes)
         if 8 * program.scratch > _MOST_SCRATCH_BYTES:
             raise Unsupported("very large intermediate arrays")
         self._function = compile_module(program.module)

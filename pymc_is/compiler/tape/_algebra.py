@@ -68,6 +68,7 @@ def apply(op: str, *values: Any) -> Node:
     return _elementwise(op, args, "b" if op in PREDICATES else kind)
 
 
+Node.apply = apply
 add = functools.partial(apply, "add")
 sub = functools.partial(apply, "sub")
 mul = functools.partial(apply, "mul")

@@ -4,6 +4,7 @@ Every value gets a leading batch axis, of length one for constants. Each node is
 closure once, so a run costs about a microsecond for each node on top of NumPy's own work.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from scipy.linalg import lapack
 
 from pymc_is.compiler.tape._node import DTYPES, Arrays, Node, compact, contiguous, kind_of, ordered
 from pymc_is.compiler.tape._scalars import ELEMENTWISE
+from pymc_is.compiler.tape._sparse import solve_factor, solve_transposed, sparse_factor
 
 Kernel = Callable[..., Any]
 _NEED_CONTEXT = ("call", "scan")
@@ -177,7 +179,9 @@ def _scan(node: Node) -> Kernel:
     def scan(rows: int, rng: Any, *args: np.ndarray) -> Arrays:
         buffers = [spread(x, rows).swapaxes(0, 1) for x in args[:count]]  # time first
         buffers = [x.copy() if i in written else x for i, x in enumerate(buffers)]
-        for t in range(loop.steps):
+        for t in itertools.count() if loop.open else range(loop.steps):
+            if loop.open and not (buffers[0] > 0).any():
+                break
             state = [buffers[i][0 if lag is None else t + lag].copy() for _, i, lag in loop.reads]
             results = body(rows, rng, [*state, *args[count:]])
             for (_, i, lag), result in zip(loop.writes, results, strict=True):
@@ -198,6 +202,8 @@ _KERNELS: dict[str, Callable[[Node], Kernel]] = {
     "cholesky": lambda node: _cholesky,
     "solve_lower": lambda node: _solve_lower,
     "solve": lambda node: _solve,
+    "sparse_factor": lambda node: sparse_factor,
+    "sparse_solve": lambda node: solve_transposed if node.attr else solve_factor,
     "scan": _scan,
     "call": lambda node: node.attr.function,
     "item": lambda node: lambda results: results[node.attr],

@@ -54,7 +54,9 @@ def item(node: Node, number: int, shape: Shape, kind: str) -> Node:
     return full(shape, 0, kind) if 0 in shape else make("item", [node], number, tuple(shape), kind)
 
 
-def loop(steps: int, buffers: list[Node], reads: list[Any], writes: list[Any]) -> list[Node]:
+def loop(
+    steps: int, buffers: list[Node], reads: list[Any], writes: list[Any], open: bool = False
+) -> list[Node]:
     """Record a `Loop`, and return the buffers as it leaves them."""
     if steps == 0:
         return buffers
@@ -62,7 +64,7 @@ def loop(steps: int, buffers: list[Node], reads: list[Any], writes: list[Any]) -
     used = set(ordered(values))
     reads = [read for read in reads if read[0] in used]
     captured = captured_by(values, [read[0] for read in reads])
-    attr = Loop(steps, tuple(reads), tuple(writes), captured)
+    attr = Loop(steps, tuple(reads), tuple(writes), captured, open)
     results = build_several(
         "scan", [*buffers, *captured], attr, [(x.shape, x.kind) for x in buffers]
     )

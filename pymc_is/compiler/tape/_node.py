@@ -18,6 +18,8 @@ matmul          a, b                on the last two axes, like the next three
 cholesky        a                   the lower factor, read from the lower triangle; NaN if none
 solve_lower     l, b                forward substitution
 solve           a, b                two items: the solution, and numbers whose product is det(a)
+sparse_factor   a, tables           a sparse Cholesky factor: see `_sparse`
+sparse_solve    l, b, tables        substitution with it or, if ``attr``, with its transpose
 scan            buffers, captured   a loop over time, described by `Loop`; one item for each buffer
 call            any                 a batched NumPy function, described by `Call`; several items
 item            x                   one result of a node that has several
@@ -35,7 +37,7 @@ import math
 import weakref
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -44,8 +46,23 @@ Arrays = list[np.ndarray]
 DTYPES: dict[str, Any] = {"f": np.float64, "i": np.int64, "b": np.bool_, "c": np.complex128}
 
 
+def _operator(op: str, swap: bool = False) -> Callable[..., Node]:
+    return lambda *args: Node.apply(op, *(args[::-1] if swap else args))
+
+
 class Node:
-    """One array on the tape. ``kind`` is a key of `DTYPES`."""
+    """One array on the tape. ``kind`` is a key of `DTYPES`. ``==`` means the very same node."""
+
+    #: What Python's operators call. `_algebra` supplies it.
+    apply: ClassVar[Callable[..., Node]]
+    __array_ufunc__ = None  # so that NumPy leaves ``array * node`` to the node
+    __add__, __radd__ = _operator("add"), _operator("add", swap=True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", swap=True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", swap=True)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", swap=True)
+    __lt__, __le__, __gt__, __ge__ = (_operator(op) for op in ("lt", "le", "gt", "ge"))
+    __and__, __or__, __invert__ = _operator("and"), _operator("or"), _operator("invert")
+    __neg__, __abs__ = _operator("neg"), _operator("abs")
 
     __slots__ = ("__weakref__", "args", "attr", "kind", "masked", "op", "shape", "size")
 
@@ -80,12 +97,16 @@ class Loop:
     Reads and writes are (node, number of the buffer, offset); an offset of None means
     ``buffer[0]`` at every step. The scan node's arguments are the initial buffers followed by
     `captured`, the outer values that the body uses.
+
+    An `open` loop runs while buffer 0 is positive in some row, and `steps` is a guess. Further
+    steps must leave the other rows as they are.
     """
 
     steps: int
     reads: tuple[tuple[Node, int, int | None], ...]
     writes: tuple[tuple[Node, int, int | None], ...]
     captured: tuple[Node, ...]
+    open: bool = False
 
 
 _interned: weakref.WeakValueDictionary[tuple, Node] = weakref.WeakValueDictionary()

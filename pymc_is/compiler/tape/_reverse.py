@@ -7,6 +7,7 @@ gradient is stable too, and shares most of its work with the value.
 
 import functools
 from collections.abc import Callable, Container, Iterable, Sequence
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -24,6 +25,8 @@ from pymc_is.compiler.tape._node import (
     uniform,
 )
 from pymc_is.compiler.tape._scalars import ELEMENTWISE
+
+_SMOOTH = ContextVar("smooth", default=False)
 
 
 class NoDerivative(Exception):
@@ -103,6 +106,15 @@ def pull_back(
     return [sums[node].value() for node in wrt]
 
 
+def smooth_gradient(cost: Node, wrt: Sequence[Node]) -> list[Node]:
+    """Return a gradient that can be differentiated again, even where a cotangent is zero."""
+    token = _SMOOTH.set(True)
+    try:
+        return pull_back([(cost, const(1.0))], wrt)
+    finally:
+        _SMOOTH.reset(token)
+
+
 def _is_check(node: Node) -> bool:
     return node.op == "switch" and node.size == 1 and uniform(node.args[2]) == -np.inf
 
@@ -141,6 +153,8 @@ def _scaled(outer: Node, factor: Node | float) -> Node:
         return tape.mul(outer, factor)
     if outer.op == "const":
         return tape.mul(const(outer.attr, masked=True), factor)
+    if _SMOOTH.get():
+        return tape.mul(outer, factor)
     core = moves.unbroadcast(outer)
     if any(uniform(branch) == 0 for branch in moves.operands(core, "switch")[1:]):
         return tape.mul(outer, factor)  # which keeps the zeros of a switch

@@ -31,6 +31,19 @@ def _polygamma(order: np.ndarray, x: np.ndarray) -> np.ndarray:
     return special.polygamma(order.astype(np.int64), x)
 
 
+#: SplitMix64: its increment, and the shifts and factors of its mixing function.
+SPLITMIX_STEP = 0x9E3779B97F4A7C15
+SPLITMIX_ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
+
+
+def _random(key: np.ndarray, counter: np.ndarray) -> np.ndarray:
+    """Return number `counter` of the uniform stream that the bits of `key` seed. It is never 0."""
+    x = np.array(key).view(np.uint64) + counter.astype(np.uint64) * np.uint64(SPLITMIX_STEP)
+    for shift, factor in SPLITMIX_ROUNDS:
+        x = (x ^ x >> np.uint64(shift)) * np.uint64(factor)
+    return ((x >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
 def _named(module: Any, names: str) -> dict[str, Any]:
     return {name: getattr(module, name) for name in names.split()}
 
@@ -55,6 +68,7 @@ REAL = {
     "round_away": _round_away,
     "trigamma": lambda x: special.polygamma(1, x),
     "polygamma": _polygamma,
+    "random": _random,
     "copy": lambda x: x,
     "shift": lambda x: np.where(np.isinf(x), 0.0, x),
 }
