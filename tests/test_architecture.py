@@ -28,11 +28,12 @@ LAYERS = {
     "runtime": "_compat core",
     "model": "_compat compiler core runtime",
     "proposals": FAMILY,
+    "latent": FAMILY,
     "selection": FAMILY,
     "sequential": FAMILY,
     "results": "_compat core selection._summaries selection._design_matrix",
     "plots": "_compat core results",
-    "samplers": f"{FAMILY} proposals selection sequential results",
+    "samplers": f"{FAMILY} proposals latent selection sequential results",
     "tools": f"{FAMILY} proposals results samplers",
 }
 #: Within a folder, these parts may not import those after them.

@@ -79,6 +79,18 @@ MAX_EXTRAPOLATED_K, MIN_EXTRAPOLATED_ESS = 0.8, 1000
 #: How many times `tolerance` the standard error may be when the budget ends.
 MAX_TOLERANCES = 3
 
+# Latent variables
+
+#: The variance of the log of an inner estimate that tuning accepts, and that a finished run may
+#: show. At 1 a log-normal weight keeps 37% of the draws, and at 2 it keeps 14%.
+MAX_TUNED_VARIANCE, MAX_INNER_VARIANCE = 1.0, 2.0
+#: Another mode is beyond a block's draws if its weight, over that of the first, is this many times
+#: their number. Such modes may hold this share of the mass: a tenth of the tolerance (chosen).
+UNREACHED_WEIGHT, MAX_UNREACHED_MASS = 10, 0.002
+#: The gap between the whole log density and the sum of its parts, and the share of the draws that
+#: rounding may take beyond it (chosen).
+MAX_SPLIT_GAP, MAX_SPLIT_SHARE = 1e-3, 0.005
+
 # `tune_proposal` (chosen)
 
 #: No run reaches the outermost `UNSEEN_SHARE` of an integral. A variance counts as infinite if more

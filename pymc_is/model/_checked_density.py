@@ -1,6 +1,6 @@
 """The terms of a density and their gradient, watched by the check against PyTensor."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from itertools import count
 from typing import TypeVar
 
@@ -40,7 +40,7 @@ class CheckedDensity:
         for variable in self.variables:
             self.discrete[variable.slice] = variable.discrete
             self.transformed[variable.slice] = bool(graph.sites[variable.name].links)
-        self._remedy, self._told = whole.remedy, quiet
+        self.remedy, self._told = whole.remedy, quiet
 
     @property
     def backend(self) -> str:
@@ -60,19 +60,19 @@ class CheckedDensity:
     @property
     def has_gradient(self) -> bool:
         """Whether `gradient` works."""
-        return self.graph.gradient_function(self._remedy) is not None
+        return self.graph.gradient_function(self.remedy) is not None
 
     def _terms(self) -> BatchedFunction:
-        return self.graph.terms_function(self._remedy)
+        return self.graph.terms_function(self.remedy)
 
-    def once(self, key: str, find: Callable[[], T]) -> T:
+    def once(self, key: Hashable, find: Callable[[], T]) -> T:
         """Return what `find` gives, calling it again only if the data or the remedy change."""
-        findings, full_key = self._whole.findings, (key, self._part, self._remedy.step)
+        findings, full_key = self._whole.findings, (key, self._part, self.remedy.step)
         return findings[full_key] if full_key in findings else findings.setdefault(full_key, find())
 
     @property
     def _check(self) -> DensityCheck:
-        return self.once("check", lambda: DensityCheck(self.graph, self._remedy, self.transformed))
+        return self.once("check", lambda: DensityCheck(self.graph, self.remedy, self.transformed))
 
     def _adopt(self, remedy: Remedy | None) -> None:
         if remedy:
@@ -106,17 +106,17 @@ class CheckedDensity:
                 f"The model uses {', '.join(sorted(function.looped))}, which cannot be batched: "
                 "it runs in a Python loop over the points, which is slower."
             )
-        if self._remedy.backend and not self._told:
+        if self.remedy.backend and not self._told:
             self._told = True
             warn(
-                f"{self._remedy.reason} PyTensor's own backend {self._remedy.backend!r} is used "
+                f"{self.remedy.reason} PyTensor's own backend {self.remedy.backend!r} is used "
                 "in its place, which is slower. Please report this model."
             )
         return self._watched(points, terms)
 
     def gradient(self, points: Array, coefficients: Array, threads: int = 1) -> tuple[Array, Array]:
         """Return the terms, and the ``(n, size)`` gradient of ``terms @ coefficients``."""
-        function = self.graph.gradient_function(self._remedy)
+        function = self.graph.gradient_function(self.remedy)
         if function is None:
             raise ValueError("The model has no gradient.")
         weights = np.asarray(coefficients, dtype=np.float64)

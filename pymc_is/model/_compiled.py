@@ -60,12 +60,12 @@ class CompiledModel(CheckedDensity):
 
     def __reduce__(self) -> tuple[Any, ...]:
         parcel = pack(self.model, self._whole)
-        return _restore, (parcel, self._whole.backend, self._part, self._remedy)
+        return _restore, (parcel, self._whole.backend, self._part, self.remedy)
 
     def refreshed(self) -> "CompiledModel":
         """Return the target of the model as it is now, in PyMC's coordinates."""
         whole = graph_of(self.model, self._whole.backend, as_declared=True)
-        same = whole is self._whole and whole.remedy is self._remedy
+        same = whole is self._whole and whole.remedy is self.remedy
         return self if same else CompiledModel(self.model, whole, self._part)
 
     def part(self, term_names: Iterable[str]) -> "CompiledModel":

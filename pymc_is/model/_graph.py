@@ -137,10 +137,13 @@ class Graph:
         self, inputs: Sequence[Symbol], outputs: Sequence[Symbol], **options: Any
     ) -> BatchedFunction:
         """Return a batched function, which computes in float64 whatever the model's precision."""
-        if any(site.rv.dtype == "float32" for site in self.sites.values()):
-            outputs = to_double(outputs)
         options["backend"] = options.get("backend") or self.backend
-        return BatchedFunction(list(inputs), list(outputs), **options)
+        return BatchedFunction(list(inputs), self.in_double(outputs), **options)
+
+    def in_double(self, outputs: Sequence[Symbol]) -> list[Symbol]:
+        """Return graphs in float64, if the model is in float32."""
+        is_short = any(site.rv.dtype == "float32" for site in self.sites.values())
+        return to_double(outputs) if is_short else list(outputs)
 
     def point_function(self, outputs: Sequence[Symbol], **options: Any) -> BatchedFunction:
         """Return graphs of the value variables as a batched function of a point."""
@@ -165,7 +168,8 @@ class Graph:
             parts.append(part.reshape(site.value_shape) if len(site.value_shape) > 1 else part)
         return point, parts
 
-    def _terms(self, remedy: Remedy) -> list[Symbol]:
+    def symbolic_terms(self, remedy: Remedy) -> list[Symbol]:
+        """Return the terms, after the rewrites that the remedy asks for."""
         terms = list(self.terms.values())
         return self.cached("stabilised", lambda: stabilised(terms)) if remedy.step == 1 else terms
 
@@ -174,7 +178,7 @@ class Graph:
         return self.cached(
             ("terms", remedy.step),
             lambda: self.point_function(
-                [pt.stack(self._terms(remedy))], hot=True, backend=remedy.backend
+                [pt.stack(self.symbolic_terms(remedy))], hot=True, backend=remedy.backend
             ),
         )
 
@@ -189,7 +193,7 @@ class Graph:
         inputs = [pt.tensor(dtype=site.value.dtype, shape=site.value_shape) for site in sites]
         memo = {site.value: like(site.value, x) for site, x in zip(sites, inputs, strict=True)}
         coefficients = pt.tensor("coefficients", dtype="float64", shape=(len(self.terms),))
-        terms = substitute(self._terms(remedy), memo)
+        terms = substitute(self.symbolic_terms(remedy), memo)
         cost = pt.add(0.0, *(coefficients[i] * term for i, term in enumerate(terms)))
         smooth = [x for site, x in zip(sites, inputs, strict=True) if not site.discrete]
         try:

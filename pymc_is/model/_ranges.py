@@ -1,13 +1,14 @@
 """Two numbers between which every element of a random graph is sure to lie."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from scipy import special
 
-from pymc_is._compat._pymc import default_transform, is_a
+from pymc_is._compat._pymc import default_transform, is_a, is_extra
 from pymc_is.model._distributions import (
     family,
     is_derived,
@@ -16,8 +17,9 @@ from pymc_is.model._distributions import (
     opened,
     operation,
     untruncated,
+    unwrap,
 )
-from pymc_is.model._graph_utils import Symbol
+from pymc_is.model._graph_utils import Symbol, evaluate, sources
 
 Range = tuple[float, float]
 
@@ -28,6 +30,7 @@ MOVES = (
 )
 _ANY: Range = (-np.inf, np.inf)
 _MOST_NODES = 200
+_COUNTS = ("PoissonRV", "NegBinomialRV", "GeometricRV", "BinomialRV")
 _INCREASING: dict[str | None, Callable[..., Any]] = {
     "Add": lambda *ends: sum(ends),
     "Clip": np.clip,
@@ -56,6 +59,30 @@ def value_range(var: Symbol) -> Range:
 
     with np.errstate(all="ignore"):
         return of(var)
+
+
+def finite_states(rv: Symbol, random: Container[Symbol]) -> range | None:
+    """Return values among which each element of a discrete `rv` lies, if it has known bounds."""
+    op, inputs = family(rv), unwrap(rv).owner.inputs
+    if is_a(op, "BernoulliRV"):
+        return range(2)
+    if op is not unwrap(rv).owner.op:
+        return None
+    if is_a(op, "CategoricalRV") or is_extra(op, "DiscreteMarkovChainRV"):
+        table = inputs[-1] if is_a(op, "CategoricalRV") else inputs[0]
+        return range(table.type.shape[-1] or int(evaluate([table.shape[-1]])[0]))
+    if is_a(op, "BinomialRV", "BetaBinomialRV", "HyperGeometricRV"):
+        ends = [pt.constant(0), inputs[2]]
+    elif is_a(op, "DiscreteUniformRV", "TruncatedRV"):
+        ends = inputs[-2:]
+    else:
+        return None
+    if sources(ends, random):
+        return None
+    low, high = (end.astype(float) for end in evaluate(ends))
+    low = np.maximum(low, 0 if is_a(getattr(op, "base_rv_op", None), *_COUNTS) else -np.inf)
+    is_bounded = np.isfinite([low.min(), high.max()]).all()
+    return range(int(low.min()), int(high.max()) + 1) if is_bounded else None
 
 
 def _hull(ranges: Iterable[Range]) -> Range:

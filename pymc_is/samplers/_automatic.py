@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,18 @@ from pymc_is._compat._arviz import Result
 from pymc_is.core._thresholds import MAX_TOLERANCES
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import warn, with_problems
-from pymc_is.core.methods._automatic import Budget, automatic
+from pymc_is.core.methods._automatic import AutomaticRun, Budget, OnlyMode, automatic
+from pymc_is.latent._nodes import Unsuitable
+from pymc_is.latent._tuning import described, objection, thinned, tuned
+from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence
-from pymc_is.runtime._run import RandomSeed, start_run
-from pymc_is.samplers._job import start_job
+from pymc_is.runtime._run import RandomSeed, Run, start_run
+from pymc_is.samplers._job import Job, start_job
+from pymc_is.samplers._latent import Latent, latent_names, marginals
+
+_TOO_MANY = "Use fewer draws, or var_names."
 
 
 @restarts_on_mismatch
@@ -26,6 +33,7 @@ def sample(
     tolerance: float = 0.02,
     max_evaluations: int = 50_000_000,
     max_seconds: float | None = 300,
+    latent: Latent = None,
     prior_potentials: str | Sequence[str] = (),
     chains: int = 4,
     cores: int | None = None,
@@ -38,9 +46,10 @@ def sample(
 ) -> Result:
     """Get the posterior and the evidence of a model, by the cheapest method that can be trusted.
 
-    Tempered SMC from the prior finds the mass. A mixture fitted to it then drives importance
-    sampling or, if its weights are not sound, a second tempering. The two independent estimates
-    must agree. ``evidence.attrs["history"]`` says what ran and why.
+    Latent variables, such as group effects and states, are found and integrated out. Tempered SMC
+    from the prior finds the mass of the rest or, once latent variables are gone, a mode search
+    does. A mixture fitted there then drives importance sampling or, if its weights are not sound,
+    a tempering. ``evidence.attrs["history"]`` says what was found, what ran and why.
 
     Parameters
     ----------
@@ -53,6 +62,9 @@ def sample(
         The budget, in evaluations of the density or its gradient and in wall time. No phase starts
         that would exceed it, but one exploration and one estimate always run. A run that the clock
         cuts short is not reproducible from its seed; None turns the clock off.
+    latent : str or sequence of str, optional
+        The free variables to integrate out given the others. By default they are found from the
+        model's graph, and ``()`` means none. They are in the result either way.
     prior_potentials : str or sequence of str
         The Potentials that belong to the prior. Others count as likelihood.
     chains : int
@@ -95,16 +107,15 @@ def sample(
     seconds = math.inf if max_seconds is None else check_number("max_seconds", max_seconds, 0)
     max_evaluations = check_count("max_evaluations", max_evaluations)
     job = start_job(model, backend, var_names, prior_potentials)
+    names = latent_names(latent, job.compiled)
     with start_run(chains, cores, random_seed, progressbar, executor) as run:
-        job.check_room(2 * run.chains * draws, "Use fewer draws, or var_names.")
+        job.check_room(run.chains * draws, _TOO_MANY, points=False)
         mass = job.mass(run, min(tolerance / 2, 0.003))
         mass_se = mass.log_mass.se
         own = math.sqrt(max(tolerance**2 - mass_se**2, tolerance**2 / 4))
-        prior = prior_proposal(job.compiled, run.rng())
         budget = Budget(max_evaluations, seconds)
-        estimate, estimator, exploration, history = automatic(
-            job.compiled, prior, run, draws, own, budget
-        )
+        job, found = _estimated(job, names, run, draws, own, budget)
+        estimate, estimator, stages, nan_share, history = found
         se = math.hypot(estimate.se, mass_se)
         if se > tolerance:
             history.append(
@@ -118,7 +129,7 @@ def sample(
         batches, clusters = zip(*(each.ordered() for each in estimator.reservoirs), strict=True)
         log_z = estimator.chain_log_z
         extra = {
-            "nan_share": np.mean([each.nan_share for each in exploration]),
+            "nan_share": nan_share,
             "evaluations": budget.spent,
             "tolerance": tolerance,
             "tolerance_met": se <= tolerance,
@@ -132,6 +143,41 @@ def sample(
             ),
             np.stack([particles.points for particles in batches]),
             np.stack([particles.log_target for particles in batches]),
-            stages=[each.stages for each in exploration],
+            stages=stages,
             resampled=True,
         )
+
+
+def _estimated(
+    job: Job, names: tuple[str, ...] | None, run: Run, draws: int, tolerance: float, budget: Budget
+) -> tuple[Job, AutomaticRun]:
+    """Run on the global variables alone if the conditionals hold up, and else on all at once."""
+    history: list[str] = []
+
+    def attempt(target: CompiledModel, mode: OnlyMode | None = None) -> AutomaticRun:
+        prior = prior_proposal(target, run.rng())
+        found = automatic(target, prior, run, draws, tolerance, budget, mode)
+        history.extend(found.history)
+        return found._replace(history=history)
+
+    for marginal, mode, evaluations, said in marginals(job.compiled, names, run, history):
+        budget.spent += evaluations
+        history += said
+        for is_last in (False, True):
+            found, rng = attempt(marginal, mode), run.rng()
+            points = np.concatenate(
+                [each.ordered()[0].points for each in found.estimator.reservoirs]
+            )
+            if not (phrase := objection(marginal, points, rng, run.cores)):
+                return replace(job, marginal=marginal, vetted=True), found
+            history.append(f"At the posterior draws, {phrase}.")
+            try:
+                if not is_last:
+                    marginal, variance = tuned(marginal, thinned(points), rng, run.cores)
+                    history.append(described(marginal, variance))
+            except Unsuitable:
+                break
+        if names:
+            return replace(job, marginal=marginal), found
+    job.check_room(2 * run.chains * draws, _TOO_MANY)
+    return job, attempt(job.compiled)

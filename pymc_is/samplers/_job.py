@@ -16,6 +16,9 @@ from pymc_is.core.methods._automatic import Budget, automatic
 from pymc_is.core.methods._integrability import non_integrable
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
+from pymc_is.latent._draws import with_latent_draws
+from pymc_is.latent._marginal import MarginalModel
+from pymc_is.latent._tuning import objection
 from pymc_is.model._compiled import CompiledModel, compile_model
 from pymc_is.model.prior._lost_mass import lost_mass_problems
 from pymc_is.model.prior._mass import PriorMass, maybe_improper, prior_mass
@@ -25,6 +28,7 @@ from pymc_is.results._dataset import check_names
 from pymc_is.results._evidence import Evidence, LogMass
 from pymc_is.runtime._run import Run
 from pymc_is.samplers._density_checks import check_at_prior, posterior_problems, report_nans
+from pymc_is.samplers._latent import refusal
 
 #: The error to which a prior mass with no closed form is estimated, unless less is asked for.
 _MASS_TOLERANCE = 0.003
@@ -33,17 +37,28 @@ _MOST_PROBED = 50
 
 @dataclass(frozen=True)
 class Job:
-    """A compiled model, and what the user wants kept of it. Get one from `start_job`."""
+    """A compiled model, and what the user wants kept of it. Get one from `start_job`.
+
+    With a `marginal`, the algorithm sees only the global variables. It is `vetted` once its
+    conditionals have been checked at the run's draws.
+    """
 
     compiled: CompiledModel
     names: list[str]
     labels: Labels
     prior: PriorMass
+    marginal: MarginalModel | None = None
+    vetted: bool = False
 
-    def check_room(self, particles: int, advice: str) -> None:
-        """Refuse to keep more particles, over all chains, than fit in memory."""
+    @property
+    def target(self) -> CompiledModel:
+        """What the algorithm runs on."""
+        return self.marginal or self.compiled
+
+    def check_room(self, particles: int, advice: str, points: bool = True) -> None:
+        """Refuse to keep more particles, over all chains, than fit in memory with their points."""
         width = sum(math.prod(shape) for shape in self.compiled.shapes(self.names).values())
-        n_bytes = 8.0 * particles * (2 * width + 2 * self.compiled.size + 16)
+        n_bytes = 8.0 * particles * (2 * width + 2 * points * self.target.size + 16)
         check_memory(n_bytes, f"Keeping {particles:,} draws of {width:,} values", advice)
 
     def mass(self, run: Run, tolerance: float = _MASS_TOLERANCE) -> LogMass:
@@ -90,12 +105,26 @@ class Job:
         The other keywords are those of `build_result`.
         """
         shape, rng = weighted.log_weight.shape, run.rng()
-        flat = points.reshape(math.prod(shape), self.compiled.size)
-        values, log_jacobian = self.own_scale(flat, outside, run.cores)
-        typical = flat[resample(rng, normalize(weighted.log_weight.ravel()), 1000)]
-        problems = evidence.problems + self.problems(typical, run.cores)
+        flat = points.reshape(math.prod(shape), self.target.size)
+        rows = resample(rng, normalize(weighted.log_weight.ravel()), 1000)
+        problems = evidence.problems
+        if self.marginal:
+            found = with_latent_draws(
+                self.marginal, self.own_scale, flat, outside, rows, rng, run.cores
+            )
+            values, log_jacobian, typical = found.values, found.log_jacobian, found.typical
+            log_target, phrase = found.log_density.reshape(shape), found.flaw
+            if not (phrase or self.vetted):
+                phrase = objection(self.marginal, flat[rows], rng, run.cores)
+            if phrase:
+                problems += (f"{refusal(self.marginal.plan.names, phrase)} Use latent=().",)
+        else:
+            (values, log_jacobian), typical = self.own_scale(flat, outside, run.cores), flat[rows]
+        problems += self.problems(typical, run.cores)
         problems += lost_mass_problems(self.compiled, typical)
-        report_nans(self.compiled, evidence.extra.get("nan_share", 0.0), proposal)
+        report_nans(
+            self.compiled, evidence.extra.get("nan_share", 0.0), None if self.marginal else proposal
+        )
         return build_result(
             replace(evidence, problems=problems),
             weighted,

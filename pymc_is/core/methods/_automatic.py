@@ -4,6 +4,8 @@ Tempering from the prior finds where the mass is. A mixture fitted to it gives a
 by importance sampling if its weights are sound and by a second tempering if not. That
 estimate cannot see what the mixture missed, so it must agree with the exploration's own,
 independent one. If it does not, the exploration is repeated with more particles.
+
+A target whose only mode is known starts there instead, and is explored only if that fails.
 """
 
 import math
@@ -14,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._protocols import Proposal, Runner, Target
+from pymc_is.core._protocols import Array, Proposal, Runner, Target
 from pymc_is.core._thresholds import (
     CROSS_CHECK_BEST_GAP,
     CROSS_CHECK_GAP,
@@ -24,8 +26,9 @@ from pymc_is.core._thresholds import (
     SHORTFALL_Z,
 )
 from pymc_is.core.errors._estimate import Estimate, with_problems
-from pymc_is.core.methods._adaptive_proposal import Adapted, adapt, explore
+from pymc_is.core.methods._adaptive_proposal import Adapted, adapt, adapt_at_mode, explore
 from pymc_is.core.methods._estimators import Estimator, ImportanceEstimator, TemperingEstimator
+from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.smc._runs import TemperedRun, pool_runs
 from pymc_is.core.weights._log_weights import log_mean_exp
 
@@ -33,6 +36,8 @@ _EFFORTS = (1, 4, 16)
 _LEAST_EFFICIENCY = 0.004
 #: Tempering from the prior may cost this many first explorations.
 _AFFORDABLE = 25
+#: The seconds of one core that may go on more distinct draws than the tolerance needs.
+_LEISURE = 0.3
 
 
 @dataclass
@@ -56,20 +61,38 @@ class Budget:
         return evaluations <= self.left and expected <= self.seconds
 
 
+class OnlyMode(NamedTuple):
+    """A mixture at the one mode that a search found, and the cost of an evaluation."""
+
+    mixture: StudentTMixture
+    seconds: float
+
+
 class AutomaticRun(NamedTuple):
-    """The estimate, the estimator that holds its draws, the exploration, and what ran and why."""
+    """The estimate, the estimator that holds its draws, and what ran and why.
+
+    `stages` and `nan_share` are those of the exploration.
+    """
 
     estimate: Estimate
     estimator: Estimator
-    exploration: list[TemperedRun]
+    stages: list[list[dict[str, float]]]
+    nan_share: float
     history: list[str]
 
 
 def automatic(
-    target: Target, prior: Proposal, runner: Runner, draws: int, tolerance: float, budget: Budget
+    target: Target,
+    prior: Proposal,
+    runner: Runner,
+    draws: int,
+    tolerance: float,
+    budget: Budget,
+    mode: OnlyMode | None = None,
 ) -> AutomaticRun:
     """Estimate log Z to within `tolerance`, and keep `draws` draws for each chain."""
-    return _Strategy(target, prior, runner, draws, tolerance, budget).run()
+    strategy = _Strategy(target, prior, runner, draws, tolerance, budget)
+    return (mode and strategy.run_at(mode)) or strategy.run()
 
 
 @dataclass
@@ -81,6 +104,24 @@ class _Strategy:
     tolerance: float
     budget: Budget
     history: list[str] = field(default_factory=list)
+
+    def run_at(self, mode: OnlyMode) -> AutomaticRun | None:
+        """Return importance sampling from a fit at the mode, unless it cannot be trusted."""
+        adapted, rough = adapt_at_mode(self.target, self.prior, *mode, self.runner)
+        self.budget.spent += adapted.evaluations
+        self.history.append(_fitted(adapted))
+        kept = self.draws * self.runner.chains / max(adapted.efficiency, 0.05)
+        wanted = max(min(4 * kept, _LEISURE / mode.seconds), kept / 4, 1024)
+        if not (estimator := self._importance(adapted, rough, wanted)):
+            return None
+        estimate = estimator.estimate()
+        self.history.append(f"It gave log Z = {_shown(estimate)}.")
+        ess = estimate.ess / self.runner.chains
+        stages = [
+            [{"temperature": 1.0, "ess": ess, "acceptance_rate": math.nan, "log_normalizer": each}]
+            for each in estimator.chain_log_z
+        ]
+        return AutomaticRun(estimate, estimator, stages, 0.0, self.history)
 
     def run(self) -> AutomaticRun:
         seen: list[TemperedRun] = []
@@ -95,15 +136,13 @@ class _Strategy:
             seen += runs
             adapted = adapt(self.target, self.prior, seen, self.runner)
             self.budget.spent += cost + adapted.evaluations
-            self.history.append(
-                f"Fitted a proposal of {adapted.components} component(s), with an efficiency of "
-                f"{adapted.efficiency:.2g}."
-                + " A mode search from the prior added one."
-                * (adapted.added_mass > 0)
-            )
-            estimator = self._importance(adapted, runs, cost) or self._tempering(
-                adapted, runs, effort
-            )
+            self.history.append(_fitted(adapted))
+            explored = np.concatenate([run.particles.points for run in runs])
+            # A share of what exploring cost buys much precision for little more time.
+            generous = min(max(cost, 2**16), 2**20, 2**27 / max(self.target.size, 1))
+            for_draws = 4 * self.draws * self.runner.chains / max(adapted.efficiency, 0.05)
+            importance = self._importance(adapted, explored, max(generous, for_draws))
+            estimator = importance or self._tempering(adapted, runs, effort)
             doubts = _doubts(runs, estimator.estimate(), adapted.added_mass)
             last = effort == _EFFORTS[-1] or not self.budget.allows(6 * cost)
             if last or not doubts:
@@ -113,9 +152,9 @@ class _Strategy:
             if not doubts or effort == _EFFORTS[-1] or not self.budget.allows(6 * cost):
                 break
             self.history.append("That did not pass the checks, so the exploration was repeated.")
-        return AutomaticRun(
-            with_problems(estimator.estimate(), doubts), estimator, runs, self.history
-        )
+        estimate, stages = with_problems(estimator.estimate(), doubts), [run.stages for run in runs]
+        nan_share = float(np.mean([run.nan_share for run in runs]))
+        return AutomaticRun(estimate, estimator, stages, nan_share, self.history)
 
     def _extend(self, estimator: Estimator, evaluations: float) -> None:
         before = estimator.evaluations
@@ -136,18 +175,14 @@ class _Strategy:
             self._extend(estimator, more)
 
     def _importance(
-        self, adapted: Adapted, runs: Sequence[TemperedRun], cost: int
+        self, adapted: Adapted, explored: Array, evaluations: float
     ) -> Estimator | None:
         """Return importance sampling, taken to the tolerance, unless it cannot be trusted."""
         if adapted.efficiency < _LEAST_EFFICIENCY:
             self.history.append("That is too low for importance sampling.")
             return None
-        explored = np.concatenate([run.particles.points for run in runs])
         estimator = ImportanceEstimator(self.target, self.runner, self.draws, adapted, explored)
-        # A share of what exploring cost buys much precision for little more time.
-        generous = min(max(cost, 2**16), 2**20, 2**27 / max(self.target.size, 1))
-        for_draws = 4 * self.draws * self.runner.chains / max(adapted.efficiency, 0.05)
-        self._extend(estimator, min(max(generous, for_draws), self.budget.left))
+        self._extend(estimator, min(evaluations, self.budget.left))
         self._refine(estimator)
         if reason := self._unsound(estimator):
             self.history.append(f"Importance sampling was set aside: {reason}.")
@@ -205,6 +240,13 @@ def _doubts(runs: Sequence[TemperedRun], estimate: Estimate, added_mass: float) 
     if estimate.problems and estimate.se < MAX_LOG_SE:
         doubts += estimate.problems
     return doubts
+
+
+def _fitted(adapted: Adapted) -> str:
+    return (
+        f"Fitted a proposal of {adapted.components} component(s), with an efficiency of "
+        f"{adapted.efficiency:.2g}."
+    ) + " A mode search from the prior added one." * (adapted.added_mass > 0)
 
 
 def _shown(estimate: Estimate) -> str:

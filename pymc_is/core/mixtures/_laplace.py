@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -19,6 +20,59 @@ def _log_mass(log_p: float, component: Component) -> float:
     return log_p + component.shape.log_det + len(component.mean) / 2 * math.log(2 * math.pi)
 
 
+class Peak(NamedTuple):
+    """A mode with its curvature, and the log density there."""
+
+    component: Component
+    log_density: float
+
+    @property
+    def mixture(self) -> StudentTMixture:
+        """A Student-t at the mode."""
+        size = len(self.component.mean)
+        return StudentTMixture(
+            (self.component,), np.ones(1), lightest_dof(size), np.zeros(size, bool)
+        )
+
+
+def climbed(search: ModeSearch, point: Array) -> Peak | None:
+    """Return the smooth peak that lies uphill of `point`, if there is one."""
+    if search.log_density(point[None])[0] == -np.inf:
+        return None
+    shape, peak = search.widths(point), None
+    for _ in range(6):
+        (point,), (log_p,) = search.maximize(point[None], shape, 200)
+        shape = peak[0] if peak else search.widths(point)
+        settled, peak = peak is not None, search.curvature(point, shape)
+        if peak is not None:
+            shape = peak[0]
+            if settled and peak[1] < 1e-3:
+                break
+    return None if peak is None or peak[1] > 0.1 else Peak(Component(point, shape), log_p)
+
+
+def is_only_peak(search: ModeSearch, peak: Peak, starts: Array) -> bool:
+    """Say whether no start leads higher than `peak`, or to another peak however low.
+
+    One low peak shows that the density is rugged, and so that a high one may have been missed.
+    """
+    mean, shape, _ = peak.component
+    bulk = special.chdtri(len(mean), 0.05)
+
+    def arrived(points: Array, log_ps: Array) -> Array:
+        is_near = np.square(shape.whiten(points - mean)).sum(axis=1) < bulk
+        return is_near & (log_ps < peak.log_density + 0.1)
+
+    points, log_ps = search.maximize(starts, shape, 80, arrived)
+    strays = ~arrived(points, log_ps)
+    if (log_ps[strays] > peak.log_density).any():
+        return False
+    for point in points[strays][np.argsort(-log_ps[strays])[:3]]:
+        if (other := search.curvature(point, search.widths(point))) and other[1] < 0.1:
+            return False
+    return True
+
+
 def laplace(target: Target, starts: Array, threads: int = 1) -> StudentTMixture:
     """Return a Student-t at the highest mode reached from `starts`, with the curvature there.
 
@@ -27,25 +81,14 @@ def laplace(target: Target, starts: Array, threads: int = 1) -> StudentTMixture:
     """
     search = ModeSearch(target, threads)
     with np.errstate(all="ignore"):
-        log_ps = search.log_density(starts)
-        point, peak = starts[int(log_ps.argmax())], None
-        shape = search.widths(point)
-        for _ in range(6 if log_ps.max() > -np.inf else 0):
-            (point,), (log_p,) = search.maximize(point[None], shape, 200)
-            shape = peak[0] if peak else search.widths(point)
-            settled, peak = peak is not None, search.curvature(point, shape)
-            if peak is not None:
-                shape = peak[0]
-                if settled and peak[1] < 1e-3:
-                    break
-    if peak is None or peak[1] > 0.1:
+        peak = climbed(search, starts[int(search.log_density(starts).argmax())])
+    if peak is None:
         raise ValueError(
             "proposal='laplace' found no smooth peak: the density may grow without bound, as in a "
             "funnel, be flat, or peak at an edge. Use proposal='adaptive' or pymc_is.sample()."
         )
-    main = Component(point, shape)
-    mixture = StudentTMixture((main,), np.ones(1), lightest_dof(target.size), target.discrete)
-    return with_missed_modes(target, mixture, _log_mass(log_p, main), starts, threads)[0]
+    log_mass = _log_mass(peak.log_density, peak.component)
+    return with_missed_modes(target, peak.mixture, log_mass, starts, threads)[0]
 
 
 def with_missed_modes(

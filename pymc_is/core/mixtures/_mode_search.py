@@ -24,10 +24,12 @@ class ModeSearch:
         self, target: Target, threads: int = 1, noncentring: Noncentring = CENTRED
     ) -> None:
         self.target, self._threads, self._noncentring = target, threads, noncentring
+        self.evaluations = 0
         self.exact = target.size > _DIFFERENCED and target.has_gradient
 
     def log_density(self, points: Array) -> Array:
         """Return the ``(n,)`` log density, with -inf for NaN."""
+        self.evaluations += len(points)
         terms = self.target.terms(self._noncentring.backward(points), self._threads)
         return finite_or_zero(terms.sum(axis=1) + self._noncentring.log_volume(points))
 

@@ -1,0 +1,1 @@
+"""Integrating latent variables out of a model, given its global ones."""

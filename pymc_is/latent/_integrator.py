@@ -1,0 +1,211 @@
+"""One compiled function that integrates a model's latent variables out, and draws them."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is.compiler import TapeFunction
+from pymc_is.compiler.tape import _moves as moves
+from pymc_is.compiler.tape._coupling import Coupling
+from pymc_is.compiler.tape._node import Node, placeholder
+from pymc_is.compiler.tape._replace import replace
+from pymc_is.compiler.tape._reverse import NoDerivative
+from pymc_is.core._protocols import Array
+from pymc_is.latent import _estimators as estimators
+from pymc_is.latent._conditional import Conditional
+from pymc_is.latent._estimators import LATTICE_SIZE, Effort, InnerEstimate
+from pymc_is.latent._factors import Reduction, factorized, total
+from pymc_is.latent._linear import centred, is_normal, normal_scalars
+from pymc_is.latent._nodes import (
+    Unsuitable,
+    joined,
+    nanoseconds,
+    possible,
+    split,
+    subkey,
+    summed_by,
+)
+from pymc_is.latent._structure import LatentPlan, Structure
+
+#: The Newton steps that a start near the mode usually needs.
+_USUAL_STEPS = 4
+
+
+class Integrated(NamedTuple):
+    """What an `Integrator` gives for each row.
+
+    `terms` are those of the global variables, and then the log integral of all the others.
+    `latent` is a draw, and `log_density` the whole model's there, as the parts add up to it.
+    """
+
+    terms: Array
+    latent: Array
+    log_density: Array
+    mode: Array
+
+
+class Integrator:
+    """Carries out a plan. It does not refer to the model, so that it can be kept with its graphs.
+
+    Attributes
+    ----------
+    method : {"exact", "lattice", "annealing"}
+        How the last of the variables are integrated.
+    conditional : Conditional or None
+        The density of those, unless all are discrete.
+    phrases : list of str
+        What was found.
+    """
+
+    def __init__(self, structure: Structure, plan: LatentPlan, native: bool):
+        self.global_names = tuple(name for name in structure.inputs if name not in plan.names)
+        self.method, self.phrases = "exact", list[str]()
+        self.conditional: Conditional | None = None
+        self._key, self._reductions = placeholder((), "f"), list[Reduction]()
+        factors = [x for name, x in structure.terms.items() if name not in self.global_names]
+        try:
+            factors = self._summed(structure, plan.discrete, factors)
+            factors = self._simplified(structure, plan.continuous, factors)
+        except NoDerivative as error:
+            raise Unsuitable(f"their Hessian cannot be had, because of {error}") from error
+        self._globals = structure.nodes(self.global_names)
+        self._compile(structure, factors, native)
+
+    def _reduced(self, reduction: Reduction) -> list[Node]:
+        self._reductions.append(reduction)
+        return reduction.factors
+
+    def _next_key(self) -> Node:
+        return subkey(self._key, len(self._reductions))
+
+    def _summed(
+        self, structure: Structure, names: Sequence[str], factors: list[Node]
+    ) -> list[Node]:
+        if not names:
+            return factors
+        enumeration = structure.enumeration(factors, names)
+        count = enumeration.coupling.count
+        how = f"{count:,} chain(s)" if enumeration.is_chain else f"{count:,} independent block(s)"
+        self.phrases.append(f"summed out {_listed(names)} exactly, in {how}")
+        return self._reduced(enumeration.summed(self._next_key()))
+
+    def _simplified(
+        self, structure: Structure, names: Sequence[str], factors: list[Node]
+    ) -> list[Node]:
+        """Take the exact steps that help, and choose the method for the variables then left."""
+        if not names:
+            return factors
+        variables = dict(zip(structure.nodes(names), names, strict=True))
+        while found := centred(factors, list(variables)):
+            variables[found[1]] = variables.pop(next(iter(found[0].values)))
+            factors = self._reduced(found[0])
+        factors = factorized(factors, variables)
+        if not is_normal(factors, variables):
+            is_small = Coupling(factors, list(variables)).sizes.max() <= LATTICE_SIZE
+            self.method = "lattice" if is_small else "annealing"
+        for x in list(variables) if self.method == "lattice" else ():
+            if len(variables) > 1 and (step := normal_scalars(factors, x, self._next_key())):
+                self.phrases.append(f"integrated out {variables.pop(x)!r} exactly, as it is normal")
+                factors = factorized(self._reduced(step), variables)
+        self.conditional = conditional = Conditional(factors, list(variables))
+        how = {
+            "exact": "exactly, as {size:,} jointly normal values",
+            "lattice": "by a lattice rule in each of {blocks:,} independent blocks",
+            "annealing": "as {size:,} coupled values, by sampling from a Laplace approximation",
+        }[self.method].format(size=conditional.size, blocks=conditional.blocks)
+        self.phrases.append(f"integrated out {_listed(list(variables.values()))} {how}")
+        return factors
+
+    def _estimate(
+        self, conditional: Conditional, start: Node, effort: Effort
+    ) -> tuple[InnerEstimate, Node]:
+        if self.method == "exact":
+            return estimators.from_normal(
+                conditional, conditional.exact_fit(), self._next_key()
+            ), start
+        fit = conditional.fit(start, effort.tolerance)
+        estimator = estimators.on_lattice if self.method == "lattice" else estimators.by_annealing
+        return estimator(conditional, fit, effort, self._next_key()), fit.mode
+
+    def _compile(self, structure: Structure, factors: list[Node], native: bool) -> None:
+        conditional, effort = self.conditional, Effort(*(placeholder((), "f") for _ in Effort()))
+        self.start_size = conditional.size if conditional and self.method != "exact" else 1
+        start = mode = placeholder((self.start_size,), "f")
+        log_integral = log_density = total(factors)
+        values: dict[Node, Node] = {}
+        if conditional:
+            found, mode = self._estimate(conditional, start, effort)
+            log_integral = conditional.rest + found.log_integral
+            log_density = conditional.rest + found.log_density
+            values = split(found.point, conditional.variables)
+        for reduction in reversed(self._reductions):
+            *drawn, log_ratio = replace([*reduction.values.values(), reduction.log_ratio], values)
+            values |= zip(reduction.values, drawn, strict=True)
+            log_density += log_ratio
+        priors = [structure.terms[name] for name in self.global_names]
+        outputs = [
+            moves.stack([*priors, possible(log_integral)]),
+            joined([values[x] for x in structure.inputs.values() if x in values]),
+            log_density + total(priors),
+            mode,
+        ]
+        self._costs = self._measured(outputs)
+        inputs = [*self._globals, self._key, start, *effort]
+        self._function = TapeFunction(inputs, outputs, native)
+
+    def _measured(self, outputs: list[Node]) -> tuple[float, float, float]:
+        """Guess the nanoseconds for the fit, for weighing a draw, and for a leapfrog step."""
+        if self.method == "exact" or not (conditional := self.conditional):
+            return nanoseconds(outputs) + 2 * outputs[1].size, 0.0, 0.0
+        cholesky, size = conditional.cholesky, conditional.size
+        solve = nanoseconds(
+            [cholesky.color(placeholder(cholesky.matrix.shape, "f"), placeholder((size,), "f"))]
+        )
+        newton = nanoseconds(
+            [conditional.sums, conditional.slope, cholesky.factor(cholesky.matrix)]
+        )
+        return (
+            _USUAL_STEPS * (newton + 2 * solve + 2 * size) + 4 * size,
+            nanoseconds([conditional.sums]) + solve + 4 * size,
+            nanoseconds([conditional.slope]) + 2 * solve + size,
+        )
+
+    def seconds(self, effort: Effort) -> float:
+        """Guess the time for one row on one core."""
+        fit, weigh, leap = self._costs
+        return 1e-9 * (fit + effort.draws * (weigh + effort.periods * effort.steps * leap))
+
+    def _split(self, points: Array) -> list[Array]:
+        return np.split(points, np.cumsum([x.size for x in self._globals]), axis=1)[:-1]
+
+    def __call__(self, points: Array, keys: Array, start: Array, effort: Effort) -> Integrated:
+        """Evaluate points of the global variables. Each row's randomness comes from its key."""
+        return Integrated(*self._function(len(points), *self._split(points), keys, start, *effort))
+
+    @functools.cached_property
+    def _contrast(self) -> TapeFunction:
+        assert self.conditional is not None
+        conditional, cholesky = self.conditional, self.conditional.cholesky
+        mode, other = (placeholder((conditional.size,), "f") for _ in range(2))
+        height, matrix = conditional.at(mode, conditional.sums, cholesky.matrix)
+        fall = height - conditional.at(other, conditional.sums)[0]
+        squares = summed_by(
+            cholesky.quadratic_terms(matrix, other - mode),
+            conditional.labels[cholesky.columns],
+            conditional.blocks,
+        )
+        return TapeFunction([*self._globals, mode, other], [fall, squares])
+
+    def contrast(self, points: Array, modes: Array, others: Array) -> tuple[Array, Array]:
+        """Return by block the fall of the log density from `modes` to `others`, and its distance.
+
+        The distance is in standard deviations of the Laplace approximation.
+        """
+        fall, squares = self._contrast(len(points), *self._split(points), modes, others)
+        return fall, np.sqrt(np.abs(squares))
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names))

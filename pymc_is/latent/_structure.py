@@ -1,0 +1,189 @@
+"""Find which variables of a model can be integrated out, and by what method."""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import pytensor.tensor as pt
+
+from pymc_is._compat._state import building_graphs
+from pymc_is.compiler import substitute, tape_of
+from pymc_is.compiler.tape._coupling import Coupling
+from pymc_is.compiler.tape._dependence import degrees, dependents, opaque_to
+from pymc_is.compiler.tape._node import Node, const, ordered
+from pymc_is.latent._discrete import Enumeration
+from pymc_is.latent._estimators import LATTICE_SIZE
+from pymc_is.latent._factors import factorized, with_sparse_designs
+from pymc_is.latent._linear import is_normal
+from pymc_is.latent._nodes import Unsuitable
+from pymc_is.model._compiled import CompiledModel
+from pymc_is.model._graph_utils import like
+from pymc_is.model._ranges import finite_states
+
+#: The fewest coordinates worth integrating out: exactly or in blocks, and by annealing.
+FEWEST_LATENT, _FEWEST_COUPLED = 8, 20
+#: The most global coordinates. They have no gradient, so with more the joint method does better.
+_MOST_GLOBAL = 60
+#: A method is preferred to another unless it leaves this many more global coordinates.
+_HANDICAP = {"exact": 0, "blocks": 2, "additive": 25, "coupled": 30}
+
+
+class LatentPlan(NamedTuple):
+    """The names of the latent variables: those that are summed out, and the continuous ones."""
+
+    discrete: tuple[str, ...]
+    continuous: tuple[str, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """All of them."""
+        return self.discrete + self.continuous
+
+
+class Structure:
+    """The tape of a model's terms, with a flat input for each variable.
+
+    Attributes
+    ----------
+    inputs, terms : dict
+        The nodes, by name.
+    parents : dict
+        The variables that must be global if a variable is, since its prior depends on them.
+    states : dict
+        The values that each discrete variable can take, if they are known and finite.
+    """
+
+    def __init__(self, compiled: CompiledModel):
+        graph = compiled.graph
+        if compiled.remedy.backend:
+            raise Unsuitable("the density has to be left to PyTensor's own backend")
+        with building_graphs():
+            flat = {
+                site.value: pt.tensor(dtype="float64", shape=(math.prod(site.value_shape),))
+                for site in graph.sites.values()
+            }
+            memo = {
+                site.value: like(site.value, flat[site.value].reshape(site.value_shape))
+                for site in graph.sites.values()
+            }
+            terms = graph.in_double(substitute(graph.symbolic_terms(compiled.remedy), memo))
+            found = {
+                n: finite_states(s.rv, graph.random) for n, s in graph.sites.items() if s.discrete
+            }
+        if (traced := tape_of(list(flat.values()), terms)) is None:
+            raise Unsuitable("the shapes in the model vary from point to point")
+        self.inputs = dict(zip(graph.sites, traced[0], strict=True))
+        self.terms = dict(zip(graph.terms, with_sparse_designs(traced[1]), strict=True))
+        self.states = {name: states for name, states in found.items() if states}
+        self.discrete = set(found)
+        self.parents = {name: set(graph.lineage([name])) - {name} for name in graph.sites}
+
+    def size(self, names: Collection[str]) -> int:
+        """Return the number of coordinates of some variables."""
+        return sum(self.inputs[name].size for name in names)
+
+    def nodes(self, names: Sequence[str]) -> list[Node]:
+        """Return the inputs of some variables."""
+        return [self.inputs[name] for name in names]
+
+    def closed(self, names: Collection[str]) -> tuple[str, ...]:
+        """Return those of `names` on which the prior of no other variable depends."""
+        needed = set().union(*(each for name, each in self.parents.items() if name not in names))
+        return tuple(name for name in self.inputs if name in names and name not in needed)
+
+    def enumeration(self, factors: Sequence[Node], names: Sequence[str]) -> Enumeration:
+        """Return the sum over some discrete variables."""
+        return Enumeration(factors, {self.inputs[name]: self.states[name] for name in names})
+
+    def _visible(self, factors: Sequence[Node], kept: Collection[str]) -> list[str]:
+        """List the variables that may be latent, largest first and else in reverse order."""
+        hidden = opaque_to(factors)
+        names = [n for n, x in self.inputs.items() if x.size and x not in hidden and n not in kept]
+        return sorted(names, key=lambda name: self.inputs[name].size)[::-1]
+
+    def plan_for(self, names: Sequence[str], kept: Collection[str]) -> LatentPlan:
+        """Return the plan for variables that the user chose, or say why there is none."""
+        hidden = opaque_to(self.terms.values())
+        for name in names:
+            children = [n for n in self.inputs if n not in names and name in self.parents[n]]
+            if children:
+                raise Unsuitable(
+                    f"the prior of {children[0]!r} depends on {name!r}. Name both, or neither"
+                )
+            if name in kept:
+                raise Unsuitable(f"the proposal covers {name!r}. Leave it out of one or the other")
+            if name in self.discrete and name not in self.states:
+                raise Unsuitable(f"{name!r} is discrete, and has no fixed bounds")
+            if self.inputs[name] in hidden:
+                raise Unsuitable(f"{name!r} enters a scan, a black-box Op or a factorised matrix")
+        names = [name for name in names if self.inputs[name].size]
+        discrete = tuple(name for name in names if name in self.discrete)
+        return LatentPlan(discrete, tuple(name for name in names if name not in discrete))
+
+    def plans(self, kept: Collection[str] = ()) -> list[LatentPlan]:
+        """Return the choices of latent variables that are worth trying, best first."""
+        terms = list(self.terms.values())
+        options: list[tuple[tuple[str, ...], list[Node]]] = [((), terms)]
+        for name in self._visible(terms, kept):
+            if name in self.states and self.size([name]) >= FEWEST_LATENT:
+                with suppress(Unsuitable):
+                    names = (*options[-1][0], name)
+                    enumeration = self.enumeration(terms, names)
+                    options[1:] = [(names, enumeration.summed(const(0.0)).factors)]
+        scores: dict[LatentPlan, int] = {}
+        for discrete, factors in options:
+            smooth = [name for name in self._visible(factors, kept) if name not in self.discrete]
+            factors = factorized(factors, self.nodes(smooth))
+            for kind, chosen in self._continuous(factors, smooth):
+                latent = self.closed((*discrete, *chosen))
+                plan = LatentPlan(discrete, tuple(name for name in latent if name not in discrete))
+                left = [name for name in self.inputs if name not in latent]
+                if self._is_worth(kind, plan, left):
+                    scores.setdefault(plan, self.size(left) + _HANDICAP[kind])
+        return sorted(scores, key=scores.__getitem__)
+
+    def _is_worth(self, kind: str, plan: LatentPlan, left: list[str]) -> bool:
+        if self.size(left) > _MOST_GLOBAL or not set(plan.discrete).isdisjoint(left):
+            return False
+        if kind == "exact":
+            return self.size(plan.names) >= FEWEST_LATENT
+        fewest = FEWEST_LATENT if kind == "blocks" else _FEWEST_COUPLED
+        return self.size(plan.continuous) >= fewest and self.size(set(left) - self.discrete) > 0
+
+    def _continuous(self, factors: list[Node], names: list[str]) -> Iterator[tuple[str, list[str]]]:
+        """Yield kinds of method, each with as many of the variables `names` as it can serve."""
+        normal: list[str] = []
+        for name in names:
+            if is_normal(factors, self.nodes([*normal, name])):
+                normal.append(name)
+        yield "exact", normal
+        large = [name for name in names if self.size([name]) >= FEWEST_LATENT]
+        if set(large) <= set(normal):
+            return
+        blocks: list[str] = []
+        for name in large:
+            sizes = Coupling(factors, self.nodes([*blocks, name])).sizes
+            if sizes.max() <= LATTICE_SIZE and len(sizes) >= FEWEST_LATENT:
+                blocks.append(name)
+        yield "blocks", blocks
+        for kind, chosen in (("additive", large[:1]), ("coupled", large)):
+            for name in [name for name in names if name not in chosen]:
+                is_last = self.size(self.inputs) == self.size([*chosen, name])
+                if not is_last and _adds(factors, self.inputs[name], self.nodes(chosen)):
+                    chosen = [*chosen, name]
+            yield kind, chosen
+
+
+def _adds(factors: Sequence[Node], x: Node, others: Sequence[Node]) -> bool:
+    """Say whether `x` meets the `others` only by being added to them, as a location does."""
+    theirs, degree = dependents(factors, others), degrees(factors, [x])
+    meetings = [
+        (node, degree[arg])
+        for node in ordered(factors)
+        if node in theirs
+        for arg in node.args
+        if degree[arg] and arg not in theirs
+    ]
+    adding = ("add", "sub", "concat", "scatter")
+    return bool(meetings) and all(node.op in adding and own == 1 for node, own in meetings)
