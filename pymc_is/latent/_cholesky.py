@@ -102,13 +102,21 @@ class SparseCholesky:
         """Turn white noise into a vector whose precision is the matrix."""
         return at(self._solved(factor, white, True), self._rank)
 
-    def quadratic_terms(self, matrix: Node, x: Node) -> Node:
-        """Return the share of each place in ``x' matrix x``."""
-        return (2 - self.identity) * matrix * at(x, self._rows) * at(x, self.columns)
+    def times(self, matrix: Node, x: Node) -> Node:
+        """Return the product of a matrix and a vector."""
+        size, halved = len(self.order), (1 - self.identity / 2) * matrix
+        lower = summed_by(halved * at(x, self.columns), self._rows, size)
+        return lower + summed_by(halved * at(x, self._rows), self.columns, size)
 
-    def log_volume(self, factor: Node) -> Node:
-        """Return the log determinant of `color`."""
-        logs = tape.reduce("add", tape.log(at(factor, self._diagonal)))
+    def unpacked(self, matrix: np.ndarray) -> sparse.sparray:
+        """Return the numbers of a matrix, in the coordinates' own order."""
+        halved = (1 - (self._rows == self.columns) / 2) * matrix
+        lower = sparse.coo_array((halved, (self._rows, self.columns)))
+        return lower + lower.T
+
+    def log_scales(self, factor: Node) -> Node:
+        """Return, on the white side, the terms of the log determinant of `color`."""
+        logs = tape.log(at(factor, self._diagonal))
         return -logs if self._is_dense else logs
 
 

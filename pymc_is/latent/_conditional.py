@@ -1,7 +1,7 @@
 """The density of continuous latent variables given all else, and its Laplace approximation."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,14 +9,14 @@ from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape import _moves as moves
 from pymc_is.compiler.tape._coupling import Coupling
 from pymc_is.compiler.tape._jacobian import jacobian
-from pymc_is.compiler.tape._node import Node, const
+from pymc_is.compiler.tape._node import Node
 from pymc_is.compiler.tape._replace import replace
 from pymc_is.compiler.tape._reverse import smooth_gradient
 from pymc_is.latent._cholesky import SparseCholesky
 from pymc_is.latent._factors import grouped, total
 from pymc_is.latent._nodes import at, joined, repeat, split, summed_by
 
-_MOST_NEWTON_STEPS, _LEAST_STRIDE = 60.0, 1e-12
+_LEAST_STRIDE = 1e-12
 
 
 class LaplaceFit(NamedTuple):
@@ -24,6 +24,24 @@ class LaplaceFit(NamedTuple):
 
     mode: Node
     factor: Node
+
+
+class Correction(NamedTuple):
+    """The quadratic ``slope'x - x' matrix x / 2``. These are arrays, or on the tape, nodes.
+
+    Added to the log density, it moves a fit off the mode and changes its precision.
+    """
+
+    slope: Any = 0.0
+    matrix: Any = 0.0
+
+
+class Objective(NamedTuple):
+    """What a fit maximises: its value by block, its slope and its negative Hessian."""
+
+    sums: Node
+    slope: Node
+    matrix: Node
 
 
 class _Ascent(NamedTuple):
@@ -71,23 +89,40 @@ class Conditional:
         """Give each coordinate the value of its block."""
         return at(x, self.labels)
 
-    def _newton(self, point: Node) -> tuple[Node, Node, Node]:
+    def summed(self, x: Node) -> Node:
+        """Sum a vector of coordinates within each block."""
+        return summed_by(x, self.labels, self.blocks)
+
+    def objective(self, correction: Correction | None = None) -> Objective:
+        """Return the log density, plus any correction."""
+        if correction is None:
+            return Objective(self.sums, self.slope, self.cholesky.matrix)
+        x = joined(self.variables)
+        pull = self.cholesky.times(correction.matrix, x)
+        return Objective(
+            self.sums + self.summed(x * (correction.slope - pull / 2)),
+            self.slope + correction.slope - pull,
+            self.cholesky.matrix + correction.matrix,
+        )
+
+    def _newton(self, objective: Objective, point: Node) -> tuple[Node, Node, Node]:
         """Return Newton's step from a point, the factor there, and each block's decrement."""
-        slope, matrix = self.at(point, self.slope, self.cholesky.matrix)
+        slope, matrix = self.at(point, objective.slope, objective.matrix)
         factor = self.cholesky.factor(matrix)
         white = self.cholesky.whiten(factor, slope)
         return self.cholesky.color(factor, white), factor, self.by_block(white * white)
 
     def exact_fit(self) -> LaplaceFit:
         """Return the conditional itself, if it is normal."""
-        return LaplaceFit(*self._newton(moves.full((self.size,), 0))[:2])
+        return LaplaceFit(*self._newton(self.objective(), moves.full((self.size,), 0))[:2])
 
-    def fit(self, start: Node, tolerance: Node) -> LaplaceFit:
-        """Climb from `start` until each block's Newton decrement is below `tolerance`."""
+    def fit(self, objective: Objective, start: Node, tolerance: Node, most: Node) -> LaplaceFit:
+        """Take at `most` so many Newton steps, until all decrements are below `tolerance`."""
 
         def climb(now: _Ascent) -> _Ascent:
             point = now.point + self.spread(now.stride) * now.step
-            [height], (step, factor, decrement) = self.at(point, self.sums), self._newton(point)
+            [height] = self.at(point, objective.sums)
+            step, factor, decrement = self._newton(objective, point)
             rose = height - now.height > -1e-11 * (1 + abs(height))
             better = (now.stride > 0) & rose & (abs(height) + decrement < np.inf)
             stride = tape.switch(better, tape.apply("minimum", 16 * now.stride, 1), now.stride / 4)
@@ -104,7 +139,6 @@ class Conditional:
 
         height, stride = (moves.full((self.blocks,), value) for value in (-np.inf, 1))
         still, identity = moves.full(start.shape, 0), self.cholesky.identity
-        end = repeat(
-            _Ascent(const(_MOST_NEWTON_STEPS), start, still, identity, height, stride), climb
-        )
-        return LaplaceFit(end.point, end.factor)
+        end = repeat(_Ascent(most, start, still, identity, height, stride), climb)
+        # A step is taken without a look at where it leads only if it is the one step allowed.
+        return LaplaceFit(end.point + tape.switch(most > 1, 0.0, end.step), end.factor)

@@ -20,6 +20,8 @@ from pymc_is.latent._nodes import LOG_ROOT_2PI, at, normals, repeat, subkey, uni
 LATTICE_SIZE = 3
 #: The lattice's density is logistic, but for tails like Cauchy's at this share of its width.
 _TAILS = 0.02
+#: The largest force on a coordinate. Any force keeps volume, and a bounded one cannot diverge.
+_FORCE = 6.0
 
 
 class Effort(NamedTuple):
@@ -35,8 +37,8 @@ class Effort(NamedTuple):
         The lattice's generating vector has the powers of this number.
     width
         The scale of the lattice's density, in standard deviations of the fit.
-    tolerance
-        The Newton decrement at which a mode is close enough.
+    tolerance, newton
+        The Newton decrement at which a mode is close enough, and the most steps towards it.
     spread
         1, or 0 for Laplace's approximation in place of a draw from it.
     """
@@ -47,6 +49,7 @@ class Effort(NamedTuple):
     generator: Any = 1
     width: Any = 1.5
     tolerance: Any = 0.01
+    newton: Any = 60
     spread: Any = 1
 
 
@@ -106,7 +109,7 @@ def _pooled(
     nothing, zeros = moves.full((blocks,), -np.inf), moves.full((blocks,), 0)
     pool = repeat(_Pool(draws, nothing, zeros, fit.mode, nothing), add)
     log_means = total([pool.top, tape.log(pool.weight / draws)])
-    log_integral = log_means + conditional.cholesky.log_volume(fit.factor)
+    log_integral = log_means + total([conditional.cholesky.log_scales(fit.factor)])
     return InnerEstimate(log_integral, pool.point, total([pool.height]))
 
 
@@ -115,7 +118,9 @@ def from_normal(conditional: Conditional, fit: LaplaceFit, key: Node) -> InnerEs
     white = normals(key, conditional.size)
     point = fit.mode + conditional.cholesky.color(fit.factor, white)
     height = total(conditional.at(point, conditional.sums))
-    log_volume = conditional.cholesky.log_volume(fit.factor) + conditional.size * LOG_ROOT_2PI
+    log_volume = (
+        total([conditional.cholesky.log_scales(fit.factor)]) + conditional.size * LOG_ROOT_2PI
+    )
     return InnerEstimate(height + 0.5 * total([white * white]) + log_volume, point, height)
 
 
@@ -178,7 +183,8 @@ def by_annealing(
 
     Each leapfrog step keeps volume, so the weight follows from the two ends of each trajectory.
     The fit's own motion is a rotation, which is exact. Over one whole period of it, the skew of
-    the conditional cancels from the weight to first order.
+    the conditional cancels from the weight to first order. Later periods raise the temperature
+    less, since tails that the fit lacks open only near the end.
     """
     cholesky, size = conditional.cholesky, conditional.size
     angle = 2 * math.pi / effort.steps
@@ -198,11 +204,13 @@ def by_annealing(
 
         def period(before: _Annealing) -> _Annealing:
             def leap(now: _Flight) -> _Flight:
-                to_go = before.left - 1 + (now.left - 0.5) / effort.steps
+                later, part = before.left - 1, (now.left - 0.5) / effort.steps
+                to_go = (later * later + part * (2 * later + 1)) / (effort.periods * effort.periods)
                 white, momentum = rotated(now.white, now.momentum)
                 [slope] = conditional.at(colored(white), conditional.slope)
                 force = cholesky.whiten(fit.factor, slope) + white
-                momentum += (1 - to_go / effort.periods) * angle * force
+                force = tape.apply("minimum", tape.apply("maximum", force, -_FORCE), _FORCE)
+                momentum += (1 - to_go) * angle * force
                 return _Flight(now.left - 1, *rotated(white, momentum))
 
             momentum = normals(subkey(own_key, before.left), size)

@@ -6,15 +6,19 @@ import numpy as np
 
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.core._thresholds import (
+    MAX_INNER_VARIANCE,
+    MAX_RIM_VARIANCE,
     MAX_SPLIT_GAP,
     MAX_SPLIT_SHARE,
     MAX_UNREACHED_MASS,
     UNREACHED_WEIGHT,
 )
+from pymc_is.latent._conditional import Correction
 from pymc_is.latent._estimators import Effort, log_lattice_fall
 from pymc_is.latent._marginal import MarginalModel
 
-_REPEATS = 8
+#: The typical points at which the conditional is tried, and how often at each.
+TRIED, _REPEATS = 8, 8
 NOT_SPLIT = "the parts into which the density was split do not add up to it"
 SEVERAL_MODES = "given the other variables, they have several modes"
 
@@ -26,13 +30,62 @@ def adds_up(whole: Array, parts: Array) -> bool:
     return int(np.count_nonzero(~close)) <= MAX_SPLIT_SHARE * len(close)
 
 
-def inner_variance(marginal: MarginalModel, points: Array, rng: Rng, threads: int) -> float:
-    """Return the variance of the log of the estimate, in the mean over `points`."""
-    repeated = np.repeat(points, _REPEATS, axis=0)
-    logs = marginal.terms(repeated, threads, rng.random(len(repeated)))[:, -1]
-    if not np.isfinite(logs).all():
-        return np.inf
-    return float(logs.reshape(-1, _REPEATS).var(axis=1, ddof=1).mean())
+class Probes(NamedTuple):
+    """Global values at which the conditional is tried: in the posterior's bulk, and at its rim.
+
+    Where an estimate breaks down it is nearly always too low, and so no draw is kept there. Only
+    a look from the rim tells that from a posterior which really ends.
+    """
+
+    typical: Array
+    rim: Array
+
+    @classmethod
+    def of(cls, draws: Array, discrete: Array) -> "Probes":
+        """Choose them from equally weighted draws."""
+        typical, rim = draws[np.linspace(0, len(draws) - 1, TRIED).astype(int)], []
+        for column in np.flatnonzero(~discrete):
+            order = np.argsort(draws[:, column])
+            for rows in (order, order[::-1]):
+                outer, inner = (draws[rows[int(share * len(rows))]] for share in (0.005, 0.02))
+                rim.append(outer.copy())
+                rim[-1][column] += (outer[column] - inner[column]) / 2
+        return cls(typical, np.reshape(rim, (-1, draws.shape[1])))
+
+
+def inner_variances(
+    marginal: MarginalModel, probes: Probes, rng: Rng, threads: int
+) -> tuple[float, float]:
+    """Return the variance of the log of the estimate: its mean in the bulk, and most at the rim."""
+    if marginal.is_exact:
+        return 0.0, 0.0
+    repeated = np.repeat(np.vstack(probes), _REPEATS, axis=0)
+    logs = marginal.terms(repeated, threads, rng.random(len(repeated))).sum(axis=1)
+    logs = np.sort(np.nan_to_num(logs, nan=-1e99, neginf=-1e99).reshape(-1, _REPEATS))
+    bulk, rim = np.split(logs, [len(probes.typical)])
+    variance = bulk.var(axis=1, ddof=1).mean() if (bulk > -1e99).all() else np.inf
+    # One low outlier says little. The upper half of eight normal draws spans 1.6 sd.
+    spread = (rim[:, -1] - rim[:, _REPEATS // 2 - 1]) / 1.6
+    if (void := rim[:, -1] == -1e99).any():
+        plain = marginal.using(effort=Effort(newton=1, spread=0)).terms(probes.rim[void], threads)
+        spread[void] = np.where(plain.sum(axis=1) > -np.inf, np.inf, 0)
+    return float(variance), float(np.square(spread).max(initial=0))
+
+
+def too_noisy(variance: float) -> str:
+    """Return the phrase for a noisy estimate."""
+    return f"the log of the estimate of their integral has an sd of {variance**0.5:.2g}"
+
+
+def objection(marginal: MarginalModel, probes: Probes, rng: Rng, threads: int) -> str | None:
+    """Say what is wrong with the conditional at the draws of a finished run, if anything."""
+    variance, at_rim = inner_variances(marginal, probes, rng, threads)
+    if variance > MAX_INNER_VARIANCE:
+        return too_noisy(variance)
+    if at_rim > MAX_RIM_VARIANCE:
+        return f"{too_noisy(at_rim)} at the rim of the posterior"
+    others = other_modes(marginal, probes.typical, rng, threads)
+    return SEVERAL_MODES if others.escape(marginal.effort) else None
 
 
 def is_split(marginal: MarginalModel, points: Array, rng: Rng, threads: int) -> bool:
@@ -46,7 +99,8 @@ def is_split(marginal: MarginalModel, points: Array, rng: Rng, threads: int) -> 
 class OtherModes(NamedTuple):
     """By point, start and block: where a climb ended, relative to the mode from which we draw.
 
-    That is the fall of the log density, the distance in standard deviations, and the rough mass.
+    That is the fall of the log density, the distance in standard deviations, and the relative mass
+    by Laplace's approximation.
     """
 
     fall: Array
@@ -66,10 +120,11 @@ class OtherModes(NamedTuple):
 
 def other_modes(marginal: MarginalModel, points: Array, rng: Rng, threads: int) -> OtherModes:
     """Climb from scattered starts, to see whether the conditional has just one mode."""
-    integrator, conditional = marginal.integrator, marginal.integrator.conditional
-    if marginal.is_exact or conditional is None:
+    integrator = marginal.integrator
+    if marginal.is_exact:
         return OtherModes(*np.zeros((3, 1, 1, 1)))
-    marginal, shape = marginal.using(effort=Effort(tolerance=1e-4)), (len(points), 4, -1)
+    marginal = marginal.using(effort=Effort(tolerance=1e-4), correction=Correction())
+    shape = len(points), 4, -1
     modes = marginal.integrated(points, np.full(len(points), 0.5), threads).mode
     points, modes = (np.repeat(x, 4, axis=0) for x in (points, modes))
     # Mirror images, and noise on the scale of the coordinates and on that of the modes.
@@ -79,8 +134,9 @@ def other_modes(marginal: MarginalModel, points: Array, rng: Rng, threads: int) 
     starts = centres + scales * rng.standard_normal(modes.shape)
     ends = marginal.integrated(points, np.full(len(points), 0.5), threads, starts).mode
     with np.errstate(all="ignore"):
-        fall, distance = integrator.contrast(points, modes, ends)
-        # Another peak may be lower and yet wider, the more so in many dimensions.
-        mass = np.exp(np.minimum(2 * np.sqrt(conditional.coupling.sizes) - fall, 0))
+        height, log_volume, squares = integrator.local(points, modes, ends - modes)
+        other_height, other_log_volume, _ = integrator.local(points, ends, ends - modes)
+        fall, distance = height - other_height, np.sqrt(np.abs(squares))
+        mass = np.exp(np.minimum(other_log_volume - log_volume - fall, 0))
     fall, distance, mass = (x.reshape(shape) for x in (fall, distance, mass))
     return OtherModes(fall, distance, mass, integrator.method == "lattice")

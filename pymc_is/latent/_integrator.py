@@ -14,7 +14,7 @@ from pymc_is.compiler.tape._replace import replace
 from pymc_is.compiler.tape._reverse import NoDerivative
 from pymc_is.core._protocols import Array
 from pymc_is.latent import _estimators as estimators
-from pymc_is.latent._conditional import Conditional
+from pymc_is.latent._conditional import Conditional, Correction
 from pymc_is.latent._estimators import LATTICE_SIZE, Effort, InnerEstimate
 from pymc_is.latent._factors import Reduction, factorized, total
 from pymc_is.latent._linear import centred, is_normal, normal_scalars
@@ -25,7 +25,6 @@ from pymc_is.latent._nodes import (
     possible,
     split,
     subkey,
-    summed_by,
 )
 from pymc_is.latent._structure import LatentPlan, Structure
 
@@ -63,6 +62,7 @@ class Integrator:
         self.global_names = tuple(name for name in structure.inputs if name not in plan.names)
         self.method, self.phrases = "exact", list[str]()
         self.conditional: Conditional | None = None
+        self._correction = Correction(placeholder((), "f"), placeholder((), "f"))
         self._key, self._reductions = placeholder((), "f"), list[Reduction]()
         factors = [x for name, x in structure.terms.items() if name not in self.global_names]
         try:
@@ -70,8 +70,8 @@ class Integrator:
             factors = self._simplified(structure, plan.continuous, factors)
         except NoDerivative as error:
             raise Unsuitable(f"their Hessian cannot be had, because of {error}") from error
-        self._globals = structure.nodes(self.global_names)
-        self._compile(structure, factors, native)
+        self._globals, self._native = structure.nodes(self.global_names), native
+        self._compile(structure, factors)
 
     def _reduced(self, reduction: Reduction) -> list[Node]:
         self._reductions.append(reduction)
@@ -110,6 +110,10 @@ class Integrator:
                 self.phrases.append(f"integrated out {variables.pop(x)!r} exactly, as it is normal")
                 factors = factorized(self._reduced(step), variables)
         self.conditional = conditional = Conditional(factors, list(variables))
+        self._objective = conditional.objective()
+        if self.method == "annealing":
+            self._correction = Correction(*(placeholder(x.shape, "f") for x in self._objective[1:]))
+            self._objective = conditional.objective(self._correction)
         how = {
             "exact": "exactly, as {size:,} jointly normal values",
             "lattice": "by a lattice rule in each of {blocks:,} independent blocks",
@@ -122,14 +126,13 @@ class Integrator:
         self, conditional: Conditional, start: Node, effort: Effort
     ) -> tuple[InnerEstimate, Node]:
         if self.method == "exact":
-            return estimators.from_normal(
-                conditional, conditional.exact_fit(), self._next_key()
-            ), start
-        fit = conditional.fit(start, effort.tolerance)
+            fit = conditional.exact_fit()
+            return estimators.from_normal(conditional, fit, self._next_key()), start
+        fit = conditional.fit(self._objective, start, effort.tolerance, effort.newton)
         estimator = estimators.on_lattice if self.method == "lattice" else estimators.by_annealing
         return estimator(conditional, fit, effort, self._next_key()), fit.mode
 
-    def _compile(self, structure: Structure, factors: list[Node], native: bool) -> None:
+    def _compile(self, structure: Structure, factors: list[Node]) -> None:
         conditional, effort = self.conditional, Effort(*(placeholder((), "f") for _ in Effort()))
         self.start_size = conditional.size if conditional and self.method != "exact" else 1
         start = mode = placeholder((self.start_size,), "f")
@@ -152,22 +155,21 @@ class Integrator:
             mode,
         ]
         self._costs = self._measured(outputs)
-        inputs = [*self._globals, self._key, start, *effort]
-        self._function = TapeFunction(inputs, outputs, native)
+        inputs = [*self._globals, self._key, start, *self._correction, *effort]
+        self._function = TapeFunction(inputs, outputs, self._native)
 
     def _measured(self, outputs: list[Node]) -> tuple[float, float, float]:
-        """Guess the nanoseconds for the fit, for weighing a draw, and for a leapfrog step."""
+        """Guess the nanoseconds for a Newton step, for weighing a draw, and for a leapfrog step."""
         if self.method == "exact" or not (conditional := self.conditional):
             return nanoseconds(outputs) + 2 * outputs[1].size, 0.0, 0.0
         cholesky, size = conditional.cholesky, conditional.size
         solve = nanoseconds(
             [cholesky.color(placeholder(cholesky.matrix.shape, "f"), placeholder((size,), "f"))]
         )
-        newton = nanoseconds(
-            [conditional.sums, conditional.slope, cholesky.factor(cholesky.matrix)]
-        )
+        sums, slope, matrix = self._objective
+        newton = nanoseconds([sums, slope, cholesky.factor(matrix)])
         return (
-            _USUAL_STEPS * (newton + 2 * solve + 2 * size) + 4 * size,
+            newton + 2 * solve + 3 * size,
             nanoseconds([conditional.sums]) + solve + 4 * size,
             nanoseconds([conditional.slope]) + 2 * solve + size,
         )
@@ -175,36 +177,64 @@ class Integrator:
     def seconds(self, effort: Effort) -> float:
         """Guess the time for one row on one core."""
         fit, weigh, leap = self._costs
+        fit *= 1 if self.method == "exact" else min(effort.newton, _USUAL_STEPS)
         return 1e-9 * (fit + effort.draws * (weigh + effort.periods * effort.steps * leap))
 
     def _split(self, points: Array) -> list[Array]:
         return np.split(points, np.cumsum([x.size for x in self._globals]), axis=1)[:-1]
 
-    def __call__(self, points: Array, keys: Array, start: Array, effort: Effort) -> Integrated:
+    def __call__(
+        self, points: Array, keys: Array, start: Array, correction: Correction, effort: Effort
+    ) -> Integrated:
         """Evaluate points of the global variables. Each row's randomness comes from its key."""
-        return Integrated(*self._function(len(points), *self._split(points), keys, start, *effort))
+        inputs = *self._split(points), keys, start, *correction, *effort
+        return Integrated(*self._function(len(points), *inputs))
 
     @functools.cached_property
-    def _contrast(self) -> TapeFunction:
+    def _derivatives(self) -> TapeFunction:
         assert self.conditional is not None
         conditional, cholesky = self.conditional, self.conditional.cholesky
-        mode, other = (placeholder((conditional.size,), "f") for _ in range(2))
+        centre, white = (placeholder((conditional.size,), "f") for _ in range(2))
+        factor = cholesky.factor(*conditional.at(centre, self._objective.matrix))
+        point = centre + cholesky.color(factor, white)
+        outputs = conditional.at(point, conditional.slope, cholesky.matrix)
+        inputs = [*self._globals, centre, white, *self._correction]
+        return TapeFunction(inputs, outputs, self._native)
+
+    def averaged(
+        self, point: Array, centre: Array, correction: Correction, white: Array
+    ) -> Correction:
+        """Return what turns the derivatives at `centre` into their means over draws of the fit."""
+        assert self.conditional is not None
+        given = [x[0] for x in self._split(point[None])]
+
+        def sums(rows: Array) -> list[Array]:
+            found = self._derivatives(len(rows), *given, centre, rows, *correction)
+            return [x.sum(axis=0) for x in found]
+
+        slope, matrix = (-x for x in sums(np.zeros((1, len(centre)))))
+        for first in range(0, len(white), 8):
+            more = sums(white[first : first + 8])
+            slope, matrix = slope + more[0] / len(white), matrix + more[1] / len(white)
+        return Correction(slope + self.conditional.cholesky.unpacked(matrix) @ centre, matrix)
+
+    @functools.cached_property
+    def _local(self) -> TapeFunction:
+        assert self.conditional is not None
+        conditional, cholesky = self.conditional, self.conditional.cholesky
+        mode, offset = (placeholder((conditional.size,), "f") for _ in range(2))
         height, matrix = conditional.at(mode, conditional.sums, cholesky.matrix)
-        fall = height - conditional.at(other, conditional.sums)[0]
-        squares = summed_by(
-            cholesky.quadratic_terms(matrix, other - mode),
-            conditional.labels[cholesky.columns],
-            conditional.blocks,
-        )
-        return TapeFunction([*self._globals, mode, other], [fall, squares])
+        log_volume = conditional.by_block(cholesky.log_scales(cholesky.factor(matrix)))
+        squares = conditional.summed(offset * cholesky.times(matrix, offset))
+        outputs = [height, log_volume, squares]
+        return TapeFunction([*self._globals, mode, offset], outputs, self._native)
 
-    def contrast(self, points: Array, modes: Array, others: Array) -> tuple[Array, Array]:
-        """Return by block the fall of the log density from `modes` to `others`, and its distance.
+    def local(self, points: Array, modes: Array, offsets: Array) -> Sequence[Array]:
+        """Describe Laplace's approximation at `modes`, block by block.
 
-        The distance is in standard deviations of the Laplace approximation.
+        That is the log density, the log volume, and the squared length of `offsets` in its units.
         """
-        fall, squares = self._contrast(len(points), *self._split(points), modes, others)
-        return fall, np.sqrt(np.abs(squares))
+        return self._local(len(points), *self._split(points), modes, offsets)
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_is.compiler._threads import share
 from pymc_is.compiler.tape._scalars import ELEMENTWISE
 from pymc_is.core._protocols import Array
+from pymc_is.latent._conditional import Correction
 from pymc_is.latent._estimators import Effort
 from pymc_is.latent._integrator import Integrated, Integrator
 from pymc_is.latent._structure import LatentPlan, Structure
@@ -32,8 +33,8 @@ class MarginalModel(CompiledModel):
 
     Attributes
     ----------
-    effort, start
-        How the estimate is made, and where Newton's method starts.
+    effort, start, correction
+        How the estimate is made, where Newton's method starts, and what is added for it to climb.
     salt : int or None
         With None, all points share their randomness, and the target is smooth but not right.
     """
@@ -51,14 +52,15 @@ class MarginalModel(CompiledModel):
         for variable in joint.variables:
             self.is_global[variable.slice] = variable.name not in plan.names
         self.effort, self.start = Effort(), np.zeros(self.integrator.start_size)
+        self.correction = Correction()
         self.salt: int | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        settings = {"effort": self.effort, "start": self.start, "salt": self.salt}
+        settings = {name: vars(self)[name] for name in ("effort", "start", "correction", "salt")}
         return MarginalModel, (self.joint, self.plan), settings
 
     def using(self, **settings: Any) -> "MarginalModel":
-        """Return a copy with another `effort`, `start` or `salt`."""
+        """Return a copy with another `effort`, `start`, `correction` or `salt`."""
         changed = copy.copy(self)
         vars(changed).update(settings)
         return changed
@@ -92,7 +94,7 @@ class MarginalModel(CompiledModel):
         def work(first: int, stop: int) -> None:
             rows = slice(first, stop)
             own = start if start.ndim == 1 else start[rows]
-            keep(rows, self.integrator(points[rows], keys[rows], own, self.effort))
+            keep(rows, self.integrator(points[rows], keys[rows], own, self.correction, self.effort))
 
         most = min(_PIECE_SECONDS / self.seconds, _PIECE_VALUES / self.joint.size)
         share(work, len(points), 8 * max(int(most / 8), 1), threads)

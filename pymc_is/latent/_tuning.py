@@ -6,17 +6,30 @@ No draw made here enters an estimate.
 import functools
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_is._compat._pymc import is_a
 from pymc_is.core._protocols import Array, Proposal, Rng
-from pymc_is.core._thresholds import MAX_INNER_VARIANCE, MAX_TUNED_VARIANCE
-from pymc_is.core.methods._automatic import OnlyMode
-from pymc_is.core.mixtures._laplace import Peak, climbed, is_only_peak
+from pymc_is.core._thresholds import MAX_RIM_VARIANCE, MAX_TUNED_VARIANCE
+from pymc_is.core.methods._automatic import Evaluator, OnlyMode
+from pymc_is.core.mixtures._laplace import Peak, is_only_peak
 from pymc_is.core.mixtures._mode_search import ModeSearch
+from pymc_is.core.mixtures._transport import CholeskyRow
+from pymc_is.latent._centring import at_peak
 from pymc_is.latent._estimators import Effort
-from pymc_is.latent._guards import NOT_SPLIT, SEVERAL_MODES, inner_variance, is_split, other_modes
+from pymc_is.latent._guards import (
+    NOT_SPLIT,
+    SEVERAL_MODES,
+    TRIED,
+    Probes,
+    inner_variances,
+    is_split,
+    other_modes,
+    too_noisy,
+)
 from pymc_is.latent._marginal import MarginalModel
 from pymc_is.latent._nodes import Unsuitable
 
@@ -26,16 +39,13 @@ _LATTICES = {
     2: (34, 55, 89, 144, 233, 377, 987, 2584),
     3: (127, 251, 509, 1021, 2039, 4093),
 }
+#: The most Newton steps from a start near the mode.
+_NEWTON = 10
 _WIDTHS = (0.7, 1.1, 1.6, 2.3)
 #: Draws, periods and steps.
-_ANNEALING = (
-    *((1, 0, 8), (1, 1, 8), (1, 2, 12), (1, 4, 12), (4, 2, 12), (2, 8, 16)),
-    *((8, 4, 16), (4, 16, 24), (16, 16, 24)),
-)
+_ANNEALING = (1, 0, 8), (1, 1, 8), (1, 1, 16), (1, 3, 16), (1, 8, 20), (2, 12, 24), (4, 24, 32)
 #: In seconds: what an evaluation costs beyond the target, and screening and searching in all.
 _OVERHEAD, _SCREENING, _SEARCHING = 3e-5, 0.02, 0.2
-#: The global values at which the conditional is tried.
-_TRIED = 8
 
 
 class Prepared(NamedTuple):
@@ -56,22 +66,42 @@ def prepare(marginal: MarginalModel, prior: Proposal, rng: Rng, threads: int) ->
     smooth = marginal.using(effort=_smooth_effort(marginal))
     with np.errstate(all="ignore"):
         drawn, best = _screened(smooth, prior, rng, threads)
-        search, peak = ModeSearch(_started_at(smooth, best[0]), threads), None
-        for start in best[:3] if marginal.size and not marginal.discrete.any() else ():
-            if peak := climbed(search, start):
-                break
-        centre = peak.component.mean if peak else best[0]
-        search.target = smooth = _started_at(smooth, centre)
-        typical = _around(peak, search, rng) if peak else best[:_TRIED]
-        salted = marginal.using(start=smooth.start, salt=int(rng.integers(2**52)))
-        marginal, variance = tuned(salted, typical, rng, threads)
-        count = int(np.clip(_SEARCHING / (50 * (marginal.size + 1) * smooth.seconds), 4, 16))
-        is_alone = peak and is_only_peak(search, peak, np.vstack([best[:count], drawn[:count]]))
+        search = ModeSearch(smooth, threads)
+        smooth, peak = at_peak(smooth, search, best[:3], rng)
+        probes = _around(peak, search, rng) if peak else Probes(best[:TRIED], best[:0])
+        salted = smooth.using(salt=int(rng.integers(2**52)))
+        marginal, variance = tuned(salted, probes, rng, threads)
+        count = int(np.clip(_SEARCHING / (50 * (marginal.size + 1) * smooth.seconds), 3, 16))
+        starts, truer = np.vstack([best[:count], drawn[:count]]), ModeSearch(marginal, threads)
+        is_alone = peak and is_only_peak(search, peak, starts, truer.log_density)
     history = [described(marginal, variance)]
+    mode = None
     if peak and is_alone:
         history.append(f"A mode search from {2 * count} starts found one mode of the rest.")
-    mode = OnlyMode(peak.mixture, marginal.seconds) if peak and is_alone else None
+        mode = OnlyMode(peak.mixture, _cholesky_rows(marginal), evaluators(marginal, variance))
     return Prepared(marginal, mode, len(drawn) + search.evaluations, history)
+
+
+def _cholesky_rows(marginal: MarginalModel) -> list[CholeskyRow]:
+    """Find the rows, but the first, of each packed Cholesky factor of a covariance."""
+    rows = []
+    for variable in marginal.variables:
+        links, place = marginal.graph.sites[variable.name].links, variable.slice
+        if len(links) == len(variable.shape) == 1 and is_a(links[0], "CholeskyCovPacked"):
+            ends = place.start + np.cumsum(np.arange(1, math.isqrt(2 * variable.shape[0]) + 1))
+            rows += [CholeskyRow(slice(start, end - 1), end - 1) for start, end in pairwise(ends)]
+    return rows
+
+
+def evaluators(marginal: MarginalModel, variance: float) -> list[Evaluator]:
+    """Return the marginal model for three attempts. If it is noisy, later ones work harder."""
+    ladder = [marginal]
+    for effort in sorted(_efforts(marginal), key=marginal.integrator.seconds):
+        harder = marginal.using(effort=effort._replace(width=marginal.effort.width))
+        is_alike = effort.newton == marginal.effort.newton
+        if variance > 0.01 and is_alike and harder.seconds > 2 * ladder[-1].seconds:
+            ladder.append(harder)
+    return [Evaluator(each, each.seconds, variance) for each in [*ladder, *ladder[-1:] * 2][:3]]
 
 
 def described(marginal: MarginalModel, variance: float) -> str:
@@ -88,8 +118,8 @@ def described(marginal: MarginalModel, variance: float) -> str:
 def _smooth_effort(marginal: MarginalModel) -> Effort:
     """Return an effort at which the target is cheap and smooth, if a little wrong."""
     if marginal.integrator.method == "lattice":
-        return next(_efforts(marginal))._replace(tolerance=1e-10)
-    return Effort(tolerance=1e-14, spread=0)
+        return next(_efforts(marginal))._replace(tolerance=1e-10, newton=_NEWTON)
+    return Effort(tolerance=1e-12, newton=_NEWTON, spread=0)
 
 
 def _screened(
@@ -105,18 +135,16 @@ def _screened(
     return points[alive], points[alive][np.argsort(-log_p[alive])]
 
 
-def _started_at(marginal: MarginalModel, point: Array) -> MarginalModel:
-    if marginal.is_exact:
-        return marginal
-    return marginal.using(start=marginal.integrated(point[None], np.full(1, 0.5)).mode[0])
-
-
-def _around(peak: Peak, search: ModeSearch, rng: Rng) -> Array:
-    """Return rough draws from the target: those of a normal at the peak that are not far down."""
+def _around(peak: Peak, search: ModeSearch, rng: Rng) -> Probes:
+    """Return probes from a normal at the peak, pulled in where the target falls faster."""
     mean, shape, _ = peak.component
-    points = mean + shape.color(rng.standard_normal((_TRIED, len(mean))))
-    is_fair = search.log_density(points) > peak.log_density - len(mean) - 4
-    return np.where(is_fair[:, None], points, mean)
+    root = shape.color(np.eye(len(mean)))
+    axes = (root.T @ root / np.linalg.norm(root, axis=0)[:, None])[rng.permutation(len(mean))[:4]]
+    offsets = np.vstack([rng.standard_normal((TRIED, len(mean))) @ root, 2.8 * axes, -2.8 * axes])
+    lowest = peak.log_density - np.where(np.arange(len(offsets)) < TRIED, len(mean) + 3, 6)
+    for _ in range(4):
+        offsets[search.log_density(mean + offsets) < lowest] *= 0.7
+    return Probes(*np.split(mean + offsets, [TRIED]))
 
 
 def _efforts(marginal: MarginalModel) -> Iterator[Effort]:
@@ -124,7 +152,8 @@ def _efforts(marginal: MarginalModel) -> Iterator[Effort]:
     if marginal.is_exact or conditional is None:
         yield Effort()
     elif marginal.integrator.method == "annealing":
-        yield from (Effort(*each) for each in _ANNEALING)
+        # One step from the centre costs little, and cannot run away where there is no concavity.
+        yield from (Effort(*each, newton=most) for each in _ANNEALING for most in (1, _NEWTON))
     else:
         size = int(conditional.coupling.sizes.max())
         yield from (Effort(n, generator=_korobov(n, size), tolerance=0.1) for n in _LATTICES[size])
@@ -143,51 +172,34 @@ def _korobov(points: int, size: int) -> int:
 
 
 def tuned(
-    marginal: MarginalModel, points: Array, rng: Rng, threads: int
+    marginal: MarginalModel, probes: Probes, rng: Rng, threads: int
 ) -> tuple[MarginalModel, float]:
-    """Choose the effort that buys precision most cheaply at `points`, and give its variance."""
-    if not is_split(marginal, points, rng, threads):
+    """Choose the effort that buys precision most cheaply at `probes`, and give its variance."""
+    if not is_split(marginal, probes.typical, rng, threads):
         raise Unsuitable(NOT_SPLIT)
-    others = other_modes(marginal, points, rng, threads)
-    ladder = list(_efforts(marginal))
+    others = other_modes(marginal, probes.typical, rng, threads)
+
+    def variances(effort: Effort, where: Probes = probes) -> tuple[float, float]:
+        return inner_variances(marginal.using(effort=effort), where, rng, threads)
+
+    ladder = sorted(_efforts(marginal), key=marginal.integrator.seconds)
     if marginal.integrator.method == "lattice":
-        tries = [marginal.using(effort=ladder[0]._replace(width=width)) for width in _WIDTHS]
-        width = _WIDTHS[np.argmin([inner_variance(x, points[::2], rng, threads) for x in tries])]
+        few = Probes(probes.typical[::2], probes.rim[:0])
+        width = min(_WIDTHS, key=lambda width: variances(ladder[0]._replace(width=width), few))
         ladder = [effort._replace(width=width) for effort in ladder]
     if not (efforts := [effort for effort in ladder if not others.escape(effort)]):
         raise Unsuitable(SEVERAL_MODES)
-    best, least, variance = None, math.inf, 0.0
+    best, least, lowest = None, math.inf, math.inf
     for effort in efforts:
-        tried = marginal.using(effort=effort)
-        is_hopeless = variance > 30 and effort.draws * effort.periods > 4
-        if tried.seconds + _OVERHEAD > least or is_hopeless:
+        seconds = marginal.integrator.seconds(effort) + _OVERHEAD
+        if seconds > least or (lowest > 30 and effort.draws * effort.periods > 4):
             break
-        variance = inner_variance(tried, points, rng, threads)
+        variance, at_rim = variances(effort)
+        lowest = min(lowest, variance)
         # Noise costs draws, and also fattens the tail of the weights.
-        cost = (tried.seconds + _OVERHEAD) * math.exp(3 * min(variance, 100))
+        cost = seconds * math.exp(3 * min(variance, 9) + 4 * min(at_rim / MAX_RIM_VARIANCE, 1))
         if variance <= MAX_TUNED_VARIANCE and cost < least:
-            best, least = (tried, variance), cost
+            best, least = (marginal.using(effort=effort), variance), cost
     if best is None:
-        raise Unsuitable(_too_noisy(variance))
+        raise Unsuitable(too_noisy(lowest))
     return best
-
-
-def _too_noisy(variance: float) -> str:
-    return f"the log of the estimate of their integral has an sd of {variance**0.5:.2g}"
-
-
-def objection(marginal: MarginalModel, draws: Array, rng: Rng, threads: int) -> str | None:
-    """Check the conditional again at equally weighted draws of the global variables."""
-    points = thinned(draws)
-    if (variance := inner_variance(marginal, points, rng, threads)) > MAX_INNER_VARIANCE:
-        return _too_noisy(variance)
-    return (
-        SEVERAL_MODES
-        if other_modes(marginal, points, rng, threads).escape(marginal.effort)
-        else None
-    )
-
-
-def thinned(draws: Array) -> Array:
-    """Return as many of these draws as the conditional is tried at."""
-    return draws[np.linspace(0, len(draws) - 1, _TRIED).astype(int)]

@@ -13,8 +13,9 @@ from pymc_is.core._thresholds import MAX_TOLERANCES
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import warn, with_problems
 from pymc_is.core.methods._automatic import AutomaticRun, Budget, OnlyMode, automatic
+from pymc_is.latent._guards import Probes, objection
 from pymc_is.latent._nodes import Unsuitable
-from pymc_is.latent._tuning import described, objection, thinned, tuned
+from pymc_is.latent._tuning import described, tuned
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._prior import prior_proposal
@@ -168,12 +169,13 @@ def _estimated(
             points = np.concatenate(
                 [each.ordered()[0].points for each in found.estimator.reservoirs]
             )
-            if not (phrase := objection(marginal, points, rng, run.cores)):
+            probes = Probes.of(points, marginal.discrete)
+            if not (phrase := objection(marginal, probes, rng, run.cores)):
                 return replace(job, marginal=marginal, vetted=True), found
             history.append(f"At the posterior draws, {phrase}.")
             try:
                 if not is_last:
-                    marginal, variance = tuned(marginal, thinned(points), rng, run.cores)
+                    marginal, variance = tuned(marginal, probes, rng, run.cores)
                     history.append(described(marginal, variance))
             except Unsuitable:
                 break

@@ -17,8 +17,8 @@ from pymc_is.core.methods._integrability import non_integrable
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
 from pymc_is.latent._draws import with_latent_draws
+from pymc_is.latent._guards import Probes, objection
 from pymc_is.latent._marginal import MarginalModel
-from pymc_is.latent._tuning import objection
 from pymc_is.model._compiled import CompiledModel, compile_model
 from pymc_is.model.prior._lost_mass import lost_mass_problems
 from pymc_is.model.prior._mass import PriorMass, maybe_improper, prior_mass
@@ -115,7 +115,8 @@ class Job:
             values, log_jacobian, typical = found.values, found.log_jacobian, found.typical
             log_target, phrase = found.log_density.reshape(shape), found.flaw
             if not (phrase or self.vetted):
-                phrase = objection(self.marginal, flat[rows], rng, run.cores)
+                probes = Probes.of(flat[rows], self.marginal.discrete)
+                phrase = objection(self.marginal, probes, rng, run.cores)
             if phrase:
                 problems += (f"{refusal(self.marginal.plan.names, phrase)} Use latent=().",)
         else:

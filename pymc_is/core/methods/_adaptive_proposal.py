@@ -3,10 +3,10 @@
 No draw made here enters an estimate, so the adaptation cannot bias one.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,35 +14,30 @@ from pymc_is.core._particles import Particles, batch_size, draw_weighted
 from pymc_is.core._protocols import Array, Proposal, Rng, Runner, Target
 from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.core.mixtures._fit import Sample, fit_to_pools, halves
-from pymc_is.core.mixtures._gaussianization import fit_gaussianized
 from pymc_is.core.mixtures._laplace import with_missed_modes
 from pymc_is.core.mixtures._student_t import StudentTMixture
-from pymc_is.core.mixtures._tails import Fitted, with_tail_components
+from pymc_is.core.mixtures._tails import with_tail_components
 from pymc_is.core.smc._move_tuning import TemperingSettings
 from pymc_is.core.smc._runs import TemperedRun, is_light, temper
 from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, scaled
-from pymc_is.core.weights._resampling import resample
 
 #: Draws from the prior for each from the mixture. Each keeps a block of Sobol points whole.
 _PRIOR_RATIOS = np.array([1 / 64, 1 / 16, 1 / 4, 1, 4])
 _FIRST_LOOK = TemperingSettings(0.4, 2, (0.5, 0.75))
 _MOST_REFITS = 3
 _MOST_TAIL_ROUNDS = 3
-_PILOT_SECONDS = 0.1
-#: The samples to fit to, and those to judge by.
-_Pools: TypeAlias = list[list[Sample]]
 
 
 class Adapted(NamedTuple):
     """A proposal, and what its adaptation saw.
 
-    `prior_ratio` is the number of draws from the prior for each from the mixture, `efficiency` that
+    `defence_ratio` is the number of defensive draws for each from the mixture, `efficiency` that
     of a pilot, and `added_mass` the relative mass of modes that only the mode search found.
     """
 
     proposal: Proposal
     components: int
-    prior_ratio: float
+    defence_ratio: float
     efficiency: float
     added_mass: float
     evaluations: int
@@ -75,40 +70,37 @@ def adapt(target: Target, prior: Proposal, runs: Sequence[TemperedRun], runner: 
     log_z = log_mean_exp(np.array([run.log_z for run in runs]))
     mixture, added_mass = with_missed_modes(target, mixture, log_z, starts, runner.cores)
     explored = Particles.joined([run.particles for run in runs])
-    pilot = _Pilot(target, prior, _pilot_draws(target), runner.cores)
-    refit = partial(fit_to_pools, rng, target, pools, scored, runner.cores)
-    trial = pilot.refined(rng, mixture, pools, refit, _MOST_REFITS, 0.75)
+    pilot = _Pilot(target, prior, pilot_draws(target), runner.cores)
+    trial = pilot.run(rng, mixture, _PRIOR_RATIOS[1])
     with np.errstate(all="ignore"):
+        for _ in range(_MOST_REFITS):
+            if trial.efficiency > 0.75 or len(trial.points) < 20:
+                break
+            for half, pool in enumerate(pools):
+                rows = np.arange(half, len(trial.points), 2)
+                pool.append(Sample(trial.points, trial.weight).take(rows))
+            mixture = fit_to_pools(rng, target, pools, scored, runner.cores, trial.mixture)
+            before, trial = trial, pilot.run(rng, mixture, trial.ratio)
+            if trial.efficiency < 1.15 * before.efficiency:
+                trial = trial if trial.efficiency > 0.7 * before.efficiency else before
+                break
+        for _ in range(_MOST_TAIL_ROUNDS):
+            if trial.peak < 3:
+                break
+            mixture = with_tail_components(trial.mixture, trial.points, trial.weight)
+            if mixture is trial.mixture:
+                break
+            trial = pilot.run(rng, mixture, trial.ratio)
         trial = trial._replace(ratio=max(trial.ratio, _ratio_for(trial.mixture, explored)))
-    proposal, components = pilot.proposal(trial.mixture, trial.ratio), len(trial.mixture.shares)
+    proposal = DefensiveMixture([trial.mixture, prior], [1, trial.ratio])
+    components = len(trial.mixture.shares)
     return Adapted(
         proposal, components, trial.ratio, trial.efficiency, added_mass, pilot.evaluations
     )
 
 
-def adapt_at_mode(
-    target: Target, prior: Proposal, mixture: StudentTMixture, seconds: float, runner: Runner
-) -> tuple[Adapted, Array]:
-    """Refit a mixture that sits at the only mode. Also return rough draws from the target.
-
-    `seconds` is the cost of one evaluation. A costly target gets a small pilot, and no draws from
-    the prior: so few would defend nothing.
-    """
-    rng, draws = runner.rng(), int(np.clip(_PILOT_SECONDS / seconds, 256, _pilot_draws(target)))
-    pilot = _Pilot(target, prior if draws >= 4096 else None, draws, runner.cores)
-    pools: _Pools = [[], []]
-
-    def refit(last: Fitted) -> Fitted:
-        return fit_gaussianized(rng, target, pools) or fit_to_pools(rng, target, pools, False, 1)
-
-    trial = pilot.refined(rng, mixture, pools, refit, 2 * _MOST_REFITS, 0.85)
-    proposal, components = pilot.proposal(trial.mixture, trial.ratio), len(trial.mixture.shares)
-    rows = resample(rng, trial.weight, draws // 4) if len(trial.weight) else slice(0)
-    adapted = Adapted(proposal, components, trial.ratio, trial.efficiency, 0.0, pilot.evaluations)
-    return adapted, trial.points[rows]
-
-
-def _pilot_draws(target: Target) -> int:
+def pilot_draws(target: Target) -> int:
+    """Return how many draws it takes to judge a proposal, and to fit it again."""
     return int(np.clip(min(512 * target.size, 2 * batch_size(target.size)), 4096, 16384))
 
 
@@ -118,7 +110,7 @@ class _Trial(NamedTuple):
     `peak` is the largest weight over the mean.
     """
 
-    mixture: Fitted
+    mixture: StudentTMixture
     points: Array
     weight: Array
     efficiency: float
@@ -128,77 +120,38 @@ class _Trial(NamedTuple):
 
 @dataclass
 class _Pilot:
-    """Tries mixtures, mixed with the prior if there is one, on `draws` draws."""
+    """Tries mixtures, mixed with the prior, on `draws` draws."""
 
     target: Target
-    prior: Proposal | None
+    prior: Proposal
     draws: int
     threads: int
     evaluations: int = 0
 
-    def proposal(self, mixture: Fitted, ratio: float) -> Proposal:
-        return DefensiveMixture([mixture, self.prior], [1, ratio]) if self.prior else mixture
-
-    def refined(
-        self,
-        rng: Rng,
-        mixture: Fitted,
-        pools: _Pools,
-        refit: Callable[[Any], Fitted],
-        refits: int,
-        enough: float,
-    ) -> _Trial:
-        """Add each trial's draws to `pools` and refit, while that helps. Then mend the tails.
-
-        `refit` takes the last mixture. An efficiency of `enough` ends the refits.
-        """
-        trial = self.run(rng, mixture, _PRIOR_RATIOS[1] if self.prior else 0.0)
-        with np.errstate(all="ignore"):
-            for _ in range(refits):
-                if trial.efficiency > enough or len(trial.points) < 20:
-                    break
-                for half, pool in enumerate(pools):
-                    rows = np.arange(half, len(trial.points), 2)
-                    pool.append(Sample(trial.points, trial.weight).take(rows))
-                before, trial = trial, self.run(rng, refit(trial.mixture), trial.ratio)
-                if trial.efficiency < 1.15 * before.efficiency:
-                    trial = trial if trial.efficiency > 0.7 * before.efficiency else before
-                    break
-            for _ in range(_MOST_TAIL_ROUNDS):
-                if trial.peak < 3:
-                    break
-                mixture = with_tail_components(trial.mixture, trial.points, trial.weight)
-                if mixture is trial.mixture:
-                    break
-                trial = self.run(rng, mixture, trial.ratio)
-        return trial
-
-    def run(self, rng: Rng, mixture: Fitted, ratio: float) -> _Trial:
-        weighed = draw_weighted(
-            self.target, self.proposal(mixture, ratio), rng, self.draws, self.threads
-        )
+    def run(self, rng: Rng, mixture: StudentTMixture, ratio: float) -> _Trial:
+        proposal = DefensiveMixture([mixture, self.prior], [1, ratio])
+        weighed = draw_weighted(self.target, proposal, rng, self.draws, self.threads)
         self.evaluations += self.draws
         alive = weighed.log_weight > -np.inf
         particles, log_weight = weighed.particles.take(alive), weighed.log_weight[alive]
         if len(log_weight) < 20:
             return _Trial(mixture, particles.points, np.empty(0), 0.0, 0.0, ratio)
-        weight = _truncated(log_weight)
-        if self.prior:
-            ratio = _prior_ratio(mixture, particles.points, weight, particles.log_start, ratio)
+        weight = truncated(log_weight)
+        ratio = _prior_ratio(mixture, particles.points, weight, particles.log_start, ratio)
         peak = 1 / scaled(log_weight)[0].mean()
         return _Trial(
             mixture, particles.points, weight, effective_size(log_weight) / self.draws, peak, ratio
         )
 
 
-def _truncated(log_weight: Array) -> Array:
+def truncated(log_weight: Array) -> Array:
     """Return normalised weights, cut off so that no few of them decide a fit."""
     weight = scaled(log_weight)[0]
     weight = np.minimum(weight, max(np.partition(weight, -10)[-10], 1e-300)) + 1e-300
     return weight / weight.sum()
 
 
-def _ratio_for(mixture: Fitted, explored: Particles) -> float:
+def _ratio_for(mixture: StudentTMixture, explored: Particles) -> float:
     """Choose the prior's share by draws from the target, which reach where a pilot does not."""
     ratios = np.log(_PRIOR_RATIOS[_PRIOR_RATIOS <= 1])[:, None]
     mixed = np.logaddexp(mixture.log_density(explored.points), ratios + explored.log_start)
@@ -207,7 +160,7 @@ def _ratio_for(mixture: Fitted, explored: Particles) -> float:
 
 
 def _prior_ratio(
-    mixture: Fitted, points: Array, weight: Array, log_mixed: Array, ratio: float
+    mixture: StudentTMixture, points: Array, weight: Array, log_mixed: Array, ratio: float
 ) -> float:
     """Choose the share of the prior that would give the weights the least variance."""
     fitted = np.exp(mixture.log_density(points) - log_mixed)

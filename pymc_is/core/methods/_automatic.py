@@ -26,9 +26,11 @@ from pymc_is.core._thresholds import (
     SHORTFALL_Z,
 )
 from pymc_is.core.errors._estimate import Estimate, with_problems
-from pymc_is.core.methods._adaptive_proposal import Adapted, adapt, adapt_at_mode, explore
+from pymc_is.core.methods._adaptive_proposal import Adapted, adapt, explore
 from pymc_is.core.methods._estimators import Estimator, ImportanceEstimator, TemperingEstimator
+from pymc_is.core.methods._iterated_weighting import IteratedWeighting
 from pymc_is.core.mixtures._student_t import StudentTMixture
+from pymc_is.core.mixtures._transport import Bijection
 from pymc_is.core.smc._runs import TemperedRun, pool_runs
 from pymc_is.core.weights._log_weights import log_mean_exp
 
@@ -61,11 +63,23 @@ class Budget:
         return evaluations <= self.left and expected <= self.seconds
 
 
+class Evaluator(NamedTuple):
+    """A way to evaluate the target, with its seconds for a point and the variance of its log."""
+
+    target: Target
+    seconds: float
+    noise: float = 0.0
+
+
 class OnlyMode(NamedTuple):
-    """A mixture at the one mode that a search found, and the cost of an evaluation."""
+    """A mixture at the one mode that a search found, and an evaluator for each attempt from it.
+
+    `maps` lead to coordinates in which the target is known to be simpler.
+    """
 
     mixture: StudentTMixture
-    seconds: float
+    maps: Sequence[Bijection]
+    evaluators: Sequence[Evaluator]
 
 
 class AutomaticRun(NamedTuple):
@@ -107,12 +121,18 @@ class _Strategy:
 
     def run_at(self, mode: OnlyMode) -> AutomaticRun | None:
         """Return importance sampling from a fit at the mode, unless it cannot be trusted."""
-        adapted, rough = adapt_at_mode(self.target, self.prior, *mode, self.runner)
-        self.budget.spent += adapted.evaluations
-        self.history.append(_fitted(adapted))
-        kept = self.draws * self.runner.chains / max(adapted.efficiency, 0.05)
-        wanted = max(min(4 * kept, _LEISURE / mode.seconds), kept / 4, 1024)
-        if not (estimator := self._importance(adapted, rough, wanted)):
+        fit, estimator = IteratedWeighting(mode.mixture, mode.maps, self.runner), None
+        for effort, (target, seconds, noise) in enumerate(mode.evaluators, 1):
+            adapted = fit.adapt(target, seconds, noise, effort)
+            self.budget.spent += adapted.evaluations
+            self.history.append(_fitted(adapted))
+            kept = self.draws * self.runner.chains / max(adapted.efficiency, 0.05)
+            wanted = effort * max(min(4 * kept, _LEISURE / seconds), kept / 4, 1024)
+            if adapted.efficiency > 0:
+                estimator = self._importance(target, adapted, fit.rough_draws(), wanted)
+            if estimator or not self.budget.allows(self.budget.spent):
+                break
+        if not estimator:
             return None
         estimate = estimator.estimate()
         self.history.append(f"It gave log Z = {_shown(estimate)}.")
@@ -141,7 +161,7 @@ class _Strategy:
             # A share of what exploring cost buys much precision for little more time.
             generous = min(max(cost, 2**16), 2**20, 2**27 / max(self.target.size, 1))
             for_draws = 4 * self.draws * self.runner.chains / max(adapted.efficiency, 0.05)
-            importance = self._importance(adapted, explored, max(generous, for_draws))
+            importance = self._importance(self.target, adapted, explored, max(generous, for_draws))
             estimator = importance or self._tempering(adapted, runs, effort)
             doubts = _doubts(runs, estimator.estimate(), adapted.added_mass)
             last = effort == _EFFORTS[-1] or not self.budget.allows(6 * cost)
@@ -175,13 +195,13 @@ class _Strategy:
             self._extend(estimator, more)
 
     def _importance(
-        self, adapted: Adapted, explored: Array, evaluations: float
+        self, target: Target, adapted: Adapted, explored: Array, evaluations: float
     ) -> Estimator | None:
         """Return importance sampling, taken to the tolerance, unless it cannot be trusted."""
         if adapted.efficiency < _LEAST_EFFICIENCY:
             self.history.append("That is too low for importance sampling.")
             return None
-        estimator = ImportanceEstimator(self.target, self.runner, self.draws, adapted, explored)
+        estimator = ImportanceEstimator(target, self.runner, self.draws, adapted, explored)
         self._extend(estimator, min(evaluations, self.budget.left))
         self._refine(estimator)
         if reason := self._unsound(estimator):

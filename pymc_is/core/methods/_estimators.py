@@ -80,7 +80,7 @@ class ImportanceEstimator(Estimator):
 
     def extend(self, evaluations: float) -> None:
         if not self._block:
-            whole = 1 + self._adapted.prior_ratio
+            whole = 1 + self._adapted.defence_ratio
             wanted = 2 ** math.floor(math.log2(max(evaluations / SOBOL_BLOCKS / whole, 32)))
             self._block = round(min(wanted, batch_size(self.target.size)) * whole)
             evaluations = max(evaluations, SOBOL_BLOCKS * self._block)

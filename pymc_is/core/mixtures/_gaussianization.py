@@ -5,21 +5,28 @@ for each such coordinate, and so fails when there are many. After this map it ne
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
-from pymc_is.core._protocols import Array, Draws, Proposal, Rng, Target
+from pymc_is.core._protocols import Array, Proposal, Rng, Target
+from pymc_is.core.mixtures._axis_tails import AxisTails
+from pymc_is.core.mixtures._covariance import shape_from_points
+from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.core.mixtures._fit import Sample, fit_to_pools
-from pymc_is.core.mixtures._student_t import StudentTMixture
+from pymc_is.core.mixtures._student_t import Component, StudentTMixture
+from pymc_is.core.mixtures._transport import Bijection, Transported, carried
 
 #: The normal scores between which the slope of the map is linear. The outer pieces have no end.
 _KNOTS = np.linspace(-3, 3, 5)
 _GAP = _KNOTS[1] - _KNOTS[0]
 #: Relative to the slope at the median: the least slope, and its least growth in each tail.
 _LEAST_SLOPE, _LEAST_GROWTH = 0.2, 0.1
+#: A point's weight is multiplied by this power of target over normal, whose log is cut off so.
+_TILT, _MOST_EXCESS = 0.5, 6.0
+#: More draws than this for each coordinate would only slow a fit.
+_ENOUGH = 300
 
 
 class Gaussianization(NamedTuple):
@@ -79,37 +86,38 @@ def _fitted_splines(points: Array, weight: Array) -> Gaussianization | None:
     )
 
 
-@dataclass(frozen=True)
-class GaussianizedMixture(Proposal):
-    """A mixture `of_scores`, carried to the target's coordinates by `splines`."""
+class GaussianizedFit(NamedTuple):
+    """A mixture and a normal, both in the coordinates that `maps` lead to."""
 
-    splines: Gaussianization
-    of_scores: StudentTMixture
+    mixture: StudentTMixture
+    normal: Component
+    maps: Sequence[Bijection] = ()
 
-    @property
-    def shares(self) -> Array:
-        """The probabilities of the components."""
-        return self.of_scores.shares
-
-    def draw(self, rng: Rng, n: int) -> Draws:
-        return Draws(self.splines.backward(self.of_scores.draw(rng, n).points))
-
-    def draw_qmc(self, rng: Rng, n: int) -> Draws:
-        return Draws(self.splines.backward(self.of_scores.draw_qmc(rng, n).points))
-
-    def log_density(self, points: Array, terms: Array | None = None) -> Array:
-        scores, log_volume = self.splines.forward(points)
-        return self.of_scores.log_density(scores) - log_volume
+    def proposal(self, ratio: float) -> Proposal:
+        """Return the mixture, with `ratio` draws along the axes for each of its own."""
+        parts = [self.mixture, AxisTails(*self.normal[:2])]
+        return Transported(DefensiveMixture(parts, [1, ratio]), self.maps)
 
 
 def fit_gaussianized(
-    rng: Rng, target: Target, pools: Sequence[Sequence[Sample]]
-) -> GaussianizedMixture | None:
-    """Do as `fit_to_pools` behind splines, if there are draws enough to fit those."""
-    samples = [sample for pool in pools for sample in pool]
-    weight = np.concatenate([sample.weight * sample.draws for sample in samples])
-    points = np.concatenate([sample.points for sample in samples])
-    if (splines := _fitted_splines(points, weight / weight.sum())) is None:
-        return None
-    mapped = [[x._replace(points=splines.forward(x.points)[0]) for x in pool] for pool in pools]
-    return GaussianizedMixture(splines, fit_to_pools(rng, target, mapped, False, 1))
+    rng: Rng, target: Target, sample: Sample, log_density: Array, maps: Sequence[Bijection]
+) -> GaussianizedFit:
+    """Fit a mixture behind `maps`, and then behind splines if there are draws enough for those.
+
+    A fit by likelihood neglects thin tails and the necks of funnels, which give the weights most
+    of their variance. So a point counts for more where the target's `log_density` exceeds a normal.
+    """
+    weight, (points, log_volume) = sample.weight, carried(maps, sample.points)
+    if splines := _fitted_splines(points, weight):
+        maps, (points, more) = (*maps, splines), splines.forward(points)
+        log_volume += more
+    mean = weight @ points
+    shape = shape_from_points(points - mean, weight, sample.draws, 1e-15 * np.abs(mean) + 1e-100)
+    if splines:
+        excess = log_density + log_volume + np.square(shape.whiten(points - mean)).sum(axis=1) / 2
+        excess -= np.quantile(excess, 0.5, weights=weight, method="inverted_cdf")
+        weight = weight * np.exp(_TILT * excess.clip(0, _MOST_EXCESS))
+    tilted = Sample(points, weight / weight.sum())
+    tilted = tilted._replace(worth=min(1, _ENOUGH * target.size / tilted.draws))
+    pools = [[tilted.take(np.arange(half, len(points), 2))] for half in (0, 1)]
+    return GaussianizedFit(fit_to_pools(rng, target, pools, False, 1), Component(mean, shape), maps)

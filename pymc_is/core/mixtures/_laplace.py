@@ -1,6 +1,7 @@
 """Proposals built at modes: the Laplace approximation, and modes that a fit has missed."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -51,10 +52,13 @@ def climbed(search: ModeSearch, point: Array) -> Peak | None:
     return None if peak is None or peak[1] > 0.1 else Peak(Component(point, shape), log_p)
 
 
-def is_only_peak(search: ModeSearch, peak: Peak, starts: Array) -> bool:
+def is_only_peak(
+    search: ModeSearch, peak: Peak, starts: Array, truer: Callable[[Array], Array]
+) -> bool:
     """Say whether no start leads higher than `peak`, or to another peak however low.
 
     One low peak shows that the density is rugged, and so that a high one may have been missed.
+    A peak does not count if the `truer` log density shows it to be an artefact.
     """
     mean, shape, _ = peak.component
     bulk = special.chdtri(len(mean), 0.05)
@@ -63,8 +67,9 @@ def is_only_peak(search: ModeSearch, peak: Peak, starts: Array) -> bool:
         is_near = np.square(shape.whiten(points - mean)).sum(axis=1) < bulk
         return is_near & (log_ps < peak.log_density + 0.1)
 
-    points, log_ps = search.maximize(starts, shape, 80, arrived)
-    strays = ~arrived(points, log_ps)
+    points, log_ps = search.maximize(starts, shape, 20 + len(mean), arrived)
+    checked = truer(np.vstack([mean, points]))
+    strays = ~arrived(points, log_ps) & (checked[1:] - checked[0] > log_ps - peak.log_density - 5)
     if (log_ps[strays] > peak.log_density).any():
         return False
     for point in points[strays][np.argsort(-log_ps[strays])[:3]]:

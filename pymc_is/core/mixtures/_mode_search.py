@@ -107,12 +107,14 @@ class ModeSearch:
             low, high = np.where(near, middle, low), np.where(near, high, middle)
         return diagonal(10.0**low)
 
-    def curvature(self, point: Array, shape: ShapeMatrix) -> tuple[ShapeMatrix, float] | None:
+    def curvature(
+        self, point: Array, shape: ShapeMatrix, step: float = 0.0
+    ) -> tuple[ShapeMatrix, float] | None:
         """Return the inverse Hessian at a peak, and the rise still to be had; None if no peak.
 
-        `shape` is a guess, which sets the steps of the differences.
+        `shape` is a guess, in whose units the differences take a `step`: by default a small one.
         """
-        size, step = len(point), 1e-3 if self.exact else 0.03
+        size, step = len(point), step or (1e-3 if self.exact else 0.03)
         root = shape.color(np.eye(size))
         near = np.vstack([point + step * root, point - step * root, point])
         log_p, slope = self.gradient(near, shape, step)

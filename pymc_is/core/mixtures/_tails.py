@@ -5,30 +5,20 @@ parameter. The variance of the weights, though, comes mostly from there.
 """
 
 from dataclasses import replace
-from typing import TypeAlias
 
 import numpy as np
 
 from pymc_is.core._protocols import Array
 from pymc_is.core.mixtures._covariance import DENSE_SIZE, from_root, shape_from_points
-from pymc_is.core.mixtures._gaussianization import GaussianizedMixture
 from pymc_is.core.mixtures._student_t import Component, StudentTMixture
 
-Fitted: TypeAlias = StudentTMixture | GaussianizedMixture
 _TAIL_SHARE = 0.03
 _NEW_SHARE = 0.08
 _FEWEST = 12
 
 
-def with_tail_components(mixture: Fitted, points: Array, weight: Array) -> Fitted:
+def with_tail_components(mixture: StudentTMixture, points: Array, weight: Array) -> StudentTMixture:
     """Add components for the heaviest of the mixture's own weighted draws, if they lie one way."""
-    if isinstance(mixture, GaussianizedMixture):
-        inner = _with_tails(mixture.of_scores, mixture.splines.forward(points)[0], weight)
-        return mixture if inner is mixture.of_scores else replace(mixture, of_scores=inner)
-    return _with_tails(mixture, points, weight)
-
-
-def _with_tails(mixture: StudentTMixture, points: Array, weight: Array) -> StudentTMixture:
     count = int(_TAIL_SHARE * len(points))
     if not 0 < mixture.size <= DENSE_SIZE or count < 4 * _FEWEST:
         return mixture

@@ -1,0 +1,42 @@
+"""A defence for a fitted proposal: draws in which one coordinate strays far, and the rest do not.
+
+That is how a posterior's thin tails lie: once a scale is small, it can be any smaller, and nothing
+else changes. A Student-t's far draws stray in all coordinates at once, and so miss those tails.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from pymc_is.core._protocols import Array, Draws, Proposal, Rng
+from pymc_is.core.mixtures._covariance import ShapeMatrix
+
+#: The scale of the straying coordinate's Cauchy distribution, in standard deviations.
+_REACH = 3.0
+
+
+class AxisTails(Proposal):
+    """A normal, with one coordinate, chosen at random, drawn again from a wide Cauchy."""
+
+    def __init__(self, mean: Array, shape: ShapeMatrix) -> None:
+        self._mean, self._shape, identity = mean, shape, np.eye(len(mean))
+        self._scale = _REACH * np.linalg.norm(shape.color(identity), axis=0)
+        self._precision = np.square(shape.whiten(identity)).sum(axis=1)
+
+    def draw(self, rng: Rng, n: int) -> Draws:
+        offset = self._shape.color(rng.standard_normal((n, len(self._mean))))
+        axis = rng.integers(len(self._mean), size=n)
+        offset[np.arange(n), axis] = self._scale[axis] * rng.standard_cauchy(n)
+        return Draws(self._mean + offset)
+
+    def log_density(self, points: Array, terms: Array | None = None) -> Array:
+        offset, size = points - self._mean, len(self._mean)
+        white = self._shape.whiten(offset)
+        # The normal of all coordinates but one is the whole normal over that one's conditional.
+        whole = np.square(white).sum(axis=1, keepdims=True)
+        squares = np.maximum(whole - np.square(self._shape.push(white)) / self._precision, 0)
+        cauchy = math.pi * self._scale * (1 + np.square(offset / self._scale))
+        each = -squares / 2 - np.log(cauchy * np.sqrt(self._precision))
+        constant = self._shape.log_det + (size - 1) / 2 * math.log(2 * math.pi) + math.log(size)
+        return special.logsumexp(each, axis=1) - constant

@@ -1,0 +1,89 @@
+"""Find where the global variables lie, and centre the fit to the latent ones there."""
+
+import numpy as np
+
+from pymc_is.core._protocols import Array, Rng
+from pymc_is.core.mixtures._laplace import Peak, climbed
+from pymc_is.core.mixtures._mode_search import ModeSearch
+from pymc_is.core.mixtures._student_t import Component
+from pymc_is.latent._conditional import Correction
+from pymc_is.latent._estimators import Effort
+from pymc_is.latent._marginal import MarginalModel
+
+#: The most rounds of each iteration here, and of L-BFGS between two centrings.
+_ROUNDS, _STEPS = 8, 12
+#: The antithetic pairs over which derivatives are averaged, and the variance of the log weights
+#: below which there is no need.
+_PAIRS, _GOOD_VARIANCE = 32, 0.2
+
+
+def _started_at(marginal: MarginalModel, point: Array) -> MarginalModel:
+    """Start Newton's method from the mode at `point`. A first climb may need several rounds."""
+    for _ in range(0 if marginal.is_exact else _ROUNDS):
+        before, patient = marginal.start, marginal.using(effort=Effort(tolerance=1e-6))
+        mode = patient.integrated(point[None], np.full(1, 0.5)).mode[0]
+        marginal = marginal.using(start=mode if np.isfinite(mode).all() else before)
+        if np.allclose(marginal.start, before, 1e-3, 1e-3):
+            break
+    return marginal
+
+
+def centred_at(marginal: MarginalModel, point: Array, rng: Rng) -> MarginalModel:
+    """Centre the fit at `point`, on the normal that maximises the evidence lower bound if need be.
+
+    That normal's slope and curvature are means over its own draws. In many dimensions the mode can
+    be far from the mass, as when abilities shrink and discriminations grow along a ridge.
+    """
+    best = marginal = _started_at(marginal, point)
+    if marginal.integrator.method != "annealing":
+        return marginal
+    white = rng.standard_normal((_PAIRS, len(marginal.start)))
+    white, keys = np.vstack([white, -white]), rng.random(_PAIRS)
+
+    def log_weights(tried: MarginalModel) -> Array:
+        plain = tried.using(effort=Effort(newton=1))
+        return plain.terms(np.tile(point, (_PAIRS, 1)), 1, keys)[:, -1]
+
+    first = log_weights(marginal)
+    if first.var() < _GOOD_VARIANCE:
+        return marginal
+    bound, step = first.mean(), 0.9
+    for _ in range(2 * _ROUNDS):
+        if best is marginal:
+            aim = best.integrator.averaged(point, best.start, best.correction, white)
+        pairs = zip(best.correction, aim, strict=True)
+        correction = Correction(*(old + step * (new - old) for old, new in pairs))
+        marginal = _started_at(best.using(correction=correction), point)
+        if (gain := log_weights(marginal).mean() - bound) > 0:
+            best, bound = marginal, bound + gain
+        else:
+            step /= 3
+        if abs(gain) < 0.03 or step < 0.05:
+            break
+    return best
+
+
+def at_peak(
+    smooth: MarginalModel, search: ModeSearch, starts: Array, rng: Rng
+) -> tuple[MarginalModel, Peak | None]:
+    """Return the model centred at the peak above the first of `starts`, and that peak if any.
+
+    An estimate holds only near its centre, so climbing and centring take turns.
+    """
+    point = starts[0]
+    search.target = smooth = centred_at(smooth, point, rng)
+    if not smooth.size or smooth.discrete.any():
+        return smooth, None
+    if smooth.is_exact:
+        return smooth, next(filter(None, (climbed(search, start) for start in starts)), None)
+    shape = search.widths(point)
+    for _ in range(_ROUNDS):
+        if not len(ends := search.maximize(point[None], shape, _STEPS)[0]):
+            return smooth, None
+        moved, point = ends[0] - point, ends[0]
+        search.target = smooth = centred_at(smooth, point, rng)
+        found = search.curvature(point, shape, 0.25)
+        shape = found[0] if found else search.widths(point)
+        if np.linalg.norm(shape.whiten(moved)) < 1:
+            break
+    return smooth, Peak(Component(point, shape), float(search.log_density(point[None])[0]))
