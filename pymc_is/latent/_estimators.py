@@ -5,6 +5,7 @@ Each block is estimated on its own and the estimates are multiplied, so that the
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ LATTICE_SIZE = 3
 _TAILS = 0.02
 #: The largest force on a coordinate. Any force keeps volume, and a bounded one cannot diverge.
 _FORCE = 6.0
+#: A short trajectory's share of a turn. It is over a quarter, as the slow directions lag.
+_SHORT_TURN = 1 / 3
 
 
 class Effort(NamedTuple):
@@ -31,8 +34,8 @@ class Effort(NamedTuple):
     ----------
     draws
         The points of the lattice, or the independent runs of annealing.
-    periods, steps
-        The length of annealing, and the leapfrog steps in each period.
+    stages, steps
+        The length of annealing, and the leapfrog steps in each stage.
     generator
         The lattice's generating vector has the powers of this number.
     width
@@ -44,7 +47,7 @@ class Effort(NamedTuple):
     """
 
     draws: Any = 1
-    periods: Any = 0
+    stages: Any = 0
     steps: Any = 8
     generator: Any = 1
     width: Any = 1.5
@@ -161,7 +164,7 @@ def log_lattice_fall(distance: np.ndarray) -> np.ndarray:
 
 
 class _Flight(NamedTuple):
-    """A trajectory on the white side, with the steps left in its period."""
+    """A trajectory on the white side, with the steps left in it."""
 
     left: Node
     white: Node
@@ -169,60 +172,78 @@ class _Flight(NamedTuple):
 
 
 class _Annealing(NamedTuple):
-    """The periods left, the position, and each block's log weight so far, but for its end."""
+    """The stages left, the position, and by block the log density and the log weight so far."""
 
     left: Node
     white: Node
+    height: Node
     log_weight: Node
 
 
 def by_annealing(
     conditional: Conditional, fit: LaplaceFit, effort: Effort, key: Node
 ) -> InnerEstimate:
-    """Carry draws from the fit to the conditional by Hamiltonian dynamics, with no Metropolis step.
+    """Carry draws from the fit to the conditional, with a Hamiltonian trajectory in each stage.
 
-    Each leapfrog step keeps volume, so the weight follows from the two ends of each trajectory.
-    The fit's own motion is a rotation, which is exact. Over one whole period of it, the skew of
-    the conditional cancels from the weight to first order. Later periods raise the temperature
-    less, since tails that the fit lacks open only near the end.
+    The fit's own motion is a rotation, which is exact. Later stages raise the temperature less,
+    since tails that the fit lacks open only near the end. There are two ways:
+
+    - A nearly normal conditional takes one whole turn as the temperature rises, over which its
+      skew cancels to first order. Leapfrog steps keep volume, so the two ends give the weight.
+    - Any other takes many short trajectories, each with a Metropolis step, as in Neal's annealed
+      importance sampling.
     """
-    cholesky, size = conditional.cholesky, conditional.size
-    angle = 2 * math.pi / effort.steps
+    cholesky, size, metropolis = conditional.cholesky, conditional.size, effort.stages > 1
+    angle = 2 * math.pi * tape.switch(metropolis, _SHORT_TURN, 1.0) / effort.steps
     cos, sin = (tape.apply(name, angle / 2) for name in ("cos", "sin"))
 
     def rotated(white: Node, momentum: Node) -> tuple[Node, Node]:
         return cos * white + sin * momentum, cos * momentum - sin * white
 
-    def colored(white: Node) -> Node:
-        return fit.mode + cholesky.color(fit.factor, white)
+    def at_white(white: Node, node: Node) -> Node:
+        return conditional.at(fit.mode + cholesky.color(fit.factor, white), node)[0]
 
     def energy(x: Node) -> Node:
         return 0.5 * conditional.by_block(x * x)
 
+    def stage(own_key: Node, old: _Annealing) -> _Annealing:
+        own_key = subkey(own_key, old.left)
+        cooler, warmer = (
+            1 - x * x for x in (old.left / effort.stages, (old.left - 1) / effort.stages)
+        )
+
+        def leap(now: _Flight) -> _Flight:
+            temperature = tape.switch(metropolis, warmer, 1 - (now.left - 0.5) / effort.steps)
+            white, momentum = rotated(now.white, now.momentum)
+            force = cholesky.whiten(fit.factor, at_white(white, conditional.slope)) + white
+            force = tape.apply("minimum", tape.apply("maximum", force, -_FORCE), _FORCE)
+            return _Flight(now.left - 1, *rotated(white, momentum + temperature * angle * force))
+
+        momentum = normals(own_key, size)
+        end = repeat(_Flight(effort.steps, old.white, momentum), leap)
+        height, work = (
+            at_white(end.white, conditional.sums),
+            energy(momentum) - energy(end.momentum),
+        )
+        shrinkage = energy(old.white) - energy(end.white)
+        log_ratio = warmer * (height - old.height) + (1 - warmer) * shrinkage + work
+        moves_on = ~metropolis | (tape.log(uniforms(subkey(own_key, 3), height.size)) < log_ratio)
+        tempered = old.log_weight + (warmer - cooler) * (old.height + energy(old.white))
+        return _Annealing(
+            old.left - 1,
+            tape.switch(at(moves_on, conditional.labels[cholesky.order]), end.white, old.white),
+            tape.switch(moves_on, height, old.height),
+            tape.switch(metropolis, tempered, height + energy(old.white) + work),
+        )
+
     def weigh(k: Node) -> _Weighed:
         own_key = subkey(subkey(key, 1), k)
-
-        def period(before: _Annealing) -> _Annealing:
-            def leap(now: _Flight) -> _Flight:
-                later, part = before.left - 1, (now.left - 0.5) / effort.steps
-                to_go = (later * later + part * (2 * later + 1)) / (effort.periods * effort.periods)
-                white, momentum = rotated(now.white, now.momentum)
-                [slope] = conditional.at(colored(white), conditional.slope)
-                force = cholesky.whiten(fit.factor, slope) + white
-                force = tape.apply("minimum", tape.apply("maximum", force, -_FORCE), _FORCE)
-                momentum += (1 - to_go) * angle * force
-                return _Flight(now.left - 1, *rotated(white, momentum))
-
-            momentum = normals(subkey(own_key, before.left), size)
-            end = repeat(_Flight(effort.steps, before.white, momentum), leap)
-            work = energy(momentum) - energy(end.momentum)
-            return _Annealing(before.left - 1, end.white, before.log_weight + work)
-
         white = effort.spread * normals(subkey(own_key, 0), size)
-        end = repeat(_Annealing(effort.periods, white, energy(white)), period)
-        point = colored(end.white)
-        [height] = conditional.at(point, conditional.sums)
-        return _Weighed(point, height, height + end.log_weight, const(1.0))
+        height = at_white(white, conditional.sums)
+        unmoved = tape.switch(metropolis, 0.0, height + energy(white))
+        end = repeat(_Annealing(effort.stages, white, height, unmoved), partial(stage, own_key))
+        point = fit.mode + cholesky.color(fit.factor, end.white)
+        return _Weighed(point, end.height, end.log_weight, const(1.0))
 
     found = _pooled(conditional, fit, effort.draws, subkey(key, 2), weigh)
     return found._replace(log_integral=found.log_integral + size * LOG_ROOT_2PI)

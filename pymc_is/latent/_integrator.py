@@ -178,7 +178,7 @@ class Integrator:
         """Guess the time for one row on one core."""
         fit, weigh, leap = self._costs
         fit *= 1 if self.method == "exact" else min(effort.newton, _USUAL_STEPS)
-        return 1e-9 * (fit + effort.draws * (weigh + effort.periods * effort.steps * leap))
+        return 1e-9 * (fit + effort.draws * (weigh + effort.stages * (weigh + effort.steps * leap)))
 
     def _split(self, points: Array) -> list[Array]:
         return np.split(points, np.cumsum([x.size for x in self._globals]), axis=1)[:-1]

@@ -42,8 +42,8 @@ _LATTICES = {
 #: The most Newton steps from a start near the mode.
 _NEWTON = 10
 _WIDTHS = (0.7, 1.1, 1.6, 2.3)
-#: Draws, periods and steps.
-_ANNEALING = (1, 0, 8), (1, 1, 8), (1, 1, 16), (1, 3, 16), (1, 8, 20), (2, 12, 24), (4, 24, 32)
+#: Draws, stages and steps.
+_ANNEALING = (1, 0, 8), (1, 1, 8), (1, 1, 16), (1, 12, 4), (1, 32, 4), (1, 72, 5), (1, 160, 7)
 #: In seconds: what an evaluation costs beyond the target, and screening and searching in all.
 _OVERHEAD, _SCREENING, _SEARCHING = 3e-5, 0.02, 0.2
 
@@ -111,7 +111,7 @@ def described(marginal: MarginalModel, variance: float) -> str:
     if marginal.is_exact:
         return text
     work = f"{effort.draws} draw(s)"
-    work += f", annealed in {effort.periods * effort.steps} steps" * (effort.periods > 0)
+    work += f", annealed in {effort.stages * effort.steps} steps" * (effort.stages > 0)
     return f"{text} With {work}, the log of that integral has an sd of {variance**0.5:.2g}."
 
 
@@ -192,13 +192,16 @@ def tuned(
     best, least, lowest = None, math.inf, math.inf
     for effort in efforts:
         seconds = marginal.integrator.seconds(effort) + _OVERHEAD
-        if seconds > least or (lowest > 30 and effort.draws * effort.periods > 4):
+        if seconds > least or (lowest > 30 and effort.stages > 12):
             break
         variance, at_rim = variances(effort)
         lowest = min(lowest, variance)
         # Noise costs draws, and also fattens the tail of the weights.
         cost = seconds * math.exp(3 * min(variance, 9) + 4 * min(at_rim / MAX_RIM_VARIANCE, 1))
-        if variance <= MAX_TUNED_VARIANCE and cost < least:
+        cost *= 2 if effort.newton == 1 else 1  # its rare large weights do not show in so few
+        # One stage does not reach tails that the fit lacks, and its noise is the sign of those.
+        is_short = marginal.integrator.method == "annealing" and effort.stages <= 1
+        if variance <= MAX_TUNED_VARIANCE / (4 if is_short else 1) and cost < least:
             best, least = (marginal.using(effort=effort), variance), cost
     if best is None:
         raise Unsuitable(too_noisy(lowest))

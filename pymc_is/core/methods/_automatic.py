@@ -129,7 +129,7 @@ class _Strategy:
             kept = self.draws * self.runner.chains / max(adapted.efficiency, 0.05)
             wanted = effort * max(min(4 * kept, _LEISURE / seconds), kept / 4, 1024)
             if adapted.efficiency > 0:
-                estimator = self._importance(target, adapted, fit.rough_draws(), wanted)
+                estimator = self._importance(target, adapted, None, wanted)
             if estimator or not self.budget.allows(self.budget.spent):
                 break
         if not estimator:
@@ -195,7 +195,7 @@ class _Strategy:
             self._extend(estimator, more)
 
     def _importance(
-        self, target: Target, adapted: Adapted, explored: Array, evaluations: float
+        self, target: Target, adapted: Adapted, explored: Array | None, evaluations: float
     ) -> Estimator | None:
         """Return importance sampling, taken to the tolerance, unless it cannot be trusted."""
         if adapted.efficiency < _LEAST_EFFICIENCY:

@@ -66,16 +66,18 @@ def _stream(
 class ImportanceEstimator(Estimator):
     """Importance sampling in blocks of scrambled Sobol points, whose spread gives the error.
 
-    `explored` holds draws from the target that were made by other means.
+    `explored` holds draws from the target that were made by other means, if there are any.
     """
 
     method, interacting = "importance", False
 
     def __init__(
-        self, target: Target, runner: Runner, draws: int, adapted: Adapted, explored: Array
+        self, target: Target, runner: Runner, draws: int, adapted: Adapted, explored: Array | None
     ) -> None:
         super().__init__(target, runner, draws)
-        self._explored = weigh(target, adapted.proposal, explored, runner.cores).log_weight
+        self._explored = None
+        if explored is not None:
+            self._explored = weigh(target, adapted.proposal, explored, runner.cores).log_weight
         self._adapted, self._block, self.tally = adapted, 0, WeightMoments()
 
     def extend(self, evaluations: float) -> None:
@@ -97,16 +99,19 @@ class ImportanceEstimator(Estimator):
     @property
     def unseen_share(self) -> float:
         """The share of explored points that outweigh every draw, and so lie where none has been."""
+        if self._explored is None:
+            return 0.0
         return float(np.mean(self._explored > self.tally.log_largest + 1e-9))
 
     def estimate(self) -> Estimate:
-        """Return log Z. The error includes the mass that is unseen, or may hide in a heavy tail."""
+        """Return log Z. Given `explored`, the error includes unseen mass and a heavy tail's."""
         weights = self.tally.estimate()
         blocks = mean_weight(Weighted(np.array(self._log_z)))
         se = math.hypot(blocks.se, self.unseen_share)
         k = weights.pareto_k
         problems = weights.problems
-        if 0 < k < MAX_EXTRAPOLATED_K and weights.ess > MIN_EXTRAPOLATED_ESS:
+        is_mild = 0 < k < MAX_EXTRAPOLATED_K and weights.ess > MIN_EXTRAPOLATED_ESS
+        if is_mild and self._explored is not None:
             largest = math.exp(self.tally.log_largest - weights.value) / weights.draws
             se, problems = math.hypot(se, _TAIL_MARGIN * largest * k**2 / (1 - k)), ()
         return replace(weights, se=se, dof=blocks.dof, problems=problems)

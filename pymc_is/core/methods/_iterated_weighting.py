@@ -16,7 +16,6 @@ from pymc_is.core.mixtures._gaussianization import GaussianizedFit, fit_gaussian
 from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.mixtures._transport import Bijection
 from pymc_is.core.weights._log_weights import effective_size, scaled
-from pymc_is.core.weights._resampling import resample
 
 _PILOT_SECONDS, _FEWEST_DRAWS = 0.1, 256
 #: The most pilots in one adaptation, and those that a fit looks back on.
@@ -79,8 +78,3 @@ class IteratedWeighting:
                 break
         components = len(self._fit.mixture.shares)
         return Adapted(proposal, components, _RATIO, efficiency, 0.0, evaluations)
-
-    def rough_draws(self) -> Array:
-        """Return the last pilot, resampled to equal weights."""
-        points, _, weight = self._pilots[-1]
-        return points[resample(self._runner.rng(), weight, len(points) // 4)]
