@@ -21,6 +21,7 @@ from pymc_is.latent._linear import centred, is_normal, normal_scalars
 from pymc_is.latent._nodes import (
     Unsuitable,
     joined,
+    listed,
     nanoseconds,
     possible,
     split,
@@ -88,7 +89,7 @@ class Integrator:
         enumeration = structure.enumeration(factors, names)
         count = enumeration.coupling.count
         how = f"{count:,} chain(s)" if enumeration.is_chain else f"{count:,} independent block(s)"
-        self.phrases.append(f"summed out {_listed(names)} exactly, in {how}")
+        self.phrases.append(f"summed out {listed(names)} exactly, in {how}")
         return self._reduced(enumeration.summed(self._next_key()))
 
     def _simplified(
@@ -119,7 +120,7 @@ class Integrator:
             "lattice": "by a lattice rule in each of {blocks:,} independent blocks",
             "annealing": "as {size:,} coupled values, by sampling from a Laplace approximation",
         }[self.method].format(size=conditional.size, blocks=conditional.blocks)
-        self.phrases.append(f"integrated out {_listed(list(variables.values()))} {how}")
+        self.phrases.append(f"integrated out {listed(variables.values())} {how}")
         return factors
 
     def _estimate(
@@ -235,7 +236,3 @@ class Integrator:
         That is the log density, the log volume, and the squared length of `offsets` in its units.
         """
         return self._local(len(points), *self._split(points), modes, offsets)
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names))

@@ -1,7 +1,7 @@
 """Helpers for writing algorithms on the tape."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,6 +24,16 @@ _NANOSECONDS = {
 
 class Unsuitable(Exception):
     """These variables cannot be integrated out. The message says why, as a phrase."""
+
+
+def refusal(names: Sequence[str], reason: object) -> str:
+    """Return the sentence that says why some variables were not integrated out."""
+    return f"Could not integrate out {listed(names)}: {reason}."
+
+
+def listed(names: Iterable[str]) -> str:
+    """Return names as messages show them."""
+    return ", ".join(map(repr, names))
 
 
 def at(x: Node, index: np.ndarray) -> Node:

@@ -70,16 +70,23 @@ def prepare(marginal: MarginalModel, prior: Proposal, rng: Rng, threads: int) ->
         smooth, peak = at_peak(smooth, search, best[:3], rng)
         probes = _around(peak, search, rng) if peak else Probes(best[:TRIED], best[:0])
         salted = smooth.using(salt=int(rng.integers(2**52)))
-        marginal, variance = tuned(salted, probes, rng, threads)
+        marginal, variance = _tuned(salted, probes, rng, threads)
         count = int(np.clip(_SEARCHING / (50 * (marginal.size + 1) * smooth.seconds), 3, 16))
         starts, truer = np.vstack([best[:count], drawn[:count]]), ModeSearch(marginal, threads)
         is_alone = peak and is_only_peak(search, peak, starts, truer.log_density)
-    history = [described(marginal, variance)]
+    history = [_described(marginal, variance)]
     mode = None
     if peak and is_alone:
         history.append(f"A mode search from {2 * count} starts found one mode of the rest.")
-        mode = OnlyMode(peak.mixture, _cholesky_rows(marginal), evaluators(marginal, variance))
+        mode = OnlyMode(peak.mixture, _cholesky_rows(marginal), _evaluators(marginal, variance))
     return Prepared(marginal, mode, len(drawn) + search.evaluations, history)
+
+
+def retuned(ready: Prepared, probes: Probes, rng: Rng, threads: int) -> Prepared:
+    """Tune again, at the draws of a run."""
+    marginal, variance = _tuned(ready.marginal, probes, rng, threads)
+    mode = ready.mode and ready.mode._replace(evaluators=_evaluators(marginal, variance))
+    return Prepared(marginal, mode, 0, [_described(marginal, variance)])
 
 
 def _cholesky_rows(marginal: MarginalModel) -> list[CholeskyRow]:
@@ -93,7 +100,7 @@ def _cholesky_rows(marginal: MarginalModel) -> list[CholeskyRow]:
     return rows
 
 
-def evaluators(marginal: MarginalModel, variance: float) -> list[Evaluator]:
+def _evaluators(marginal: MarginalModel, variance: float) -> list[Evaluator]:
     """Return the marginal model for three attempts. If it is noisy, later ones work harder."""
     ladder = [marginal]
     for effort in sorted(_efforts(marginal), key=marginal.integrator.seconds):
@@ -104,7 +111,7 @@ def evaluators(marginal: MarginalModel, variance: float) -> list[Evaluator]:
     return [Evaluator(each, each.seconds, variance) for each in [*ladder, *ladder[-1:] * 2][:3]]
 
 
-def described(marginal: MarginalModel, variance: float) -> str:
+def _described(marginal: MarginalModel, variance: float) -> str:
     """Say what is integrated out, and how."""
     text, effort = "; ".join(marginal.integrator.phrases), marginal.effort
     text = f"{text[0].upper()}{text[1:]}. That leaves {marginal.size:,} global value(s)."
@@ -171,7 +178,7 @@ def _korobov(points: int, size: int) -> int:
     )
 
 
-def tuned(
+def _tuned(
     marginal: MarginalModel, probes: Probes, rng: Rng, threads: int
 ) -> tuple[MarginalModel, float]:
     """Choose the effort that buys precision most cheaply at `probes`, and give its variance."""

@@ -99,41 +99,37 @@ class _SecondModel(OwnScale):
 
 
 def _check_on_surfaces(
-    proposal: ForwardProposal, declared_part: DeclaredPart, target: CompiledModel, rng: Rng
+    proposal: ForwardProposal, part: DeclaredPart, target: CompiledModel, rng: Rng
 ) -> None:
     """Refuse a user's object whose draws all miss the surface on which a variable lies."""
-    curved = [
-        site
-        for name in declared_part.names
-        if matching.surface_of(site := target.graph.sites[name])
-    ]
+    curved = [site for name in part.names if matching.surface_of(site := target.graph.sites[name])]
     if curved and np.isnan(proposal.draw(rng, 200).points[:, 0]).all():
         matching.check_surface(curved[0], None)
 
 
-def declared_proposal(spec: Any, compiled: CompiledModel, rng: Rng) -> ForwardProposal:
-    """Return the proposal for a dict of distributions, a second model or a `CustomProposal`.
-
-    The variables that it leaves out are drawn from their prior, given the others.
-    """
-    declared_part: DeclaredPart
+def declared_part(spec: Any, compiled: CompiledModel, rng: Rng) -> DeclaredPart:
+    """Read a dict of distributions, a second model or a `CustomProposal`."""
     if isinstance(spec, Mapping):
-        declared_part = _Independent(spec, compiled)
-    elif isinstance(spec, pm.Model):
-        declared_part = _SecondModel(spec, compiled, rng)
-    elif hasattr(spec, "draw") or (hasattr(spec, "logp") and not hasattr(spec, "sample")):
-        declared_part = CustomPart(spec, compiled, rng)
-    else:
-        example = next(iter(compiled.graph.sites), "x")
-        raise TypeError(
-            f"`proposal` cannot be a {type(spec).__name__}. Pass a dict such as "
-            f"{{{example!r}: distribution}}, a second pm.Model, the name of a method, an earlier "
-            "result, or an object with `draw`, `logp` and `normalized`."
-        )
-    if not declared_part.names:
+        return _Independent(spec, compiled)
+    if isinstance(spec, pm.Model):
+        return _SecondModel(spec, compiled, rng)
+    if hasattr(spec, "draw") or (hasattr(spec, "logp") and not hasattr(spec, "sample")):
+        return CustomPart(spec, compiled, rng)
+    example = next(iter(compiled.graph.sites), "x")
+    raise TypeError(
+        f"`proposal` cannot be a {type(spec).__name__}. Pass a dict such as "
+        f"{{{example!r}: distribution}}, a second pm.Model, the name of a method, an earlier "
+        "result, or an object with `draw`, `logp` and `normalized`."
+    )
+
+
+def declared_proposal(spec: Any, compiled: CompiledModel, rng: Rng) -> ForwardProposal:
+    """Return the proposal that draws a `declared_part`, and then the rest from its prior."""
+    part = declared_part(spec, compiled, rng)
+    if not part.names:
         return ForwardProposal(compiled, rng, strict=True)
-    proposal = ForwardProposal(compiled, rng, strict=True, declared_part=declared_part)
-    if isinstance(declared_part, CustomPart):
-        _check_on_surfaces(proposal, declared_part, compiled, rng)
-    proposal.problems = tuple(support_problems(proposal, declared_part, compiled, rng))
+    proposal = ForwardProposal(compiled, rng, strict=True, declared_part=part)
+    if isinstance(part, CustomPart):
+        _check_on_surfaces(proposal, part, compiled, rng)
+    proposal.problems = tuple(support_problems(proposal, part, compiled, rng))
     return proposal

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,16 +12,13 @@ from pymc_is.core._thresholds import MAX_TOLERANCES
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import warn, with_problems
 from pymc_is.core.methods._automatic import AutomaticRun, Budget, OnlyMode, automatic
-from pymc_is.latent._guards import Probes, objection
-from pymc_is.latent._nodes import Unsuitable
-from pymc_is.latent._tuning import described, tuned
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence
-from pymc_is.runtime._run import RandomSeed, Run, start_run
-from pymc_is.samplers._job import Job, start_job
-from pymc_is.samplers._latent import Latent, latent_names, marginals
+from pymc_is.runtime._run import RandomSeed, start_run
+from pymc_is.samplers._job import start_job
+from pymc_is.samplers._latent import Attempt, Latent, latent_names, marginalized
 
 _TOO_MANY = "Use fewer draws, or var_names."
 
@@ -110,13 +106,23 @@ def sample(
     job = start_job(model, backend, var_names, prior_potentials)
     names = latent_names(latent, job.compiled)
     with start_run(chains, cores, random_seed, progressbar, executor) as run:
-        job.check_room(run.chains * draws, _TOO_MANY, points=False)
+        job.check_room(run.chains * draws, _TOO_MANY, 0)
         mass = job.mass(run, min(tolerance / 2, 0.003))
         mass_se = mass.log_mass.se
         own = math.sqrt(max(tolerance**2 - mass_se**2, tolerance**2 / 4))
         budget = Budget(max_evaluations, seconds)
-        job, found = _estimated(job, names, run, draws, own, budget)
-        estimate, estimator, stages, nan_share, history = found
+
+        def attempt(target: CompiledModel, mode: OnlyMode | None) -> Attempt[AutomaticRun]:
+            job.check_room(2 * run.chains * draws, _TOO_MANY, target.size)
+            prior = prior_proposal(target, run.rng())
+            found = automatic(target, prior, run, draws, own, budget, mode)
+            job.history.extend(found.history)
+            points = np.stack([each.ordered()[0].points for each in found.estimator.reservoirs])
+            ended_on = cast(CompiledModel, found.estimator.target)
+            return Attempt(found, ended_on, points, np.zeros(points.shape[:2]))
+
+        job, found = marginalized(job, names, run, attempt, budget=budget)
+        (estimate, estimator, stages, nan_share, _), history = found, job.history
         se = math.hypot(estimate.se, mass_se)
         if se > tolerance:
             history.append(
@@ -135,10 +141,9 @@ def sample(
             "tolerance": tolerance,
             "tolerance_met": se <= tolerance,
         }
-        attrs = {"history": "\n".join(history)}
         return job.result(
             run,
-            Evidence(estimator.method, estimate, log_z, mass=mass, extra=extra, attrs=attrs),
+            Evidence(estimator.method, estimate, log_z, mass=mass, extra=extra),
             Weighted(
                 np.repeat(log_z[:, None], draws, axis=1), np.stack(clusters), estimator.interacting
             ),
@@ -147,39 +152,3 @@ def sample(
             stages=stages,
             resampled=True,
         )
-
-
-def _estimated(
-    job: Job, names: tuple[str, ...] | None, run: Run, draws: int, tolerance: float, budget: Budget
-) -> tuple[Job, AutomaticRun]:
-    """Run on the global variables alone if the conditionals hold up, and else on all at once."""
-    history: list[str] = []
-
-    def attempt(target: CompiledModel, mode: OnlyMode | None = None) -> AutomaticRun:
-        prior = prior_proposal(target, run.rng())
-        found = automatic(target, prior, run, draws, tolerance, budget, mode)
-        history.extend(found.history)
-        return found._replace(history=history)
-
-    for marginal, mode, evaluations, said in marginals(job.compiled, names, run, history):
-        budget.spent += evaluations
-        history += said
-        for is_last in (False, True):
-            found, rng = attempt(marginal, mode), run.rng()
-            points = np.concatenate(
-                [each.ordered()[0].points for each in found.estimator.reservoirs]
-            )
-            probes = Probes.of(points, marginal.discrete)
-            if not (phrase := objection(marginal, probes, rng, run.cores)):
-                return replace(job, marginal=marginal, vetted=True), found
-            history.append(f"At the posterior draws, {phrase}.")
-            try:
-                if not is_last:
-                    marginal, variance = tuned(marginal, probes, rng, run.cores)
-                    history.append(described(marginal, variance))
-            except Unsuitable:
-                break
-        if names:
-            return replace(job, marginal=marginal), found
-    job.check_room(2 * run.chains * draws, _TOO_MANY)
-    return job, attempt(job.compiled)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,26 @@ import xarray as xr
 from pymc_is._checks import check_count, check_memory
 from pymc_is._compat._alignment import layout
 from pymc_is._compat._arviz import Result, to_groups, with_groups
-from pymc_is.core._protocols import Labels
+from pymc_is.core._protocols import Array, Labels
 from pymc_is.core._same_data import arrays_of
 from pymc_is.core._thresholds import MAX_MISSED_MASS
 from pymc_is.core.errors._autocorrelation import batches
 from pymc_is.core.errors._estimate import warn_unreliable
-from pymc_is.core.methods._bridge import bridge, fit_bridge_proposal, missed_mass
+from pymc_is.core.methods._automatic import OnlyMode
+from pymc_is.core.methods._bridge import Bridged, bridge, fit_bridge_proposal, missed_mass
+from pymc_is.core.methods._stationarity import Drift
+from pymc_is.latent._marginal import MarginalModel
+from pymc_is.latent._nodes import Unsuitable
+from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._mcmc_trace import McmcTrace, read_trace
 from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._dataset import check_names, dataset
 from pymc_is.results._evidence import Evidence, evidence_group
-from pymc_is.runtime._run import RandomSeed, start_run
+from pymc_is.runtime._run import RandomSeed, Run, start_run
 from pymc_is.samplers._density_checks import report_nans
 from pymc_is.samplers._job import Job, start_job
+from pymc_is.samplers._latent import Attempt, Latent, latent_names, marginalized
 
 #: The independent streams of proposal draws, whatever the number of chains in the trace.
 _STREAMS = 4
@@ -34,6 +41,7 @@ def sample_bridge(
     trace: Result,
     *,
     proposal_draws: int | None = None,
+    latent: Latent = None,
     prior_potentials: str | Sequence[str] = (),
     cores: int | None = None,
     random_seed: RandomSeed = None,
@@ -57,7 +65,9 @@ def sample_bridge(
     proposal_draws : int, optional
         About how many draws to make from the mixture, in all. Each costs two evaluations of the
         density, and the error falls with their square root. By default 16 for each draw of the
-        trace, and fewer in high dimensions.
+        trace, and fewer in high dimensions or with latent variables.
+    latent : str or sequence of str, optional
+        As in `sample`. Only the trace's draws of the other variables are then bridged.
     prior_potentials : str or sequence of str
         The Potentials that belong to the prior. Others count as likelihood.
     var_names : str or sequence of str, optional
@@ -96,18 +106,14 @@ def sample_bridge(
         what = f"Bridging with {proposal_draws:,} draws"
         check_memory(64.0 * proposal_draws, what, "Use fewer proposal_draws.")
     job = start_job(model, backend, var_names, prior_potentials)
-    target = job.compiled
+    target, names = job.compiled, latent_names(latent, job.compiled)
     with start_run(_STREAMS, cores, random_seed, progressbar, executor) as run:
         read = read_trace(trace, target, job.labels, run.cores)
         particles = _particles(job, read, everything=var_names is None)
         flat = read.points.reshape(-1, target.size)
-        if proposal_draws is None:
-            proposal_draws = max(min(16 * len(flat), 2**24 // target.size, 2**18), 8192)
-        proposal = fit_bridge_proposal(target, read.points, run)
-        problems = read.problems + read.drift_problems(proposal.drift)
-        bridged = bridge(target, proposal, proposal_draws, run)
-        prior = prior_proposal(target, run.rng())
-        missed = missed_mass(target, prior, proposal.mixture, bridged, run)
+        attempt = partial(_bridged, read.points, proposal_draws, run)
+        job, (bridged, drift, missed) = marginalized(job, names, run, attempt)
+        problems = read.problems + read.drift_problems(drift) + job.doubts
         if missed > MAX_MISSED_MASS:
             problems += (
                 f"The chains missed part of the posterior: a search from the prior found another "
@@ -128,6 +134,7 @@ def sample_bridge(
                 "overlap": bridged.overlap,
                 "missed_mass": missed,
             },
+            attrs=job.attrs,
         )
     shape = read.log_target.shape
     stats = {
@@ -145,6 +152,26 @@ def sample_bridge(
         added["observed_data"] = dataset(job.labels.observed, (), job.labels)
     warn_unreliable(evidence.all_problems)
     return with_groups(trace, added)
+
+
+def _bridged(
+    points: Array, draws: int | None, run: Run, target: CompiledModel, mode: OnlyMode | None
+) -> Attempt[tuple[Bridged, Drift, float]]:
+    """Bridge from the whole model's `points`, and look for missed mass unless `mode` is known."""
+    twin, most = None, 2**18
+    if isinstance(target, MarginalModel):
+        if not target.size:
+            raise Unsuitable("no variable would be left to bridge")
+        points, most = points[..., target.is_global], 2**14
+        twin = None if target.is_exact else target.using(salt=int(run.rng().integers(2**52)))
+    if draws is None:
+        draws = max(min(16 * points[..., 0].size, 2**24 // target.size, most), 8192)
+    proposal = fit_bridge_proposal(target, points, run, twin)
+    bridged, missed = bridge(target, proposal, draws, run, twin), 0.0
+    if not mode:
+        prior = prior_proposal(target, run.rng())
+        missed = missed_mass(target, prior, proposal.mixture, bridged, run)
+    return Attempt((bridged, proposal.drift, missed), target, points, np.zeros(points.shape[:2]))
 
 
 def _particles(job: Job, read: McmcTrace, everything: bool) -> xr.Dataset:

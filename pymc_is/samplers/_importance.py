@@ -9,13 +9,17 @@ import numpy as np
 from pymc_is._checks import check_count
 from pymc_is._compat._arviz import Result
 from pymc_is.core._particles import WeightedDraws
+from pymc_is.core._protocols import Proposal
 from pymc_is.core.errors._averages import Weighted, mean_weight
+from pymc_is.core.methods._automatic import OnlyMode
 from pymc_is.core.methods._importance import blocks_per_chain, importance_chain
+from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._remedy import restarts_on_mismatch
-from pymc_is.proposals._resolve import is_fitted, resolve_proposal
+from pymc_is.proposals._resolve import is_fitted
 from pymc_is.results._evidence import Evidence
 from pymc_is.runtime._run import RandomSeed, start_run
 from pymc_is.samplers._job import start_job
+from pymc_is.samplers._latent import Attempt, Latent, latent_names, marginalized, proposal_on
 
 
 @restarts_on_mismatch
@@ -24,6 +28,7 @@ def sample_importance(
     *,
     proposal: Any = "adaptive",
     quasi_random: bool = True,
+    latent: Latent = None,
     prior_potentials: str | Sequence[str] = (),
     chains: int = 4,
     cores: int | None = None,
@@ -45,7 +50,7 @@ def sample_importance(
         The number of draws in each chain.
     proposal : dict, Model, str, result, MixtureProposal or CustomProposal
         - A dict from variable name to a PyMC ``.dist()`` or a frozen SciPy distribution, on the
-          variable's own scale. Variables left out come from their prior.
+          variable's own scale. Variables left out are integrated out, or come from their prior.
         - A second model with the same variable names.
         - ``"adaptive"``: a heavy-tailed mixture, fitted on draws that the estimate leaves out.
         - ``"laplace"``: a Student-t at the mode. ``"prior"``: the prior.
@@ -53,6 +58,10 @@ def sample_importance(
     quasi_random : bool
         Whether a fitted proposal draws blocks of scrambled Sobol points, whose spread then gives
         every error. Other proposals always draw independently.
+    latent : str or sequence of str, optional
+        The free variables to integrate out, so that the proposal need cover only the others. By
+        default they are found among those that the proposal leaves out or would be fitted to,
+        unless it is just the prior. ``()`` means none.
     prior_potentials, chains, cores, random_seed, progressbar, var_names, model, backend, executor
         As in `sample`.
 
@@ -69,14 +78,28 @@ def sample_importance(
     """
     draws = check_count("draws", draws)
     job = start_job(model, backend, var_names, prior_potentials)
+    names = latent_names(latent, job.compiled)
     with start_run(chains, cores, random_seed, progressbar, executor) as run:
-        job.check_room(run.chains * draws, "Use sample_sir, which streams its pool, or var_names.")
-        source = resolve_proposal(proposal, job.compiled, run)
+        shape = (run.chains, draws)
         blocks = blocks_per_chain(run.chains) if quasi_random and is_fitted(proposal) else 0
-        task = partial(importance_chain, job.compiled, source, draws, blocks)
-        runs, block = zip(*run.map(task, "importance sampling"), strict=True)
-        drawn, shape = WeightedDraws.joined(runs, slice(None)), (run.chains, draws)
-        weighted = Weighted(drawn.log_weight.reshape(shape), np.stack(block) if blocks else None)
+
+        def attempt(
+            target: CompiledModel, mode: OnlyMode | None
+        ) -> Attempt[tuple[Proposal, WeightedDraws, Weighted]]:
+            advice = "Use sample_sir, which streams its pool, or var_names."
+            job.check_room(run.chains * draws, advice, target.size)
+            source = proposal_on(proposal, target, mode, run)
+            task = partial(importance_chain, target, source, draws, blocks)
+            runs, block = zip(*run.map(task, "importance sampling"), strict=True)
+            drawn = WeightedDraws.joined(runs, slice(None))
+            weighted = Weighted(
+                drawn.log_weight.reshape(shape), np.stack(block) if blocks else None
+            )
+            return Attempt(
+                (source, drawn, weighted), target, drawn.particles.points, drawn.log_weight
+            )
+
+        job, (source, drawn, weighted) = marginalized(job, names, run, attempt, proposal)
         evidence = Evidence(
             "importance",
             mean_weight(weighted),

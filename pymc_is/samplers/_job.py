@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,8 @@ from pymc_is.core.methods._integrability import non_integrable
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
 from pymc_is.latent._draws import with_latent_draws
-from pymc_is.latent._guards import Probes, objection
 from pymc_is.latent._marginal import MarginalModel
+from pymc_is.latent._nodes import refusal
 from pymc_is.model._compiled import CompiledModel, compile_model
 from pymc_is.model.prior._lost_mass import lost_mass_problems
 from pymc_is.model.prior._mass import PriorMass, maybe_improper, prior_mass
@@ -28,7 +28,6 @@ from pymc_is.results._dataset import check_names
 from pymc_is.results._evidence import Evidence, LogMass
 from pymc_is.runtime._run import Run
 from pymc_is.samplers._density_checks import check_at_prior, posterior_problems, report_nans
-from pymc_is.samplers._latent import refusal
 
 #: The error to which a prior mass with no closed form is estimated, unless less is asked for.
 _MASS_TOLERANCE = 0.003
@@ -39,8 +38,8 @@ _MOST_PROBED = 50
 class Job:
     """A compiled model, and what the user wants kept of it. Get one from `start_job`.
 
-    With a `marginal`, the algorithm sees only the global variables. It is `vetted` once its
-    conditionals have been checked at the run's draws.
+    With a `marginal`, the algorithm sees only the global variables. `history` says what
+    was done, and `doubts` what is wrong with the conditional.
     """
 
     compiled: CompiledModel
@@ -48,17 +47,27 @@ class Job:
     labels: Labels
     prior: PriorMass
     marginal: MarginalModel | None = None
-    vetted: bool = False
+    history: list[str] = field(default_factory=list)
+    doubts: tuple[str, ...] = ()
 
     @property
     def target(self) -> CompiledModel:
         """What the algorithm runs on."""
         return self.marginal or self.compiled
 
-    def check_room(self, particles: int, advice: str, points: bool = True) -> None:
-        """Refuse to keep more particles, over all chains, than fit in memory with their points."""
+    @property
+    def attrs(self) -> dict[str, str]:
+        """The history, if there is one, as attributes of the evidence."""
+        return {"history": "\n".join(self.history)} if self.history else {}
+
+    def check_room(self, particles: int, advice: str, size: int | None = None) -> None:
+        """Refuse to keep more particles, over all chains, than fit in memory with their points.
+
+        A point has `size` coordinates, by default those of the whole model.
+        """
+        size = self.compiled.size if size is None else size
         width = sum(math.prod(shape) for shape in self.compiled.shapes(self.names).values())
-        n_bytes = 8.0 * particles * (2 * width + 2 * points * self.target.size + 16)
+        n_bytes = 8.0 * particles * (2 * width + 2 * size + 16)
         check_memory(n_bytes, f"Keeping {particles:,} draws of {width:,} values", advice)
 
     def mass(self, run: Run, tolerance: float = _MASS_TOLERANCE) -> LogMass:
@@ -107,18 +116,15 @@ class Job:
         shape, rng = weighted.log_weight.shape, run.rng()
         flat = points.reshape(math.prod(shape), self.target.size)
         rows = resample(rng, normalize(weighted.log_weight.ravel()), 1000)
-        problems = evidence.problems
+        problems = evidence.problems + self.doubts
         if self.marginal:
             found = with_latent_draws(
                 self.marginal, self.own_scale, flat, outside, rows, rng, run.cores
             )
             values, log_jacobian, typical = found.values, found.log_jacobian, found.typical
-            log_target, phrase = found.log_density.reshape(shape), found.flaw
-            if not (phrase or self.vetted):
-                probes = Probes.of(flat[rows], self.marginal.discrete)
-                phrase = objection(self.marginal, probes, rng, run.cores)
-            if phrase:
-                problems += (f"{refusal(self.marginal.plan.names, phrase)} Use latent=().",)
+            log_target = found.log_density.reshape(shape)
+            if found.flaw:
+                problems += (f"{refusal(self.marginal.plan.names, found.flaw)} Use latent=().",)
         else:
             (values, log_jacobian), typical = self.own_scale(flat, outside, run.cores), flat[rows]
         problems += self.problems(typical, run.cores)
@@ -127,7 +133,7 @@ class Job:
             self.compiled, evidence.extra.get("nan_share", 0.0), None if self.marginal else proposal
         )
         return build_result(
-            replace(evidence, problems=problems),
+            replace(evidence, problems=problems, attrs={**evidence.attrs, **self.attrs}),
             weighted,
             {name: value.reshape(*shape, *value.shape[1:]) for name, value in values.items()},
             self.labels,

@@ -1,21 +1,51 @@
-"""From what a user gives as `latent` to a marginal model that is ready, if one can be had."""
+"""Run an algorithm on a model's global variables alone if that holds up, and else on all."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
-from pymc_is.core._protocols import Runner
+import numpy as np
+
+from pymc_is.core._protocols import Array, Proposal, Rng
+from pymc_is.core.methods._automatic import Budget, OnlyMode
+from pymc_is.core.weights._log_weights import normalize
+from pymc_is.core.weights._resampling import resample
+from pymc_is.latent._guards import Probes, objection
 from pymc_is.latent._marginal import MarginalModel, structure_of
-from pymc_is.latent._nodes import Unsuitable
+from pymc_is.latent._nodes import Unsuitable, refusal
 from pymc_is.latent._structure import FEWEST_LATENT, LatentPlan
-from pymc_is.latent._tuning import Prepared, prepare
+from pymc_is.latent._tuning import prepare, retuned
 from pymc_is.model._compiled import CompiledModel, suggest
 from pymc_is.proposals._prior import prior_proposal
+from pymc_is.proposals._resolve import covered_by, resolve_proposal
+from pymc_is.runtime._run import Run
+from pymc_is.samplers._job import Job
 
+T = TypeVar("T")
 Latent: TypeAlias = str | Sequence[str] | None
+Names: TypeAlias = tuple[str, ...] | None
 _MOST_PLANS = 2
 
 
-def latent_names(latent: Any, compiled: CompiledModel) -> tuple[str, ...] | None:
+class Attempt(NamedTuple, Generic[T]):
+    """What an algorithm found, the target on which it ended, and its points with their weights."""
+
+    found: T
+    target: CompiledModel
+    points: Array
+    log_weight: Array
+
+    def probes(self, rng: Rng) -> Probes:
+        """Return where to check the conditional."""
+        if not (self.log_weight > -np.inf).any():
+            raise Unsuitable("their integral came out as zero at every draw")
+        rows = resample(rng, normalize(self.log_weight.ravel()), 4000)
+        flat = self.points.reshape(self.log_weight.size, self.target.size)
+        return Probes.of(flat[rows], self.target.discrete)
+
+
+def latent_names(latent: Any, compiled: CompiledModel) -> Names:
     """Return the checked names in `latent`, or None if the choice is ours."""
     if latent is None:
         return None
@@ -38,51 +68,73 @@ def latent_names(latent: Any, compiled: CompiledModel) -> tuple[str, ...] | None
     return tuple(name for name in graph.sites if name in names)
 
 
-def refusal(names: Sequence[str], reason: object) -> str:
-    """Return the sentence that says why some variables were not integrated out."""
-    return f"Could not integrate out {', '.join(map(repr, names))}: {reason}."
-
-
-def _plans(
-    compiled: CompiledModel, names: tuple[str, ...] | None, kept: Collection[str]
-) -> list[LatentPlan]:
-    if names:
-        return [structure_of(compiled).plan_for(names, kept)]
-    large = compiled.size >= FEWEST_LATENT
-    if names == () or not large or compiled.backend != "native":
+def _plans(compiled: CompiledModel, names: Names, proposal: Any) -> list[LatentPlan]:
+    """List the choices of latent variables. Those that `proposal` covers stay global."""
+    is_promising = compiled.size >= FEWEST_LATENT and compiled.backend == "native"
+    if names == () or not (names or is_promising):
         return []
-    return structure_of(compiled).plans(kept)[:_MOST_PLANS]
-
-
-def marginals(
-    compiled: CompiledModel,
-    names: tuple[str, ...] | None,
-    runner: Runner,
-    history: list[str],
-    *,
-    kept: Collection[str] = (),
-    exact: bool = False,
-) -> Iterator[Prepared]:
-    """Yield ready marginal models, best first, and say in `history` which were set aside.
-
-    The variables `kept` stay global, and with `exact` an estimate must have no noise. Where the
-    user gave the `names`, a failure is an error.
-    """
-    plans: list[LatentPlan] = []
-    try:
-        plans = _plans(compiled, names, kept)
-    except Unsuitable as reason:
-        if names:
-            raise ValueError(refusal(names, reason)) from None
-    for plan in plans:
+    kept = covered_by(proposal, compiled)
+    if names:
         try:
-            marginal = MarginalModel(compiled, plan)
-            if exact and not marginal.is_exact:
-                raise Unsuitable("this sampler needs them to be normal or discrete")
-            rng = runner.rng()
-            yield prepare(marginal, prior_proposal(marginal, rng), rng, runner.cores)
+            return [structure_of(compiled).plan_for(names, kept or ())]
         except Unsuitable as reason:
+            raise ValueError(refusal(names, reason)) from None
+    if kept is None:
+        return []
+    sizes = [x.slice.stop - x.slice.start for x in compiled.variables if x.name not in kept]
+    if sum(sizes) >= FEWEST_LATENT:
+        with suppress(Unsuitable):
+            return structure_of(compiled).plans(kept)[:_MOST_PLANS]
+    return []
+
+
+def proposal_on(spec: Any, target: CompiledModel, mode: OnlyMode | None, run: Run) -> Proposal:
+    """Resolve a proposal for one attempt."""
+    is_laplace = isinstance(spec, str) and spec == "laplace"
+    if is_laplace and isinstance(target, MarginalModel) and target.size and not mode:
+        raise Unsuitable("the other variables then have no single peak for proposal='laplace'")
+    return resolve_proposal(spec, target, run, mode)
+
+
+def marginalized(
+    job: Job,
+    names: Names,
+    run: Run,
+    attempt: Callable[[CompiledModel, OnlyMode | None], Attempt[T]],
+    proposal: Any = "adaptive",
+    *,
+    budget: Budget | None = None,
+    retry: bool = True,
+) -> tuple[Job, T]:
+    """Return what `attempt` finds on the first target that passes the checks, and its job.
+
+    A conditional that fails at the posterior draws is tuned there for one more attempt, if `retry`.
+    Where the user gave the `names` there is no other target: a failure is an error before a run,
+    and a problem in the verdict after one.
+    """
+    for plan in _plans(job.compiled, names, proposal):
+        outcome = None
+        try:
+            rng, marginal = run.rng(), MarginalModel(job.compiled, plan)
+            ready = prepare(marginal, prior_proposal(marginal, rng), rng, run.cores)
+            for is_last in (not retry, True):
+                if budget:
+                    budget.spent += ready.evaluations
+                job.history.extend(ready.history)
+                outcome = attempt(ready.marginal, ready.mode)
+                assert isinstance(outcome.target, MarginalModel)
+                marginal, probes = outcome.target, outcome.probes(rng)
+                if not (phrase := objection(marginal, probes, rng, run.cores)):
+                    return replace(job, marginal=marginal), outcome.found
+                if is_last:
+                    raise Unsuitable(phrase)
+                job.history.append(f"At the posterior draws, {phrase}.")
+                ready = retuned(ready, probes, rng, run.cores)
+        except Unsuitable as reason:
+            job.history.append(refusal(plan.names, reason))
+            advised = f"{job.history[-1]} Name others in `latent`, or none with latent=()."
+            if names and outcome:
+                return replace(job, marginal=marginal, doubts=(advised,)), outcome.found
             if names:
-                advice = " Name others in `latent`, or none with latent=()."
-                raise ValueError(refusal(names, reason) + advice) from None
-            history.append(refusal(plan.names, reason))
+                raise ValueError(advised) from None
+    return job, attempt(job.compiled, None).found

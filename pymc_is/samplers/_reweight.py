@@ -1,8 +1,8 @@
 """Moving a result to another prior, another likelihood or more data."""
 
-import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,9 +16,11 @@ from pymc_is.core._protocols import Array, Proposal
 from pymc_is.core._thresholds import MAX_PARETO_K
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import Estimate
+from pymc_is.core.methods._automatic import OnlyMode
 from pymc_is.core.methods._reweight import objection, one_step, tempering_start
 from pymc_is.core.smc._runs import temper
 from pymc_is.core.weights._log_weights import effective_size
+from pymc_is.latent._marginal import MarginalModel
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._posterior_draws import completed, free_values
 from pymc_is.model._remedy import restarts_on_mismatch
@@ -26,8 +28,9 @@ from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence, read_evidence
 from pymc_is.results._particles import read_particles, weighted_groups
 from pymc_is.runtime._run import RandomSeed, Run, start_run
-from pymc_is.samplers._job import Job, start_job
-from pymc_is.samplers._smc import tempered_result
+from pymc_is.samplers._job import start_job
+from pymc_is.samplers._latent import Attempt, Latent, latent_names, marginalized, proposal_on
+from pymc_is.samplers._smc import Tempered, tempered_result
 
 _INHERITED = "In the fit that was reweighted: "
 _FEWEST_PARTICLES = 1000
@@ -49,6 +52,7 @@ def reweight(
     *,
     draws: int | None = None,
     ess_threshold: float = 0.5,
+    latent: Latent = None,
     prior_potentials: str | Sequence[str] = (),
     cores: int | None = None,
     random_seed: RandomSeed = None,
@@ -73,6 +77,8 @@ def reweight(
         The number of posterior draws in each chain, by default as many as `idata` has.
     ess_threshold : float
         Tempering takes over if one step keeps less than this share of the effective sample size.
+    latent : str or sequence of str, optional
+        As in `sample`. They are integrated out if tempering takes over.
     prior_potentials : str or sequence of str
         The Potentials of the new model that belong to its prior. Others count as likelihood.
     model : Model, optional
@@ -101,6 +107,7 @@ def reweight(
     draws = check_count("draws", draws)
     threshold = 1.0 if ess_threshold == 1 else check_number("ess_threshold", ess_threshold, 0, 1)
     job = start_job(model, backend, var_names, prior_potentials)
+    names = latent_names(latent, job.compiled)
     job.check_room(chains * (count + 3 * draws), "Use fewer draws, or var_names.")
     inherited = tuple(
         _INHERITED + problem.removeprefix(_INHERITED)
@@ -112,23 +119,24 @@ def reweight(
         prior = prior_proposal(job.compiled, run.rng())
         step = _try_one_step(job.compiled, run, prior, old, weighted, moved, threshold)
         if isinstance(step, str):
-            result = _tempered(job, run, prior, weighted, moved, draws, inherited)
-            history = f"Tempered with moves. One step of weighting was set aside: {step}."
-        else:
-            estimate, weighted = step
-            log_z = weighted.chain_log_z
-            result = job.result(
-                run,
-                Evidence("reweight", estimate, log_z, inherited, job.mass(run)),
-                weighted,
-                moved.points,
-                moved.log_target.reshape(chains, count),
-                draws=draws,
-                outside=moved.values,
-            )
-            history = "Weighted the old particles in one step, which bridge sampling confirmed."
-    result["evidence"].attrs["history"] = history
-    return result
+            job.history.append(f"Tempered with moves. One step of weighting was set aside: {step}.")
+            attempt = partial(_tempered, run, prior, weighted, moved, draws)
+            job, found = marginalized(job, names, run, attempt)
+            job = replace(job, doubts=job.doubts + inherited)
+            return tempered_result(job, run, found, draws, "reweight")
+        job.history.append(
+            "Weighted the old particles in one step, which bridge sampling confirmed."
+        )
+        estimate, weighted = step
+        return job.result(
+            run,
+            Evidence("reweight", estimate, weighted.chain_log_z, inherited, job.mass(run)),
+            weighted,
+            moved.points,
+            moved.log_target.reshape(chains, count),
+            draws=draws,
+            outside=moved.values,
+        )
 
 
 def _move(
@@ -181,18 +189,23 @@ def _try_one_step(
 
 
 def _tempered(
-    job: Job,
     run: Run,
     prior: Proposal,
     weighted: Weighted,
     moved: _OldParticles,
     draws: int,
-    inherited: tuple[str, ...],
-) -> Result:
-    log_weight = weighted.log_weight.ravel()
-    start = tempering_start(job.compiled, prior, moved.points, log_weight, moved.log_ratio, run)
+    target: CompiledModel,
+    mode: OnlyMode | None,
+) -> Attempt[Tempered]:
+    points = moved.points
+    if isinstance(target, MarginalModel):
+        points, prior = points[:, target.is_global], prior_proposal(target, run.rng())
+    start: Proposal
+    if mode:
+        start = proposal_on("adaptive", target, mode, run)
+    else:
+        log_weight = weighted.log_weight.ravel()
+        start = tempering_start(target, prior, points, log_weight, moved.log_ratio, run)
     n_particles = max(draws, _FEWEST_PARTICLES, 4 * _FEWEST_PARTICLES // run.chains)
-    runs = run.map(partial(temper, job.compiled, start, n_particles), "tempering")
-    start = copy.copy(start)
-    start.problems += inherited
-    return tempered_result(job, run, start, runs, draws, "reweight")
+    runs = run.map(partial(temper, target, start, n_particles), "tempering")
+    return Tempered(start, runs).on(target)

@@ -90,6 +90,7 @@ def _tempered(
     sweeps: dict[str, Any] = {"max_sweeps": request.sweeps} if request.sweeps else {}
     return sample_smc(
         request.draws or DEFAULT_DRAWS,
+        latent=(),
         prior_potentials=request.prior_potentials,
         random_seed=rng,
         var_names=request.var_names,

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,15 +11,17 @@ from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
 from pymc_is.core._protocols import Chain, Proposal
 from pymc_is.core.errors._averages import Weighted
+from pymc_is.core.methods._automatic import OnlyMode
 from pymc_is.core.smc._move_tuning import TemperingSettings
 from pymc_is.core.smc._runs import TemperedRun, is_light, pool_runs, temper
+from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._remedy import DensityMismatch, restarts_on_mismatch
 from pymc_is.proposals._prior import prior_proposal
-from pymc_is.proposals._resolve import resolve_proposal
 from pymc_is.results._evidence import Evidence
 from pymc_is.runtime._checkpoint import Checkpoint
 from pymc_is.runtime._run import RandomSeed, Run, seed_sequence, start_run
 from pymc_is.samplers._job import Job, start_job
+from pymc_is.samplers._latent import Attempt, Latent, latent_names, marginalized, proposal_on
 
 
 @restarts_on_mismatch
@@ -30,6 +32,7 @@ def sample_smc(
     ess_fraction: float = 0.5,
     max_sweeps: int = 6,
     checkpoint: str | os.PathLike[str] | None = None,
+    latent: Latent = None,
     prior_potentials: str | Sequence[str] = (),
     chains: int = 4,
     cores: int | None = None,
@@ -61,6 +64,8 @@ def sample_smc(
         A file that is rewritten atomically as the run goes. If it exists the run resumes from it,
         to the result that an unbroken run gives. It is refused if the model, the data, the
         proposal or an option differs. It holds no code, and cannot be combined with `executor`.
+    latent : str or sequence of str, optional
+        As in `sample_importance`. With a `checkpoint`, only those named here are integrated out.
     prior_potentials, chains, cores, random_seed, progressbar, var_names, model, backend, executor
         As in `sample`.
 
@@ -78,12 +83,14 @@ def sample_smc(
     ess_fraction = check_number("ess_fraction", ess_fraction, 0, 1)
     max_sweeps = check_count("max_sweeps", max_sweeps)
     job = start_job(model, backend, var_names, prior_potentials)
-    saved = None
+    names, saved = latent_names(latent, job.compiled), None
     if checkpoint is not None:
         if executor is not None:
             raise ValueError("checkpoint cannot be combined with executor: chains share one file.")
+        names, discrete = names or (), np.flatnonzero(job.compiled.discrete).tolist()
         identity = {
-            "model or data": [job.compiled.size, np.flatnonzero(job.compiled.discrete).tolist()],
+            "choice of latent variables": list(names),  # which older files lack
+            "model or data": [job.compiled.size, discrete, *names],
             "number of draws": draws,
             "number of chains": check_count("chains", chains),
             "ess_fraction": ess_fraction,
@@ -92,22 +99,27 @@ def sample_smc(
         saved = Checkpoint(checkpoint, identity)
         random_seed = saved.seed(seed_sequence(random_seed), given=random_seed is not None)
     with start_run(chains, cores, random_seed, progressbar, executor) as run:
-        job.check_room(3 * run.chains * draws, "Use sample, whose memory is bounded, or var_names.")
-        start: Proposal
-        if proposal is None:
-            start = prior_proposal(job.compiled, run.rng())
-        else:
-            start = resolve_proposal(proposal, job.compiled, run)
-        if saved is not None:
-            saved.recognize(job.compiled, start, job.labels.observed, run.cores)
-        task = partial(
-            temper, job.compiled, start, draws, settings=TemperingSettings(ess_fraction, max_sweeps)
-        )
-        if saved is not None:
-            task = partial(_resumable, task, saved)
+
+        def attempt(target: CompiledModel, mode: OnlyMode | None) -> Attempt[Tempered]:
+            advice = "Use sample, whose memory is bounded, or var_names."
+            job.check_room(3 * run.chains * draws, advice, target.size)
+            start: Proposal
+            if proposal is None:
+                start = prior_proposal(target, run.rng())
+            else:
+                start = proposal_on(proposal, target, mode, run)
+            settings = TemperingSettings(ess_fraction, max_sweeps)
+            task = partial(temper, target, start, draws, settings=settings)
+            if saved is not None:
+                saved.recognize(target, start, job.labels.observed, run.cores)
+                task = partial(_resumable, task, saved)
+            runs = run.map(task, "tempering", is_light(target, draws))
+            return Tempered(start, runs).on(target)
+
         try:
-            runs = run.map(task, "tempering", is_light(job.compiled, draws))
-            return tempered_result(job, run, start, runs, draws)
+            spec = "adaptive" if proposal is None else proposal
+            job, found = marginalized(job, names, run, attempt, spec, retry=saved is None)
+            return tempered_result(job, run, found, draws)
         except DensityMismatch:
             if saved is not None:
                 saved.discard()  # its stages are of the wrong density
@@ -119,15 +131,22 @@ def _resumable(task: partial[TemperedRun], saved: Checkpoint, chain: Chain) -> T
     return task(chain, observe=observe, resume=saved.restore(chain.index, chain.rng))
 
 
-def tempered_result(
-    job: Job,
-    run: Run,
-    start: Proposal,
-    runs: Sequence[TemperedRun],
-    draws: int,
-    method: str = "smc",
-) -> Result:
-    """Build the result of one tempered run for each chain, all from `start`."""
+class Tempered(NamedTuple):
+    """One tempered run for each chain, all from `start`."""
+
+    start: Proposal
+    runs: Sequence[TemperedRun]
+
+    def on(self, target: CompiledModel) -> Attempt["Tempered"]:
+        """Return these runs as an attempt on `target`."""
+        points = np.stack([each.particles.points for each in self.runs])
+        log_z = np.array([[each.log_z] for each in self.runs])
+        return Attempt(self, target, points, np.broadcast_to(log_z, points.shape[:2]))
+
+
+def tempered_result(job: Job, run: Run, found: Tempered, draws: int, method: str = "smc") -> Result:
+    """Build the result of tempering."""
+    start, runs = found
     log_z = np.array([each.log_z for each in runs])
     weighted = Weighted(
         np.repeat(log_z[:, None], draws, axis=1),

@@ -79,6 +79,7 @@ def compare_proposals(
                 idata = sample_importance(
                     draws,
                     proposal=proposal,
+                    latent=(),
                     chains=chains,
                     cores=cores,
                     random_seed=np.random.default_rng(seed),

@@ -123,6 +123,9 @@ class _Strategy:
         """Return importance sampling from a fit at the mode, unless it cannot be trusted."""
         fit, estimator = IteratedWeighting(mode.mixture, mode.maps, self.runner), None
         for effort, (target, seconds, noise) in enumerate(mode.evaluators, 1):
+            if effort > 1:
+                harder = " and a more precise integral" * (seconds > mode.evaluators[0].seconds)
+                self.history.append(f"Tried again, with more draws{harder}.")
             adapted = fit.adapt(target, seconds, noise, effort)
             self.budget.spent += adapted.evaluations
             self.history.append(_fitted(adapted))

@@ -9,6 +9,9 @@ Both kinds of term are bounded, so no tail can spoil the error. The target's dra
 effective number. Warping replaces l by its average over a point and that point's mirror image in
 the centre of its component. That keeps Z, and cancels the skewness that the proposal cannot follow.
 
+Where the target is an unbiased estimate, the denominators may keep its noise, as the equation holds
+for any denominator that both sides share. The numerator is then a *twin*, with noise of its own.
+
 The proposal is fitted to the first half of each chain. Only the second half enters the estimate.
 """
 
@@ -66,58 +69,81 @@ class Bridged(NamedTuple):
     log_ceiling: float
 
 
-def fit_bridge_proposal(target: Target, points: Array, runner: Runner) -> BridgeProposal:
+def fit_bridge_proposal(
+    target: Target, points: Array, runner: Runner, twin: Target | None = None
+) -> BridgeProposal:
     """Fit the proposal for ``(chain, draw, size)`` points, and test the others against it."""
     half, rng = points.shape[1] // 2, runner.rng()
     fitted, held_out = points[:, :half].reshape(-1, target.size), points[:, half:]
     weight = np.full(len(fitted), 1 / len(fitted))
     mixture = fit_to_draws(rng, target, fitted, weight, runner.cores)
-    return BridgeProposal(mixture, held_out, drift(rng, target, mixture, held_out, runner.cores))
+    return BridgeProposal(
+        mixture, held_out, drift(rng, target, mixture, held_out, runner.cores, twin)
+    )
 
 
-def bridge(target: Target, proposal: BridgeProposal, draws: int, runner: Runner) -> Bridged:
+def bridge(
+    target: Target, proposal: BridgeProposal, draws: int, runner: Runner, twin: Target | None = None
+) -> Bridged:
     """Estimate log Z from the held-out points and about `draws` draws of the proposal."""
     mixture, (chains, n, size) = proposal.mixture, proposal.held_out.shape
     blocks = blocks_per_chain(runner.chains)
     block = 2 ** round(math.log2(max(draws / blocks / runner.chains, 1)))
     if block > batch_size(size):
         blocks, block = blocks * block // batch_size(size), batch_size(size)
-    task = partial(_proposal_ratios, target, mixture, blocks, block)
-    outer = np.concatenate(runner.map(task, "bridge sampling"))
+    task = partial(_proposal_ratios, target, twin, mixture, blocks, block)
+    outer = np.concatenate(runner.map(task, "bridge sampling"), axis=1)
     rng, flat = runner.rng(), proposal.held_out.reshape(-1, size)
     batches = np.split(flat, range(batch_size(size), len(flat), batch_size(size)))
     weighed = (weigh(target, mixture, points, runner.cores) for points in batches)
-    parts = [_log_ratios(rng, target, mixture, batch, runner.cores) for batch in weighed]
+    parts = [
+        (batch.log_weight, _warped(rng, target, None, mixture, batch, runner.cores)[0])
+        for batch in weighed
+    ]
     plain, warped = map(np.concatenate, zip(*parts, strict=True))
-    return Bridged(*solve(warped.reshape(chains, n), outer), float(plain.max()))
+    return Bridged(*solve(warped.reshape(chains, n), *outer), float(plain.max()))
 
 
 def _proposal_ratios(
-    target: Target, mixture: StudentTMixture, blocks: int, block: int, chain: Chain
+    target: Target,
+    twin: Target | None,
+    mixture: StudentTMixture,
+    blocks: int,
+    block: int,
+    chain: Chain,
 ) -> Array:
     batches = weighted_batches(target, mixture, [block] * blocks, chain, qmc=True)
-    return np.array([_log_ratios(chain.rng, target, mixture, b, chain.threads)[1] for b in batches])
+    ratios = [_warped(chain.rng, target, twin, mixture, each, chain.threads) for each in batches]
+    return np.stack(ratios, axis=1)
 
 
-def _log_ratios(
-    rng: Rng, target: Target, mixture: StudentTMixture, batch: WeightedDraws, threads: int
-) -> tuple[Array, Array]:
-    """Return the log ratio of target to proposal, plain and warped."""
+def _warped(
+    rng: Rng,
+    target: Target,
+    twin: Target | None,
+    mixture: StudentTMixture,
+    batch: WeightedDraws,
+    threads: int,
+) -> Array:
+    """Return the warped log ratios to the proposal: a row for the target, and one for any twin."""
     with np.errstate(all="ignore"):
-        plain, noncentred = batch.log_weight, mixture.noncentring.forward(batch.particles.points)
+        points = batch.particles.points
+        noncentred = mixture.noncentring.forward(points)
         label = mixture.locate(noncentred).draw_component(rng) if len(mixture.shares) > 1 else 0
         centres = np.array([component.mean for component in mixture.components])[label]
         mirrored = mixture.joined(2 * centres - mixture.continuous(noncentred), noncentred)
         mirrored = mixture.noncentring.backward(mirrored)
-        warped = np.logaddexp(plain, weigh(target, mixture, mirrored, threads).log_weight)
-    return plain, warped - math.log(2)
+        pairs = [[batch.log_weight, weigh(target, mixture, mirrored, threads).log_weight]]
+        if twin:
+            pairs.append([weigh(twin, mixture, x, threads).log_weight for x in (points, mirrored)])
+        return np.logaddexp.reduce(pairs, axis=1) - math.log(2)
 
 
-def solve(inner: Array, outer: Array) -> tuple[Estimate, Array, float]:
+def solve(inner: Array, outer: Array, twin: Array | None = None) -> tuple[Estimate, Array, float]:
     """Return log Z, each chain's own, and the effective number of draws in the overlap.
 
     `inner` holds the log ratios at the target's ``(chain, draw)`` draws, and `outer` those at the
-    proposal's, with a row for each independent block.
+    proposal's, with a row for each independent block. `twin` holds the twin's there.
     """
     centre = float(np.median(inner))
     if not (math.isfinite(centre) and np.isfinite(outer).any()):
@@ -125,12 +151,12 @@ def solve(inner: Array, outer: Array) -> tuple[Estimate, Array, float]:
         return failed, np.full(len(inner), math.nan), 0.0
     inner, outer = inner - centre, outer - centre
     ess = mean_se(np.tanh(inner / (3 * np.median(np.abs(inner)) + 1e-300)))[1]
-    odds = math.log(ess / outer.size)
+    odds, numerator = math.log(ess / outer.size), outer if twin is None else twin - centre
 
     def sides(log_z: float) -> tuple[Array, Array]:
         """The log terms of both sides, scaled so that their means are equal at the solution."""
         return (
-            special.log_expit(outer - log_z + odds) - odds,
+            numerator - log_z + special.log_expit(log_z - outer - odds),
             special.log_expit(log_z - inner - odds),
         )
 
