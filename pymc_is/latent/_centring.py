@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_is.core._protocols import Array, Rng
-from pymc_is.core.mixtures._laplace import Peak, climbed
+from pymc_is.core.mixtures._laplace import SmoothPeak, climbed
 from pymc_is.core.mixtures._mode_search import ModeSearch
 from pymc_is.core.mixtures._student_t import Component
 from pymc_is.latent._conditional import Correction
@@ -65,7 +65,7 @@ def centred_at(marginal: MarginalModel, point: Array, rng: Rng) -> MarginalModel
 
 def at_peak(
     smooth: MarginalModel, search: ModeSearch, starts: Array, rng: Rng
-) -> tuple[MarginalModel, Peak | None]:
+) -> tuple[MarginalModel, SmoothPeak | None]:
     """Return the model centred at the peak above the first of `starts`, and that peak if any.
 
     An estimate holds only near its centre, so climbing and centring take turns.
@@ -86,4 +86,4 @@ def at_peak(
         shape = found[0] if found else search.widths(point)
         if np.linalg.norm(shape.whiten(moved)) < 1:
             break
-    return smooth, Peak(Component(point, shape), float(search.log_density(point[None])[0]))
+    return smooth, SmoothPeak(Component(point, shape), float(search.log_density(point[None])[0]))

@@ -114,10 +114,14 @@ class SparseCholesky:
         lower = sparse.coo_array((halved, (self._rows, self.columns)))
         return lower + lower.T
 
+    def scales(self, factor: Node) -> Node:
+        """Return, on the white side, each coordinate's standard deviation given the later ones."""
+        diagonal = at(factor, self._diagonal)
+        return 1 / diagonal if self._is_dense else diagonal
+
     def log_scales(self, factor: Node) -> Node:
         """Return, on the white side, the terms of the log determinant of `color`."""
-        logs = tape.log(at(factor, self._diagonal))
-        return -logs if self._is_dense else logs
+        return tape.log(self.scales(factor))
 
 
 def _analysed(pattern: sparse.csc_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -17,6 +17,8 @@ from pymc_is.latent._factors import grouped, total
 from pymc_is.latent._nodes import at, joined, repeat, split, summed_by
 
 _LEAST_STRIDE = 1e-12
+#: The least width of a fit, relative to its place. Rounding then moves a draw by 1e-4 widths.
+_RESOLUTION = 1e-12
 
 
 class LaplaceFit(NamedTuple):
@@ -111,6 +113,11 @@ class Conditional:
         factor = self.cholesky.factor(matrix)
         white = self.cholesky.whiten(factor, slope)
         return self.cholesky.color(factor, white), factor, self.by_block(white * white)
+
+    def is_resolved(self, fit: LaplaceFit, point: Node) -> Node:
+        """Say whether floats near `point` are fine enough to tell the fit's draws apart."""
+        spacing = _RESOLUTION * abs(at(point, self.cholesky.order))
+        return tape.reduce("and", self.cholesky.scales(fit.factor) >= spacing)
 
     def exact_fit(self) -> LaplaceFit:
         """Return the conditional itself, if it is normal."""

@@ -12,8 +12,8 @@ from pymc_is.compiler.tape import _moves as moves
 from pymc_is.compiler.tape._coupling import Coupling
 from pymc_is.compiler.tape._dependence import dependents
 from pymc_is.compiler.tape._node import Node, const, uniform
-from pymc_is.compiler.tape._replace import rebuilt, replace
-from pymc_is.latent._nodes import at, summed_by
+from pymc_is.compiler.tape._replace import replace
+from pymc_is.latent._nodes import at, rebuilt_outside_loops, summed_by
 
 #: The share of nonzeros below which a design matrix is read as indices.
 _SPARSE = 0.2
@@ -46,7 +46,7 @@ def with_sparse_designs(outputs: Sequence[Node]) -> list[Node]:
                 return _sparse_product(a.attr, b)
             if _is_sparse(b):
                 return moves.transpose(_sparse_product(b.attr.T, moves.transpose(a)))
-        return rebuilt(node, args) if node.op not in ("scan", "call") else node
+        return rebuilt_outside_loops(node, args)
 
     return replace(outputs, {}, rebuild)
 

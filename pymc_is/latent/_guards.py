@@ -50,14 +50,17 @@ class Probes(NamedTuple):
                 outer, inner = (draws[rows[int(share * len(rows))]] for share in (0.005, 0.02))
                 rim.append(outer.copy())
                 rim[-1][column] += (outer[column] - inner[column]) / 2
-        return cls(typical, np.reshape(rim, (-1, draws.shape[1])))
+        return cls(typical, np.reshape(rim, (len(rim), draws.shape[1])))
 
 
 def inner_variances(
     marginal: MarginalModel, probes: Probes, rng: Rng, threads: int
 ) -> tuple[float, float]:
-    """Return the variance of the log of the estimate: its mean in the bulk, and most at the rim."""
-    if marginal.is_exact:
+    """Return the variance of the log of the estimate: its mean in the bulk, and most at the rim.
+
+    An exact estimate has some where rounding spoils it.
+    """
+    if marginal.integrator.conditional is None:
         return 0.0, 0.0
     repeated = np.repeat(np.vstack(probes), _REPEATS, axis=0)
     logs = marginal.terms(repeated, threads, rng.random(len(repeated))).sum(axis=1)

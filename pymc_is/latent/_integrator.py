@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.compiler import TapeFunction
+from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape import _moves as moves
 from pymc_is.compiler.tape._coupling import Coupling
 from pymc_is.compiler.tape._node import Node, placeholder
@@ -128,10 +129,16 @@ class Integrator:
     ) -> tuple[InnerEstimate, Node]:
         if self.method == "exact":
             fit = conditional.exact_fit()
-            return estimators.from_normal(conditional, fit, self._next_key()), start
-        fit = conditional.fit(self._objective, start, effort.tolerance, effort.newton)
-        estimator = estimators.on_lattice if self.method == "lattice" else estimators.by_annealing
-        return estimator(conditional, fit, effort, self._next_key()), fit.mode
+            found = estimators.from_normal(conditional, fit, self._next_key())
+        else:
+            fit = conditional.fit(self._objective, start, effort.tolerance, effort.newton)
+            estimator = (
+                estimators.on_lattice if self.method == "lattice" else estimators.by_annealing
+            )
+            found, start = estimator(conditional, fit, effort, self._next_key()), fit.mode
+        # Draws that round onto the mode would weigh far too much. The guards see the zero instead.
+        counts = conditional.is_resolved(fit, found.point) | (effort.spread < 1)
+        return found._replace(log_integral=tape.switch(counts, found.log_integral, -np.inf)), start
 
     def _compile(self, structure: Structure, factors: list[Node]) -> None:
         conditional, effort = self.conditional, Effort(*(placeholder((), "f") for _ in Effort()))

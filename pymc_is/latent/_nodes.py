@@ -9,6 +9,7 @@ import numpy as np
 from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape import _moves as moves
 from pymc_is.compiler.tape._node import Node, const, ordered, placeholder
+from pymc_is.compiler.tape._replace import rebuilt
 
 State = TypeVar("State", bound=tuple)
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
@@ -18,7 +19,7 @@ _NANOSECONDS = {
     **dict.fromkeys(("const", "view", "input"), 0.0),
     **dict.fromkeys(("take", "concat", "div", "sqrt"), 0.15),
     **dict.fromkeys(("exp", "log", "log1p", "expm1", "sigmoid", "softplus", "tanh"), 0.8),
-    **dict.fromkeys(("pow", "gammaln", "psi", "erf", "erfc", "erfcx", "log1mexp"), 3.0),
+    **dict.fromkeys(("pow", "gammaln", "psi", "trigamma", "erf", "erfc", "erfcx", "log1mexp"), 3.0),
 }
 
 
@@ -58,6 +59,11 @@ def summed_by(x: Node, labels: np.ndarray, count: int) -> Node:
     if count == 1:
         return moves.reshape(tape.reduce("add", x), (1,))
     return tape.scatter("add", moves.full((count,), 0), const(labels.reshape(x.shape)), x)
+
+
+def rebuilt_outside_loops(node: Node, args: list[Node]) -> Node:
+    """Rebuild for a change that keeps every value, which loops and black boxes can do without."""
+    return node if node.op in ("scan", "call") else rebuilt(node, args)
 
 
 def possible(log_density: Node) -> Node:

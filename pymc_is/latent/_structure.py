@@ -17,6 +17,7 @@ from pymc_is.latent._estimators import LATTICE_SIZE
 from pymc_is.latent._factors import factorized, with_sparse_designs
 from pymc_is.latent._linear import is_normal
 from pymc_is.latent._nodes import Unsuitable
+from pymc_is.latent._parameter_checks import without_idle_checks
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._graph_utils import like
 from pymc_is.model._ranges import finite_states
@@ -74,7 +75,8 @@ class Structure:
         if (traced := tape_of(list(flat.values()), terms)) is None:
             raise Unsuitable("the shapes in the model vary from point to point")
         self.inputs = dict(zip(graph.sites, traced[0], strict=True))
-        self.terms = dict(zip(graph.terms, with_sparse_designs(traced[1]), strict=True))
+        simplified = without_idle_checks(with_sparse_designs(traced[1]))
+        self.terms = dict(zip(graph.terms, simplified, strict=True))
         self.states = {name: states for name, states in found.items() if states}
         self.discrete = set(found)
         self.parents = {name: set(graph.lineage([name])) - {name} for name in graph.sites}

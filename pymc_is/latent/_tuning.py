@@ -14,8 +14,8 @@ import numpy as np
 from pymc_is._compat._pymc import is_a
 from pymc_is.core._protocols import Array, Proposal, Rng
 from pymc_is.core._thresholds import MAX_RIM_VARIANCE, MAX_TUNED_VARIANCE
-from pymc_is.core.methods._automatic import Evaluator, OnlyMode
-from pymc_is.core.mixtures._laplace import Peak, is_only_peak
+from pymc_is.core.methods._automatic import CostedTarget, OnlyMode
+from pymc_is.core.mixtures._laplace import SmoothPeak, is_only_peak
 from pymc_is.core.mixtures._mode_search import ModeSearch
 from pymc_is.core.mixtures._transport import CholeskyRow
 from pymc_is.latent._centring import at_peak
@@ -78,14 +78,14 @@ def prepare(marginal: MarginalModel, prior: Proposal, rng: Rng, threads: int) ->
     mode = None
     if peak and is_alone:
         history.append(f"A mode search from {2 * count} starts found one mode of the rest.")
-        mode = OnlyMode(peak.mixture, _cholesky_rows(marginal), _evaluators(marginal, variance))
+        mode = OnlyMode(peak.mixture, _cholesky_rows(marginal), _attempts(marginal, variance))
     return Prepared(marginal, mode, len(drawn) + search.evaluations, history)
 
 
 def retuned(ready: Prepared, probes: Probes, rng: Rng, threads: int) -> Prepared:
     """Tune again, at the draws of a run."""
     marginal, variance = _tuned(ready.marginal, probes, rng, threads)
-    mode = ready.mode and ready.mode._replace(evaluators=_evaluators(marginal, variance))
+    mode = ready.mode and ready.mode._replace(targets=_attempts(marginal, variance))
     return Prepared(marginal, mode, 0, [_described(marginal, variance)])
 
 
@@ -100,7 +100,7 @@ def _cholesky_rows(marginal: MarginalModel) -> list[CholeskyRow]:
     return rows
 
 
-def _evaluators(marginal: MarginalModel, variance: float) -> list[Evaluator]:
+def _attempts(marginal: MarginalModel, variance: float) -> list[CostedTarget]:
     """Return the marginal model for three attempts. If it is noisy, later ones work harder."""
     ladder = [marginal]
     for effort in sorted(_efforts(marginal), key=marginal.integrator.seconds):
@@ -108,7 +108,7 @@ def _evaluators(marginal: MarginalModel, variance: float) -> list[Evaluator]:
         is_alike = effort.newton == marginal.effort.newton
         if variance > 0.01 and is_alike and harder.seconds > 2 * ladder[-1].seconds:
             ladder.append(harder)
-    return [Evaluator(each, each.seconds, variance) for each in [*ladder, *ladder[-1:] * 2][:3]]
+    return [CostedTarget(each, each.seconds, variance) for each in [*ladder, *ladder[-1:] * 2][:3]]
 
 
 def _described(marginal: MarginalModel, variance: float) -> str:
@@ -142,7 +142,7 @@ def _screened(
     return points[alive], points[alive][np.argsort(-log_p[alive])]
 
 
-def _around(peak: Peak, search: ModeSearch, rng: Rng) -> Probes:
+def _around(peak: SmoothPeak, search: ModeSearch, rng: Rng) -> Probes:
     """Return probes from a normal at the peak, pulled in where the target falls faster."""
     mean, shape, _ = peak.component
     root = shape.color(np.eye(len(mean)))

@@ -85,7 +85,8 @@ def finite_states(rv: Symbol, random: Container[Symbol]) -> range | None:
     return range(int(low.min()), int(high.max()) + 1) if is_bounded else None
 
 
-def _hull(ranges: Iterable[Range]) -> Range:
+def hull(ranges: Iterable[Range]) -> Range:
+    """Return the least range that holds all of `ranges`."""
     lows, highs = zip(*ranges, strict=True)
     return min(lows), max(highs)
 
@@ -102,10 +103,10 @@ def _range(var: Symbol, of: Callable[[Symbol], Range]) -> Range:
     if is_random(op):
         return _support(var, of)
     if (name := operation(op)) is None:
-        return _hull(map(of, inputs)) if is_a(op, "MakeVector") and inputs else _ANY
+        return hull(map(of, inputs)) if is_a(op, "MakeVector") and inputs else _ANY
     if name == "Cast":
         return of(inputs[0]) if var.dtype.startswith("float") else _ANY
-    return _elementwise(name, [of(each) for each in inputs])
+    return elementwise_range(name, [of(each) for each in inputs])
 
 
 def _support(rv: Symbol, of: Callable[[Symbol], Range]) -> Range:
@@ -114,9 +115,9 @@ def _support(rv: Symbol, of: Callable[[Symbol], Range]) -> Range:
         return of(opened(rv.owner)[rv.index])
     if is_a(rv.owner.op, "TruncatedRV", "CensoredRV"):
         base = untruncated(rv) if is_a(op, "TruncatedRV") else inputs[0]
-        return _elementwise("Clip", [of(base), of(inputs[-2]), of(inputs[-1])])
+        return elementwise_range("Clip", [of(base), of(inputs[-2]), of(inputs[-1])])
     if is_a(rv.owner.op, "MixtureRV"):
-        return _hull(map(of, inputs[2:]))
+        return hull(map(of, inputs[2:]))
     if not is_regular(op) or (op is not rv.owner.op and is_a(op, "TruncatedRV", "MixtureRV")):
         return _ANY
     link = default_transform(rv, op)
@@ -135,21 +136,24 @@ def _product(first: Range, second: Range) -> Range:
     return corners.min(), corners.max()
 
 
-def _elementwise(name: str, ranges: list[Range]) -> Range:
+def elementwise_range(name: str, ranges: list[Range]) -> Range:
+    """Bound the scalar Op of this class name, given bounds on its operands. An end may be NaN."""
     if name in _INCREASING:
         return tuple(_INCREASING[name](*ends) for ends in zip(*ranges, strict=True))
     low, high = ranges[-1]
     if name in ("Neg", "Sub"):
-        return _elementwise("Add", [*ranges[:-1], (-high, -low)])
+        return elementwise_range("Add", [*ranges[:-1], (-high, -low)])
     if name in ("Reciprocal", "TrueDiv") and (low >= 0 or high < 0):
-        return _elementwise("Mul", [*ranges[:-1], tuple(np.divide(1, [high, low]))])
+        return elementwise_range("Mul", [*ranges[:-1], tuple(np.divide(1, [high, low]))])
     if name == "Mul":
         return (
-            ranges[0] if len(ranges) == 1 else _product(ranges[0], _elementwise(name, ranges[1:]))
+            ranges[0]
+            if len(ranges) == 1
+            else _product(ranges[0], elementwise_range(name, ranges[1:]))
         )
     if name in ("Abs", "Sqr"):
         return tuple(np.power([max(low, -high, 0), max(-low, high)], 1 + (name == "Sqr")))
     if name == "Pow" and (ranges[0][0] >= 0 or low == high == 2):
-        logs = _elementwise("Log", [_elementwise("Abs", ranges[:1])])
-        return _elementwise("Exp", [_product(logs, ranges[1])])
-    return _hull(ranges[1:]) if name in ("Switch", "Second") else _ANY
+        logs = elementwise_range("Log", [elementwise_range("Abs", ranges[:1])])
+        return elementwise_range("Exp", [_product(logs, ranges[1])])
+    return hull(ranges[1:]) if name in ("Switch", "Second") else _ANY

@@ -18,7 +18,7 @@ from pymc_is.runtime._same_density import Ends, constant_slack, shifted, starts_
 
 #: Saving takes at most about one part in this many of the run's time.
 _THRIFT = 10
-_PROBES = 1024
+_PROBES, _ATTEMPT = 1024, "attempt"
 
 
 class Checkpoint:
@@ -41,6 +41,8 @@ class Checkpoint:
         self._saved = Contents({}, {})
         if self._path.exists() and self._path.stat().st_size:
             self._saved = read_checkpoint(self._path)
+        #: Whether the file is from a release in which a run had one attempt, on the whole model.
+        self.is_joint = bool(self._saved.options) and _ATTEMPT not in self._saved.options
         self._require(options)
 
     def _refuse(self, name: str) -> NoReturn:
@@ -59,6 +61,15 @@ class Checkpoint:
         if given or "random_seed" not in self._saved.options:
             self._require({"random_seed": np.asarray(seeds.entropy, dtype=object).tolist()})
         return self._saved.options["random_seed"]
+
+    def serves(self, attempt: int) -> bool:
+        """Say whether to save this attempt of a run. The file holds only the latest so far."""
+        if self.is_joint:
+            return True
+        if attempt > self._saved.options.setdefault(_ATTEMPT, attempt):
+            self.discard()
+            self._saved.options[_ATTEMPT] = attempt
+        return bool(attempt == self._saved.options[_ATTEMPT])
 
     def recognize(
         self, target: Target, start: Proposal, observed: Mapping[str, Any], threads: int

@@ -91,7 +91,7 @@ def _plans(compiled: CompiledModel, names: Names, proposal: Any) -> list[LatentP
 def proposal_on(spec: Any, target: CompiledModel, mode: OnlyMode | None, run: Run) -> Proposal:
     """Resolve a proposal for one attempt."""
     is_laplace = isinstance(spec, str) and spec == "laplace"
-    if is_laplace and isinstance(target, MarginalModel) and target.size and not mode:
+    if is_laplace and not mode and isinstance(target, MarginalModel) and not target.plan.discrete:
         raise Unsuitable("the other variables then have no single peak for proposal='laplace'")
     return resolve_proposal(spec, target, run, mode)
 
@@ -104,11 +104,12 @@ def marginalized(
     proposal: Any = "adaptive",
     *,
     budget: Budget | None = None,
-    retry: bool = True,
+    exact: bool = False,
 ) -> tuple[Job, T]:
     """Return what `attempt` finds on the first target that passes the checks, and its job.
 
-    A conditional that fails at the posterior draws is tuned there for one more attempt, if `retry`.
+    A conditional that fails at the posterior draws is tuned there for one more attempt. With
+    `exact`, an estimate must have no noise, so that what is stored does not depend on its tuning.
     Where the user gave the `names` there is no other target: a failure is an error before a run,
     and a problem in the verdict after one.
     """
@@ -116,8 +117,10 @@ def marginalized(
         outcome = None
         try:
             rng, marginal = run.rng(), MarginalModel(job.compiled, plan)
+            if exact and not marginal.is_exact:
+                raise Unsuitable("with a checkpoint, they must be normal or discrete")
             ready = prepare(marginal, prior_proposal(marginal, rng), rng, run.cores)
-            for is_last in (not retry, True):
+            for is_last in (marginal.is_exact, True):
                 if budget:
                     budget.spent += ready.evaluations
                 job.history.extend(ready.history)

@@ -30,7 +30,7 @@ from pymc_is.results._particles import read_particles, weighted_groups
 from pymc_is.runtime._run import RandomSeed, Run, start_run
 from pymc_is.samplers._job import start_job
 from pymc_is.samplers._latent import Attempt, Latent, latent_names, marginalized, proposal_on
-from pymc_is.samplers._smc import Tempered, tempered_result
+from pymc_is.samplers._smc import TemperedChains, tempered_result
 
 _INHERITED = "In the fit that was reweighted: "
 _FEWEST_PARTICLES = 1000
@@ -196,7 +196,7 @@ def _tempered(
     draws: int,
     target: CompiledModel,
     mode: OnlyMode | None,
-) -> Attempt[Tempered]:
+) -> Attempt[TemperedChains]:
     points = moved.points
     if isinstance(target, MarginalModel):
         points, prior = points[:, target.is_global], prior_proposal(target, run.rng())
@@ -208,4 +208,4 @@ def _tempered(
         start = tempering_start(target, prior, points, log_weight, moved.log_ratio, run)
     n_particles = max(draws, _FEWEST_PARTICLES, 4 * _FEWEST_PARTICLES // run.chains)
     runs = run.map(partial(temper, target, start, n_particles), "tempering")
-    return Tempered(start, runs).on(target)
+    return TemperedChains(start, runs).on(target)

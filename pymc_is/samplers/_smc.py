@@ -1,5 +1,6 @@
 """Tempered sequential Monte Carlo."""
 
+import itertools
 import os
 from collections.abc import Sequence
 from functools import partial
@@ -65,7 +66,7 @@ def sample_smc(
         to the result that an unbroken run gives. It is refused if the model, the data, the
         proposal or an option differs. It holds no code, and cannot be combined with `executor`.
     latent : str or sequence of str, optional
-        As in `sample_importance`. With a `checkpoint`, only those named here are integrated out.
+        As in `sample_importance`. With a `checkpoint`, they must be normal or discrete.
     prior_potentials, chains, cores, random_seed, progressbar, var_names, model, backend, executor
         As in `sample`.
 
@@ -87,20 +88,22 @@ def sample_smc(
     if checkpoint is not None:
         if executor is not None:
             raise ValueError("checkpoint cannot be combined with executor: chains share one file.")
-        names, discrete = names or (), np.flatnonzero(job.compiled.discrete).tolist()
+        discrete = np.flatnonzero(job.compiled.discrete).tolist()
         identity = {
-            "choice of latent variables": list(names),  # which older files lack
-            "model or data": [job.compiled.size, discrete, *names],
+            "choice of latent variables": None if names is None else list(names),
+            "model or data": [job.compiled.size, discrete, *(names or ())],
             "number of draws": draws,
             "number of chains": check_count("chains", chains),
             "ess_fraction": ess_fraction,
             "max_sweeps": max_sweeps,
         }
         saved = Checkpoint(checkpoint, identity)
+        names = () if saved.is_joint else names
         random_seed = saved.seed(seed_sequence(random_seed), given=random_seed is not None)
     with start_run(chains, cores, random_seed, progressbar, executor) as run:
+        attempts = itertools.count()
 
-        def attempt(target: CompiledModel, mode: OnlyMode | None) -> Attempt[Tempered]:
+        def attempt(target: CompiledModel, mode: OnlyMode | None) -> Attempt[TemperedChains]:
             advice = "Use sample, whose memory is bounded, or var_names."
             job.check_room(3 * run.chains * draws, advice, target.size)
             start: Proposal
@@ -110,15 +113,15 @@ def sample_smc(
                 start = proposal_on(proposal, target, mode, run)
             settings = TemperingSettings(ess_fraction, max_sweeps)
             task = partial(temper, target, start, draws, settings=settings)
-            if saved is not None:
+            if saved is not None and saved.serves(next(attempts)):
                 saved.recognize(target, start, job.labels.observed, run.cores)
                 task = partial(_resumable, task, saved)
             runs = run.map(task, "tempering", is_light(target, draws))
-            return Tempered(start, runs).on(target)
+            return TemperedChains(start, runs).on(target)
 
         try:
             spec = "adaptive" if proposal is None else proposal
-            job, found = marginalized(job, names, run, attempt, spec, retry=saved is None)
+            job, found = marginalized(job, names, run, attempt, spec, exact=saved is not None)
             return tempered_result(job, run, found, draws)
         except DensityMismatch:
             if saved is not None:
@@ -131,20 +134,22 @@ def _resumable(task: partial[TemperedRun], saved: Checkpoint, chain: Chain) -> T
     return task(chain, observe=observe, resume=saved.restore(chain.index, chain.rng))
 
 
-class Tempered(NamedTuple):
+class TemperedChains(NamedTuple):
     """One tempered run for each chain, all from `start`."""
 
     start: Proposal
     runs: Sequence[TemperedRun]
 
-    def on(self, target: CompiledModel) -> Attempt["Tempered"]:
+    def on(self, target: CompiledModel) -> Attempt["TemperedChains"]:
         """Return these runs as an attempt on `target`."""
         points = np.stack([each.particles.points for each in self.runs])
         log_z = np.array([[each.log_z] for each in self.runs])
         return Attempt(self, target, points, np.broadcast_to(log_z, points.shape[:2]))
 
 
-def tempered_result(job: Job, run: Run, found: Tempered, draws: int, method: str = "smc") -> Result:
+def tempered_result(
+    job: Job, run: Run, found: TemperedChains, draws: int, method: str = "smc"
+) -> Result:
     """Build the result of tempering."""
     start, runs = found
     log_z = np.array([each.log_z for each in runs])

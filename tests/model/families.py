@@ -126,9 +126,9 @@ def faults(name, count=30):
         points, check = points_of(target, np.geomspace(0.1, 300, count)[:, None]), target._check
         function = target.graph.terms_function(Remedy())
         for point, terms in zip(points, function(points)[0], strict=True):
-            if wrong := check._contradicted(point, terms):
+            if wrong := check._judge.refuted(check._given(point), terms):
                 [[mended]] = target.graph.terms_function(Remedy(1))(point[None])
-                if np.isfinite(terms).all() or check._contradicted(point, mended):
+                if np.isfinite(terms).all() or check._judge.refuted(check._given(point), mended):
                     yield f"{name}: {terms} for {wrong} at {point}"
         near = points_of(target, np.full((5, 1), 0.1))
         step = 1e-6 * rng.normal(size=near.shape) * ~target.discrete

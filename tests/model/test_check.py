@@ -105,7 +105,9 @@ def test_rounding_error_is_no_mismatch():
         pm.Binomial("many", 10**13, pm.Beta("p", 1, 1), observed=5 * 10**12)
     target = compile_model(model)
     for point in np.random.default_rng(0).normal(size=(40, 3)) * [1, 30, 1e-7]:
-        assert not target._check._contradicted(point, target.terms(point[None])[0])
+        assert not target._check._judge.refuted(
+            target._check._given(point), target.terms(point[None])[0]
+        )
 
 
 def test_noisy_black_box_is_no_mismatch():

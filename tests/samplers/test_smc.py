@@ -16,7 +16,7 @@ from tests.exact import ONE_DATUM, QUIET, assert_close
 
 def test_stages_record_the_run_and_gradients_serve_in_high_dimensions():
     model, truth = classic_models.conjugate_regression()
-    idata = pmis.sample_smc(model=model, **QUIET)
+    idata = pmis.sample_smc(model=model, latent=(), **QUIET)
     assert_close(pmis.log_evidence(idata), truth, largest_se=0.2, errors=None)
     stages = idata.stages.isel(chain=0)
     temperature = stages["temperature"].dropna("stage").values

@@ -196,6 +196,18 @@ def psi(x: Vector) -> Vector:
     return _patched(result, ~(x > 0) | (abs(result) < 0.02), "psi", x)  # its root cancels
 
 
+def trigamma(x: Vector) -> Vector:
+    # Reflect a negative x to 1 - x, and take eight steps up, to where Stirling's series holds.
+    y = (x < 0).where(1 - x, x)
+    inverse = 1 / (y + 8)
+    series = _polynomial(inverse * inverse, [b for _, b in _bernoulli_numbers()])
+    result = inverse * (inverse * (series * inverse + 0.5) + 1)
+    for step in range(7, -1, -1):
+        result = result + 1 / ((y + step) * (y + step))
+    sine = sin((x - x.intrinsic("rint")) * math.pi)
+    return (x < 0).where(math.pi**2 / (sine * sine) - result, result)
+
+
 @functools.cache
 def _erfcx_coefficients() -> list[float]:
     def scaled(t: np.ndarray) -> np.ndarray:

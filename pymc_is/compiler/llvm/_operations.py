@@ -17,7 +17,7 @@ from pymc_is.compiler.tape._scalars import SPLITMIX_ROUNDS, SPLITMIX_STEP
 
 # Worth writing out inside a busy loop, where they also share their common parts.
 _SHORT = {"exp", "expm1", "log", "log1p", "softplus", "sigmoid", "tanh"}
-_LONG = {"log1mexp", "sin", "cos", "gammaln", "psi", "erf", "erfc", "erfcx"}
+_LONG = {"log1mexp", "sin", "cos", "gammaln", "psi", "trigamma", "erf", "erfc", "erfcx"}
 _FUNCTIONS = {name: getattr(_math, name) for name in _SHORT | _LONG} | {"pow": _math.power}
 LARGEST_INTEGER = 2.0**52
 #: The operations whose integer result may be larger than their operands.

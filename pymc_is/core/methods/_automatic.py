@@ -63,7 +63,7 @@ class Budget:
         return evaluations <= self.left and expected <= self.seconds
 
 
-class Evaluator(NamedTuple):
+class CostedTarget(NamedTuple):
     """A way to evaluate the target, with its seconds for a point and the variance of its log."""
 
     target: Target
@@ -72,14 +72,14 @@ class Evaluator(NamedTuple):
 
 
 class OnlyMode(NamedTuple):
-    """A mixture at the one mode that a search found, and an evaluator for each attempt from it.
+    """A mixture at the one mode that a search found, and the target for each attempt from it.
 
     `maps` lead to coordinates in which the target is known to be simpler.
     """
 
     mixture: StudentTMixture
     maps: Sequence[Bijection]
-    evaluators: Sequence[Evaluator]
+    targets: Sequence[CostedTarget]
 
 
 class AutomaticRun(NamedTuple):
@@ -122,9 +122,9 @@ class _Strategy:
     def run_at(self, mode: OnlyMode) -> AutomaticRun | None:
         """Return importance sampling from a fit at the mode, unless it cannot be trusted."""
         fit, estimator = IteratedWeighting(mode.mixture, mode.maps, self.runner), None
-        for effort, (target, seconds, noise) in enumerate(mode.evaluators, 1):
+        for effort, (target, seconds, noise) in enumerate(mode.targets, 1):
             if effort > 1:
-                harder = " and a more precise integral" * (seconds > mode.evaluators[0].seconds)
+                harder = " and a more precise integral" * (seconds > mode.targets[0].seconds)
                 self.history.append(f"Tried again, with more draws{harder}.")
             adapted = fit.adapt(target, seconds, noise, effort)
             self.budget.spent += adapted.evaluations

@@ -26,7 +26,7 @@ _GOOD_EFFICIENCY, _GOOD_PEAK = 0.7, 4
 _FIRST_RATIO, _RATIO = 1 / 2, 1 / 8
 
 
-class _Weighed(NamedTuple):
+class _KeptDraws(NamedTuple):
     """Points, their log density, and weights that sum to the number of draws they are worth."""
 
     points: Array
@@ -39,7 +39,7 @@ class IteratedWeighting:
 
     def __init__(self, mixture: StudentTMixture, maps: Sequence[Bijection], runner: Runner) -> None:
         self._fit, self._maps = GaussianizedFit(mixture, mixture.components[0]), maps
-        self._runner, self._pilots = runner, list[_Weighed]()
+        self._runner, self._pilots = runner, list[_KeptDraws]()
 
     def adapt(self, target: Target, seconds: float, noise: float, effort: int) -> Adapted:
         """Refit until a pilot is good, or has twice failed to improve.
@@ -50,7 +50,7 @@ class IteratedWeighting:
         draws = effort * int(np.clip(_PILOT_SECONDS / seconds, _FEWEST_DRAWS, pilot_draws(target)))
         for _ in range(_MOST_PILOTS):
             if self._pilots:
-                pooled = _Weighed(*map(np.concatenate, zip(*self._pilots, strict=True)))
+                pooled = _KeptDraws(*map(np.concatenate, zip(*self._pilots, strict=True)))
                 sample = Sample(pooled.points, pooled.weight / pooled.weight.sum())
                 with np.errstate(all="ignore"):
                     self._fit = fit_gaussianized(
@@ -60,13 +60,13 @@ class IteratedWeighting:
             proposal = self._fit.proposal(_FIRST_RATIO if is_first else _RATIO)
             weighed = draw_weighted(target, proposal, rng, draws, self._runner.cores)
             evaluations, log_weight = evaluations + draws, weighed.log_weight
-            alive = log_weight > np.partition(log_weight, -20)[-20] - 20
-            points, _, log_density = weighed.particles.take(alive)
             if np.count_nonzero(log_weight > -np.inf) < 20:
                 efficiency = 0.0
                 break
+            alive = log_weight >= np.partition(log_weight, -20)[-20] - 20
+            points, _, log_density = weighed.particles.take(alive)
             efficiency, weight = effective_size(log_weight) / draws, truncated(log_weight[alive])
-            self._pilots.append(_Weighed(points, log_density, weight / (weight @ weight)))
+            self._pilots.append(_KeptDraws(points, log_density, weight / (weight @ weight)))
             del self._pilots[:-_REMEMBERED]
             peak = 1 / scaled(log_weight)[0].mean() / np.exp(3 * noise**0.5)
             if not is_first and efficiency > _GOOD_EFFICIENCY / np.exp(noise) and peak < _GOOD_PEAK:

@@ -12,8 +12,10 @@ from scipy import special
 from pymc_is.core._protocols import Array, Draws, Proposal, Rng
 from pymc_is.core.mixtures._covariance import ShapeMatrix
 
-#: The scale of the straying coordinate's Cauchy distribution, in standard deviations.
-_REACH = 3.0
+#: In standard deviations: the scale of the straying coordinate's Cauchy distribution, and where
+#: it is cut off. Much further out, a density is often rounding error alone.
+_REACH, _FURTHEST = 3.0, 30.0
+_ANGLE = math.atan(_FURTHEST / _REACH)
 
 
 class AxisTails(Proposal):
@@ -27,7 +29,7 @@ class AxisTails(Proposal):
     def draw(self, rng: Rng, n: int) -> Draws:
         offset = self._shape.color(rng.standard_normal((n, len(self._mean))))
         axis = rng.integers(len(self._mean), size=n)
-        offset[np.arange(n), axis] = self._scale[axis] * rng.standard_cauchy(n)
+        offset[np.arange(n), axis] = self._scale[axis] * np.tan(rng.uniform(-_ANGLE, _ANGLE, n))
         return Draws(self._mean + offset)
 
     def log_density(self, points: Array, terms: Array | None = None) -> Array:
@@ -36,7 +38,8 @@ class AxisTails(Proposal):
         # The normal of all coordinates but one is the whole normal over that one's conditional.
         whole = np.square(white).sum(axis=1, keepdims=True)
         squares = np.maximum(whole - np.square(self._shape.push(white)) / self._precision, 0)
-        cauchy = math.pi * self._scale * (1 + np.square(offset / self._scale))
+        cauchy = 2 * _ANGLE * self._scale * (1 + np.square(offset / self._scale))
         each = -squares / 2 - np.log(cauchy * np.sqrt(self._precision))
+        each[np.abs(offset) > _FURTHEST / _REACH * self._scale] = -np.inf
         constant = self._shape.log_det + (size - 1) / 2 * math.log(2 * math.pi) + math.log(size)
         return special.logsumexp(each, axis=1) - constant

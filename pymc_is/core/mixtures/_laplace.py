@@ -21,7 +21,7 @@ def _log_mass(log_p: float, component: Component) -> float:
     return log_p + component.shape.log_det + len(component.mean) / 2 * math.log(2 * math.pi)
 
 
-class Peak(NamedTuple):
+class SmoothPeak(NamedTuple):
     """A mode with its curvature, and the log density there."""
 
     component: Component
@@ -36,7 +36,7 @@ class Peak(NamedTuple):
         )
 
 
-def climbed(search: ModeSearch, point: Array) -> Peak | None:
+def climbed(search: ModeSearch, point: Array) -> SmoothPeak | None:
     """Return the smooth peak that lies uphill of `point`, if there is one."""
     if search.log_density(point[None])[0] == -np.inf:
         return None
@@ -49,11 +49,11 @@ def climbed(search: ModeSearch, point: Array) -> Peak | None:
             shape = peak[0]
             if settled and peak[1] < 1e-3:
                 break
-    return None if peak is None or peak[1] > 0.1 else Peak(Component(point, shape), log_p)
+    return None if peak is None or peak[1] > 0.1 else SmoothPeak(Component(point, shape), log_p)
 
 
 def is_only_peak(
-    search: ModeSearch, peak: Peak, starts: Array, truer: Callable[[Array], Array]
+    search: ModeSearch, peak: SmoothPeak, starts: Array, truer: Callable[[Array], Array]
 ) -> bool:
     """Say whether no start leads higher than `peak`, or to another peak however low.
 
