@@ -4,8 +4,9 @@ import numpy as np
 
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.core.mixtures._laplace import SmoothPeak, climbed
-from pymc_is.core.mixtures._mode_search import ModeSearch
+from pymc_is.core.mixtures._mode_search import TransportedSearch
 from pymc_is.core.mixtures._student_t import Component
+from pymc_is.core.mixtures._transport import carried_back
 from pymc_is.latent._conditional import Correction
 from pymc_is.latent._estimators import Effort
 from pymc_is.latent._marginal import MarginalModel
@@ -28,7 +29,7 @@ def _started_at(marginal: MarginalModel, point: Array) -> MarginalModel:
     return marginal
 
 
-def centred_at(marginal: MarginalModel, point: Array, rng: Rng) -> MarginalModel:
+def _centred_at(marginal: MarginalModel, point: Array, rng: Rng) -> MarginalModel:
     """Centre the fit at `point`, on the normal that maximises the evidence lower bound if need be.
 
     That normal's slope and curvature are means over its own draws. In many dimensions the mode can
@@ -64,14 +65,14 @@ def centred_at(marginal: MarginalModel, point: Array, rng: Rng) -> MarginalModel
 
 
 def at_peak(
-    smooth: MarginalModel, search: ModeSearch, starts: Array, rng: Rng
+    smooth: MarginalModel, search: TransportedSearch, starts: Array, rng: Rng
 ) -> tuple[MarginalModel, SmoothPeak | None]:
     """Return the model centred at the peak above the first of `starts`, and that peak if any.
 
     An estimate holds only near its centre, so climbing and centring take turns.
     """
     point = starts[0]
-    search.target = smooth = centred_at(smooth, point, rng)
+    search.target = smooth = _centred_at(smooth, carried_back(search.maps, point[None])[0], rng)
     if not smooth.size or smooth.discrete.any():
         return smooth, None
     if smooth.is_exact:
@@ -81,7 +82,7 @@ def at_peak(
         if not len(ends := search.maximize(point[None], shape, _STEPS)[0]):
             return smooth, None
         moved, point = ends[0] - point, ends[0]
-        search.target = smooth = centred_at(smooth, point, rng)
+        search.target = smooth = _centred_at(smooth, carried_back(search.maps, point[None])[0], rng)
         found = search.curvature(point, shape, 0.25)
         shape = found[0] if found else search.widths(point)
         if np.linalg.norm(shape.whiten(moved)) < 1:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.core._thresholds import (
@@ -10,6 +11,7 @@ from pymc_is.core._thresholds import (
     MAX_RIM_VARIANCE,
     MAX_SPLIT_GAP,
     MAX_SPLIT_SHARE,
+    MAX_TUNED_VARIANCE,
     MAX_UNREACHED_MASS,
     UNREACHED_WEIGHT,
 )
@@ -102,23 +104,32 @@ def is_split(marginal: MarginalModel, points: Array, rng: Rng, threads: int) -> 
 class OtherModes(NamedTuple):
     """By point, start and block: where a climb ended, relative to the mode from which we draw.
 
-    That is the fall of the log density, the distance in standard deviations, and the relative mass
-    by Laplace's approximation.
+    That is the fall of the log density, the distance in standard deviations, and the log mass by
+    Laplace's approximation.
     """
 
     fall: Array
     distance: Array
-    mass: Array
+    log_mass: Array
     on_lattice: bool = False
 
     def escape(self, effort: Effort) -> bool:
-        """Say whether the draws would miss more than a sliver of the mass."""
+        """Say whether the draws would miss more than a sliver of the mass, or hit it too seldom.
+
+        A few repeats would show neither.
+        """
         with np.errstate(all="ignore"):
-            far = self.distance
-            expected = log_lattice_fall(far / effort.width) if self.on_lattice else far**2 / 2
-            is_beyond = expected - self.fall > np.log(UNREACHED_WEIGHT * effort.draws)
-        missed = np.where(is_beyond, self.mass, 0).max(axis=1).sum(axis=1)
-        return bool(missed.mean() > MAX_UNREACHED_MASS)
+            far, width = self.distance, effort.width
+            rarity = far**2 / 2
+            if self.on_lattice:
+                rarity = log_lattice_fall(far / width) + np.log(1.6 * width)
+            # Over the mass of both modes: that of the other one, and the weight of a draw on it.
+            share = special.expit(self.log_mass)
+            hit = np.exp(rarity - self.fall + special.log_expit(-self.log_mass)) / effort.draws
+            missed = np.where(hit > UNREACHED_WEIGHT, share, 0)
+            noise = np.where(hit <= UNREACHED_WEIGHT, share * (hit - share), 0).clip(0)
+        missed, noise = (np.nan_to_num(x).max(axis=1).sum(axis=1).mean() for x in (missed, noise))
+        return bool(missed > MAX_UNREACHED_MASS or noise > MAX_TUNED_VARIANCE / 2)
 
 
 def other_modes(marginal: MarginalModel, points: Array, rng: Rng, threads: int) -> OtherModes:
@@ -140,6 +151,6 @@ def other_modes(marginal: MarginalModel, points: Array, rng: Rng, threads: int) 
         height, log_volume, squares = integrator.local(points, modes, ends - modes)
         other_height, other_log_volume, _ = integrator.local(points, ends, ends - modes)
         fall, distance = height - other_height, np.sqrt(np.abs(squares))
-        mass = np.exp(np.minimum(other_log_volume - log_volume - fall, 0))
-    fall, distance, mass = (x.reshape(shape) for x in (fall, distance, mass))
-    return OtherModes(fall, distance, mass, integrator.method == "lattice")
+        log_mass = other_log_volume - log_volume - fall
+    parts = (x.reshape(shape) for x in (fall, distance, log_mass))
+    return OtherModes(*parts, on_lattice=integrator.method == "lattice")

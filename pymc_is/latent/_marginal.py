@@ -51,8 +51,9 @@ class MarginalModel(CompiledModel):
         self.is_global = np.zeros(joint.size, dtype=bool)
         for variable in joint.variables:
             self.is_global[variable.slice] = variable.name not in plan.names
-        self.effort, self.start = Effort(), np.zeros(self.integrator.start_size)
-        self.correction = Correction()
+        # Not at zero, where a symmetric density has a saddle that Newton's method never leaves.
+        self.start = 0.1 * np.sin(np.arange(1.0, self.integrator.start_size + 1))
+        self.effort, self.correction = Effort(), Correction()
         self.salt: int | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:

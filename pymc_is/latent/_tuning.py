@@ -16,8 +16,8 @@ from pymc_is.core._protocols import Array, Proposal, Rng
 from pymc_is.core._thresholds import MAX_RIM_VARIANCE, MAX_TUNED_VARIANCE
 from pymc_is.core.methods._automatic import CostedTarget, OnlyMode
 from pymc_is.core.mixtures._laplace import SmoothPeak, is_only_peak
-from pymc_is.core.mixtures._mode_search import ModeSearch
-from pymc_is.core.mixtures._transport import CholeskyRow
+from pymc_is.core.mixtures._mode_search import ModeSearch, TransportedSearch
+from pymc_is.core.mixtures._transport import CholeskyRow, carried, carried_back
 from pymc_is.latent._centring import at_peak
 from pymc_is.latent._estimators import Effort
 from pymc_is.latent._guards import (
@@ -65,21 +65,24 @@ def prepare(marginal: MarginalModel, prior: Proposal, rng: Rng, threads: int) ->
         )
     smooth = marginal.using(effort=_smooth_effort(marginal))
     with np.errstate(all="ignore"):
-        drawn, best = _screened(smooth, prior, rng, threads)
-        search = ModeSearch(smooth, threads)
+        maps = _cholesky_rows(marginal)
+        search = TransportedSearch(smooth, threads, maps)
+        drawn, best = _screened(search, prior, rng, smooth.seconds)
         smooth, peak = at_peak(smooth, search, best[:3], rng)
-        probes = _around(peak, search, rng) if peak else Probes(best[:TRIED], best[:0])
+        near = _around(peak, search, rng) if peak else Probes(best[:TRIED], best[:0])
+        probes = Probes(*(carried_back(maps, points) for points in near))
         salted = smooth.using(salt=int(rng.integers(2**52)))
         marginal, variance = _tuned(salted, probes, rng, threads)
         count = int(np.clip(_SEARCHING / (50 * (marginal.size + 1) * smooth.seconds), 3, 16))
-        starts, truer = np.vstack([best[:count], drawn[:count]]), ModeSearch(marginal, threads)
+        starts = np.vstack([best[:count], drawn[:count]])
+        truer = TransportedSearch(marginal, threads, maps)
         is_alone = peak and is_only_peak(search, peak, starts, truer.log_density)
     history = [_described(marginal, variance)]
     mode = None
     if peak and is_alone:
         history.append(f"A mode search from {2 * count} starts found one mode of the rest.")
-        mode = OnlyMode(peak.mixture, _cholesky_rows(marginal), _attempts(marginal, variance))
-    return Prepared(marginal, mode, len(drawn) + search.evaluations, history)
+        mode = OnlyMode(peak.mixture, maps, _attempts(marginal, variance))
+    return Prepared(marginal, mode, search.evaluations, history)
 
 
 def retuned(ready: Prepared, probes: Probes, rng: Rng, threads: int) -> Prepared:
@@ -130,13 +133,14 @@ def _smooth_effort(marginal: MarginalModel) -> Effort:
 
 
 def _screened(
-    smooth: MarginalModel, prior: Proposal, rng: Rng, threads: int
+    search: TransportedSearch, prior: Proposal, rng: Rng, seconds: float
 ) -> tuple[Array, Array]:
     """Return points of the prior that have some density: as they came, and best first."""
-    count = int(np.clip(_SCREENING / smooth.seconds, 15, 1023))
-    points = np.vstack([prior.draw(rng, count).points, np.zeros(smooth.size)])
+    count = int(np.clip(_SCREENING / seconds, 15, 1023))
+    points = np.vstack([prior.draw(rng, count).points, np.zeros(search.target.size)])
+    points = carried(search.maps, points)[0]
     points = points[np.isfinite(points).all(axis=1)]
-    log_p = ModeSearch(smooth, threads).log_density(points)
+    log_p = search.log_density(points)
     if not (alive := log_p > -np.inf).any():
         raise Unsuitable("their integral came out as zero at every draw from the prior")
     return points[alive], points[alive][np.argsort(-log_p[alive])]
@@ -164,6 +168,12 @@ def _efforts(marginal: MarginalModel) -> Iterator[Effort]:
     else:
         size = int(conditional.coupling.sizes.max())
         yield from (Effort(n, generator=_korobov(n, size), tolerance=0.1) for n in _LATTICES[size])
+
+
+def _widened(effort: Effort) -> Effort:
+    """Spread a lattice on a line as far as its points, under a standard deviation apart, reach."""
+    is_line = effort.generator == 1
+    return effort._replace(width=max(effort.width, is_line * effort.draws / 6))
 
 
 @functools.cache
@@ -194,6 +204,7 @@ def _tuned(
         few = Probes(probes.typical[::2], probes.rim[:0])
         width = min(_WIDTHS, key=lambda width: variances(ladder[0]._replace(width=width), few))
         ladder = [effort._replace(width=width) for effort in ladder]
+        ladder = [_widened(each) if others.escape(each) else each for each in ladder]
     if not (efforts := [effort for effort in ladder if not others.escape(effort)]):
         raise Unsuitable(SEVERAL_MODES)
     best, least, lowest = None, math.inf, math.inf

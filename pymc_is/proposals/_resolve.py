@@ -9,6 +9,7 @@ from pymc_is._compat._arviz import is_result
 from pymc_is.core._protocols import Proposal, Runner
 from pymc_is.core.methods._automatic import OnlyMode
 from pymc_is.core.methods._iterated_weighting import IteratedWeighting
+from pymc_is.core.mixtures._transport import Transported
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.proposals._approximation import approximation_proposal, is_approximation
 from pymc_is.proposals._declared import declared_part, declared_proposal
@@ -26,7 +27,7 @@ def resolve_proposal(
         if spec == "prior":
             return prior_proposal(compiled, runner.rng(), strict=True)
         if mode and spec == "laplace":
-            return mode.mixture
+            return Transported(mode.mixture, mode.maps)
         if mode:
             fit = IteratedWeighting(mode.mixture, mode.maps, runner)
             return fit.adapt(*mode.targets[0], effort=1).proposal

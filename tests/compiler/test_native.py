@@ -24,7 +24,8 @@ ARGUMENTS = np.r_[SIZES, -SIZES]
 
 EXACT = {
     **{name: ELEMENTWISE[name] for name in ("exp", "expm1", "log", "log1p", "tanh", "sin", "cos")},
-    **{name: ELEMENTWISE[name] for name in ("log1mexp", "gammaln", "psi", "trigamma", "erfcx")},
+    **{name: ELEMENTWISE[name] for name in ("log1mexp", "gammaln", "psi", "erfcx")},
+    "tri_gamma": ELEMENTWISE["trigamma"],
     "softplus": lambda x: np.logaddexp(0, x),
     "sigmoid": lambda x: np.exp(np.minimum(x, 0)) / (1 + np.exp(-np.abs(x))),
     "erf": np.vectorize(math.erf),

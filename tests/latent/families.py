@@ -270,15 +270,6 @@ def zero_inflated():
     pm.ZeroInflatedPoisson("y", 0.8, rate, observed=COUNTS)
 
 
-def mirrored(a):
-    return log_normal(4 * EFFECT**2, 4 * a**2, 1.0)
-
-
-@family(by_group(mirrored), "")
-def two_modes_in_each_group():
-    pm.Normal("y", 4 * pm.Normal("a", *wide(), shape=GROUPS)[GROUP] ** 2, observed=4 * EFFECT**2)
-
-
 def one_scale(log_likelihood, span=(-2.4, 2.4)):
     """The answer when `tau` is the only global value, with the prior of `wide`."""
 
@@ -295,6 +286,19 @@ def scale():
 @family(one_scale(lambda tau: stats.nbinom.logpmf(COUNTS, tau, 0.4).sum()), BLOCKS)
 def gamma_rates():
     pm.Poisson("y", pm.Gamma("a", scale(), 2 / 3, shape=96), observed=COUNTS)
+
+
+WILD = 2 * EFFECT + 0.1 * RNG.standard_cauchy(96) + 3 * (np.arange(96) < 48) * (GROUP < 8)
+
+
+def with_outliers(tau):
+    likelihood = np.exp(DUMMIES.T @ stats.cauchy.logpdf(WILD[:, None], NODES, 0.1))
+    return np.log(likelihood @ (stats.norm.pdf(NODES, 0, 2 * tau) * np.gradient(NODES))).sum()
+
+
+@family(one_scale(with_outliers), BLOCKS)
+def two_modes_in_some_groups():
+    pm.Cauchy("y", pm.Normal("a", 0, 2 * scale(), shape=GROUPS)[GROUP], 0.1, observed=WILD)
 
 
 HEADS = DUMMIES.T @ COINS

@@ -31,6 +31,12 @@ def _polygamma(order: np.ndarray, x: np.ndarray) -> np.ndarray:
     return special.polygamma(order.astype(np.int64), x)
 
 
+def _trigamma(x: np.ndarray) -> np.ndarray:
+    """By reflection, since SciPy's takes a step for each unit below zero."""
+    mirrored = special.polygamma(1, np.where(x < 0, 1 - x, x))
+    return np.where(x < 0, (np.pi / np.sin(np.pi * (x - np.rint(x)))) ** 2 - mirrored, mirrored)
+
+
 #: SplitMix64: its increment, and the shifts and factors of its mixing function.
 SPLITMIX_STEP = 0x9E3779B97F4A7C15
 SPLITMIX_ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
@@ -66,7 +72,7 @@ REAL = {
     "softplus": _softplus,
     "log1mexp": _log1mexp,
     "round_away": _round_away,
-    "trigamma": lambda x: special.polygamma(1, x),
+    "trigamma": _trigamma,
     "polygamma": _polygamma,
     "random": _random,
     "copy": lambda x: x,

@@ -10,11 +10,11 @@ from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.weights._log_weights import normalize, scaled
 from pymc_is.core.weights._pareto import pareto_k
 
-_LONGEST_TAIL = 20_000
+_LONGEST_TAIL, _POWERS = 20_000, np.arange(1, 5)
 
 
 class WeightMoments:
-    """The first four power sums of a stream of weights, and its largest log weights."""
+    """The first four power sums of a stream of weights over the largest, and its largest logs."""
 
     def __init__(self, log_weight: Array | None = None) -> None:
         log_weight = np.empty(0) if log_weight is None else log_weight
@@ -22,14 +22,15 @@ class WeightMoments:
         self.count, self.alive = len(log_weight), int(np.count_nonzero(log_weight > -np.inf))
         square = weight * weight
         sums = [weight.sum(), square.sum(), square @ weight, square @ square]
-        with np.errstate(divide="ignore"):
-            self._log_sums = np.log(sums) + top * np.arange(1, 5)
+        self._sums, self._top = np.array(sums), top
         self._largest = log_weight
 
     def absorb(self, other: "WeightMoments") -> None:
         """Add the weights of `other`."""
         self.count, self.alive = self.count + other.count, self.alive + other.alive
-        self._log_sums = np.logaddexp(self._log_sums, other._log_sums)
+        if (top := max(self._top, other._top)) > -np.inf:
+            self._sums = sum(x._sums * np.exp((x._top - top) * _POWERS) for x in (self, other))
+            self._top = top
         largest = np.concatenate([self._largest, other._largest])
         if len(largest) > 2 * _LONGEST_TAIL:
             largest = np.partition(largest, -_LONGEST_TAIL)[-_LONGEST_TAIL:].copy()
@@ -38,7 +39,7 @@ class WeightMoments:
     @property
     def log_mean(self) -> float:
         """The log of the mean weight."""
-        return float(self._log_sums[0]) - math.log(self.count)
+        return self._top + math.log(self._sums[0] / self.count) if self.alive else -math.inf
 
     @property
     def log_largest(self) -> float:
@@ -49,14 +50,14 @@ class WeightMoments:
         """Return log Z and the verdict on the weights, with the error of independent draws."""
         normalize(self._largest)  # raises if every weight is zero
         n = self.count
-        _, m2, m3, m4 = np.exp(self._log_sums - self.log_mean * np.arange(1, 5)) / n
+        _, m2, m3, m4 = self._sums / n / (self._sums[0] / n) ** _POWERS
         variance, fourth = max(m2 - 1, 0.0), m4 - 4 * m3 + 6 * m2 - 3
         dof = max(n - 1.0, 1.0)
         if variance > 1e-5 and fourth > variance**2:
             dof = min(dof, 2 * n * variance**2 / (fourth - variance**2))
         tail = np.sort(self._largest)[-_LONGEST_TAIL:]
         k = pareto_k(scaled(tail)[0], self.alive)
-        peak = math.exp(self.log_largest - self.log_mean) * self.alive / n
+        peak = self.alive / self._sums[0]
         ess, se = float(n / m2), math.sqrt(variance / (n - 1)) if n > 1 else math.inf
         problems = weight_problems(ess, k, heavy_tailed(k, peak, dof, self.alive))
         return Estimate(self.log_mean, se, ess, problems, dof=float(dof), pareto_k=k, draws=n)

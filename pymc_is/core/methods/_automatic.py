@@ -74,7 +74,7 @@ class CostedTarget(NamedTuple):
 class OnlyMode(NamedTuple):
     """A mixture at the one mode that a search found, and the target for each attempt from it.
 
-    `maps` lead to coordinates in which the target is known to be simpler.
+    The mixture is in the coordinates that `maps` lead to, where the target is known to be simpler.
     """
 
     mixture: StudentTMixture

@@ -38,7 +38,7 @@ class IteratedWeighting:
     """Keeps the latest mixture and pilots, so that a later adaptation goes on from an earlier."""
 
     def __init__(self, mixture: StudentTMixture, maps: Sequence[Bijection], runner: Runner) -> None:
-        self._fit, self._maps = GaussianizedFit(mixture, mixture.components[0]), maps
+        self._fit, self._maps = GaussianizedFit(mixture, mixture.components[0], maps), maps
         self._runner, self._pilots = runner, list[_KeptDraws]()
 
     def adapt(self, target: Target, seconds: float, noise: float, effort: int) -> Adapted:

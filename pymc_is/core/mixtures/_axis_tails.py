@@ -14,7 +14,7 @@ from pymc_is.core.mixtures._covariance import ShapeMatrix
 
 #: In standard deviations: the scale of the straying coordinate's Cauchy distribution, and where
 #: it is cut off. Much further out, a density is often rounding error alone.
-_REACH, _FURTHEST = 3.0, 30.0
+_REACH, _FURTHEST = 3.0, 15.0
 _ANGLE = math.atan(_FURTHEST / _REACH)
 
 

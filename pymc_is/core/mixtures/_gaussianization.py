@@ -5,6 +5,7 @@ for each such coordinate, and so fails when there are many. After this map it ne
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ _GAP = _KNOTS[1] - _KNOTS[0]
 _LEAST_SLOPE, _LEAST_GROWTH = 0.2, 0.1
 #: A point's weight is multiplied by this power of target over normal, whose log is cut off so.
 _TILT, _MOST_EXCESS = 0.5, 6.0
+#: The splines square a far score, so heavier tails would reach values that are rounding error.
+_LEAST_DOF = 8.0
 #: More draws than this for each coordinate would only slow a fit.
 _ENOUGH = 300
 
@@ -120,4 +123,7 @@ def fit_gaussianized(
     tilted = Sample(points, weight / weight.sum())
     tilted = tilted._replace(worth=min(1, _ENOUGH * target.size / tilted.draws))
     pools = [[tilted.take(np.arange(half, len(points), 2))] for half in (0, 1)]
-    return GaussianizedFit(fit_to_pools(rng, target, pools, False, 1), Component(mean, shape), maps)
+    mixture = fit_to_pools(rng, target, pools, False, 1)
+    if splines:
+        mixture = replace(mixture, dof=max(mixture.dof, _LEAST_DOF))
+    return GaussianizedFit(mixture, Component(mean, shape), maps)

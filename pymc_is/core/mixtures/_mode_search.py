@@ -1,6 +1,6 @@
 """Finding modes, from many starts at once, and the curvature there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Target
 from pymc_is.core.mixtures._covariance import ShapeMatrix, diagonal, from_root
 from pymc_is.core.mixtures._noncentring import CENTRED, Noncentring
+from pymc_is.core.mixtures._transport import Bijection, carried, carried_back
 
 _MEMORY = 6
 #: Up to this dimension, differences cost less than compiling a gradient.
@@ -126,6 +127,18 @@ class ModeSearch:
             return None
         rise = float(np.square(slope[-1] @ axes) @ (0.5 / values))
         return from_root((axes / np.sqrt(values)).T @ root), rise
+
+
+class TransportedSearch(ModeSearch):
+    """A search by differences, in the coordinates that `maps` lead to."""
+
+    def __init__(self, target: Target, threads: int, maps: Sequence[Bijection]) -> None:
+        super().__init__(target, threads)
+        self.maps, self.exact = maps, False
+
+    def log_density(self, points: Array) -> Array:
+        points = carried_back(self.maps, points)
+        return finite_or_zero(super().log_density(points) + carried(self.maps, points)[1])
 
 
 def _direction(slope: Array, moves: Array, changes: Array) -> Array:

@@ -29,6 +29,13 @@ def carried(maps: Sequence[Bijection], points: Array) -> tuple[Array, Array]:
     return points, total
 
 
+def carried_back(maps: Sequence[Bijection], points: Array) -> Array:
+    """Undo `carried`."""
+    for each in reversed(maps):
+        points = each.backward(points)
+    return points
+
+
 class CholeskyRow(NamedTuple):
     """Takes a row of a covariance's Cholesky factor to its log length and its direction.
 
@@ -61,11 +68,8 @@ class Transported(Proposal):
     maps: Sequence[Bijection]
 
     def _back(self, draws: Draws) -> Draws:
-        points = draws.points
         with np.errstate(all="ignore"):
-            for each in reversed(self.maps):
-                points = each.backward(points)
-        return Draws(points)
+            return Draws(carried_back(self.maps, draws.points))
 
     def draw(self, rng: Rng, n: int) -> Draws:
         return self._back(self.inner.draw(rng, n))
