@@ -11,8 +11,8 @@ from pymc_is.latent._conditional import Correction
 from pymc_is.latent._estimators import Effort
 from pymc_is.latent._marginal import MarginalModel
 
-#: The most rounds of each iteration here, and of L-BFGS between two centrings.
-_ROUNDS, _STEPS = 8, 12
+#: The most rounds in a centring, the most centrings, and the steps of L-BFGS between two.
+_ROUNDS, _CLIMBS, _STEPS = 8, 16, 12
 #: The antithetic pairs over which derivatives are averaged, and the variance of the log weights
 #: below which there is no need.
 _PAIRS, _GOOD_VARIANCE = 32, 0.2
@@ -35,9 +35,9 @@ def _centred_at(marginal: MarginalModel, point: Array, rng: Rng) -> MarginalMode
     That normal's slope and curvature are means over its own draws. In many dimensions the mode can
     be far from the mass, as when abilities shrink and discriminations grow along a ridge.
     """
-    best = marginal = _started_at(marginal, point)
+    climbed_far = _started_at(marginal, point)
     if marginal.integrator.method != "annealing":
-        return marginal
+        return climbed_far
     white = rng.standard_normal((_PAIRS, len(marginal.start)))
     white, keys = np.vstack([white, -white]), rng.random(_PAIRS)
 
@@ -45,9 +45,13 @@ def _centred_at(marginal: MarginalModel, point: Array, rng: Rng) -> MarginalMode
         plain = tried.using(effort=Effort(newton=1))
         return plain.terms(np.tile(point, (_PAIRS, 1)), 1, keys)[:, -1]
 
-    first = log_weights(marginal)
+    best, first = climbed_far, log_weights(climbed_far)
     if first.var() < _GOOD_VARIANCE:
-        return marginal
+        return best
+    near = marginal.using(start=marginal.integrated(point[None], np.full(1, 0.5)).mode[0])
+    if (other := log_weights(near)).mean() > first.mean():  # the climb ran off along a ridge
+        best, first = near, other
+    marginal = best
     bound, step = first.mean(), 0.9
     for _ in range(2 * _ROUNDS):
         if best is marginal:
@@ -71,20 +75,29 @@ def at_peak(
 
     An estimate holds only near its centre, so climbing and centring take turns.
     """
+
+    def centred(point: Array) -> MarginalModel:
+        moved = _centred_at(smooth, carried_back(search.maps, point[None])[0], rng)
+        # One step has the slope of the evidence lower bound, and is smooth where more are not.
+        is_coupled = moved.integrator.method == "annealing"
+        search.target = moved.using(effort=moved.effort._replace(newton=1)) if is_coupled else moved
+        return moved
+
     point = starts[0]
-    search.target = smooth = _centred_at(smooth, carried_back(search.maps, point[None])[0], rng)
+    smooth = centred(point)
     if not smooth.size or smooth.discrete.any():
         return smooth, None
     if smooth.is_exact:
         return smooth, next(filter(None, (climbed(search, start) for start in starts)), None)
     shape = search.widths(point)
-    for _ in range(_ROUNDS):
+    for _ in range(_CLIMBS):
         if not len(ends := search.maximize(point[None], shape, _STEPS)[0]):
             return smooth, None
         moved, point = ends[0] - point, ends[0]
-        search.target = smooth = _centred_at(smooth, carried_back(search.maps, point[None])[0], rng)
+        smooth = centred(point)
         found = search.curvature(point, shape, 0.25)
         shape = found[0] if found else search.widths(point)
-        if np.linalg.norm(shape.whiten(moved)) < 1:
+        if np.linalg.norm(shape.whiten(moved)) < 0.5:
             break
+    search.target = smooth
     return smooth, SmoothPeak(Component(point, shape), float(search.log_density(point[None])[0]))

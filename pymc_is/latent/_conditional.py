@@ -149,3 +149,16 @@ class Conditional:
         end = repeat(_Ascent(most, start, still, identity, height, stride), climb)
         # A step is taken without a look at where it leads only if it is the one step allowed.
         return LaplaceFit(end.point + tape.switch(most > 1, 0.0, end.step), end.factor)
+
+    def tamed(self, fit: LaplaceFit, objective: Objective, start: Node, growth: Node) -> LaplaceFit:
+        """Put one step from `start` in place of each block of `fit` that is `growth` times as wide.
+
+        Where concavity ends, Newton's method runs along a ridge and its fit widens without bound.
+        """
+        step, factor, _ = self._newton(objective, start)
+        is_wider = self.cholesky.scales(fit.factor) > growth * self.cholesky.scales(factor)
+        is_wild = self.by_block(tape.cast(is_wider, "f")) > 0
+        return LaplaceFit(
+            tape.switch(self.spread(is_wild), start + step, fit.mode),
+            tape.switch(at(is_wild, self.labels[self.cholesky.columns]), factor, fit.factor),
+        )

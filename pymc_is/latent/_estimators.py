@@ -22,7 +22,7 @@ LATTICE_SIZE = 3
 #: The lattice's density is logistic, but for tails like Cauchy's at this share of its width.
 _TAILS = 0.02
 #: The largest force on a coordinate. Any force keeps volume, and a bounded one cannot diverge.
-_FORCE = 6.0
+_FORCE = 12.0
 #: A short trajectory's share of a turn. It is over a quarter, as the slow directions lag.
 _SHORT_TURN = 1 / 3
 
@@ -42,6 +42,8 @@ class Effort(NamedTuple):
         The scale of the lattice's density, in standard deviations of the fit.
     tolerance, newton
         The Newton decrement at which a mode is close enough, and the most steps towards it.
+    growth
+        How many times wider the fit to coupled values may get on the way.
     spread
         1, or 0 for Laplace's approximation in place of a draw from it.
     """
@@ -53,6 +55,7 @@ class Effort(NamedTuple):
     width: Any = 1.5
     tolerance: Any = 0.01
     newton: Any = 60
+    growth: Any = math.inf
     spread: Any = 1
 
 
@@ -209,7 +212,7 @@ def by_annealing(
     def stage(own_key: Node, old: _Annealing) -> _Annealing:
         own_key = subkey(own_key, old.left)
         cooler, warmer = (
-            1 - x * x for x in (old.left / effort.stages, (old.left - 1) / effort.stages)
+            1 - x * x * x for x in (old.left / effort.stages, (old.left - 1) / effort.stages)
         )
 
         def leap(now: _Flight) -> _Flight:

@@ -132,10 +132,19 @@ class Integrator:
             found = estimators.from_normal(conditional, fit, self._next_key())
         else:
             fit = conditional.fit(self._objective, start, effort.tolerance, effort.newton)
+            if self.method == "annealing":
+                fit = conditional.tamed(fit, self._objective, start, effort.growth)
             estimator = (
                 estimators.on_lattice if self.method == "lattice" else estimators.by_annealing
             )
-            found, start = estimator(conditional, fit, effort, self._next_key()), fit.mode
+            found = estimator(conditional, fit, effort, self._next_key())
+            if self.method == "annealing":
+                # The correction stands for the mean over draws, which Laplace's value would lack.
+                added = total([self._objective.sums, -conditional.sums])
+                (moved,), (still,) = (conditional.at(x, added) for x in (fit.mode, start))
+                extra = tape.switch(effort.spread < 1, moved - still, 0.0)
+                found = found._replace(log_integral=found.log_integral + extra)
+            start = fit.mode
         # Draws that round onto the mode would weigh far too much. The guards see the zero instead.
         counts = conditional.is_resolved(fit, found.point) | (effort.spread < 1)
         return found._replace(log_integral=tape.switch(counts, found.log_integral, -np.inf)), start

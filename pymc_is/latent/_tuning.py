@@ -39,8 +39,10 @@ _LATTICES = {
     2: (34, 55, 89, 144, 233, 377, 987, 2584),
     3: (127, 251, 509, 1021, 2039, 4093),
 }
-#: The most Newton steps from a start near the mode.
-_NEWTON = 10
+#: The most Newton steps from a start near the mode, and how much they may widen the fit.
+_NEWTON, _GROWTH = 10, 1.5
+#: So far below its peak, a fit to coupled values is too poor to tell a bump from a mode.
+_DEPTH = 50.0
 _WIDTHS = (0.7, 1.1, 1.6, 2.3)
 #: Draws, stages and steps.
 _ANNEALING = (1, 0, 8), (1, 1, 8), (1, 1, 16), (1, 12, 4), (1, 32, 4), (1, 72, 5), (1, 160, 7)
@@ -66,7 +68,10 @@ def prepare(marginal: MarginalModel, prior: Proposal, rng: Rng, threads: int) ->
     smooth = marginal.using(effort=_smooth_effort(marginal))
     with np.errstate(all="ignore"):
         maps = _cholesky_rows(marginal)
-        search = TransportedSearch(smooth, threads, maps)
+        # Laplace's approximation can be far too high where it fails, and a draw from it cannot.
+        search = TransportedSearch(
+            smooth.using(effort=smooth.effort._replace(spread=1)), threads, maps
+        )
         drawn, best = _screened(search, prior, rng, smooth.seconds)
         smooth, peak = at_peak(smooth, search, best[:3], rng)
         near = _around(peak, search, rng) if peak else Probes(best[:TRIED], best[:0])
@@ -76,7 +81,8 @@ def prepare(marginal: MarginalModel, prior: Proposal, rng: Rng, threads: int) ->
         count = int(np.clip(_SEARCHING / (50 * (marginal.size + 1) * smooth.seconds), 3, 16))
         starts = np.vstack([best[:count], drawn[:count]])
         truer = TransportedSearch(marginal, threads, maps)
-        is_alone = peak and is_only_peak(search, peak, starts, truer.log_density)
+        depth = _DEPTH if marginal.integrator.method == "annealing" else math.inf
+        is_alone = peak and is_only_peak(search, peak, starts, truer.log_density, depth)
     history = [_described(marginal, variance)]
     mode = None
     if peak and is_alone:
@@ -107,9 +113,9 @@ def _attempts(marginal: MarginalModel, variance: float) -> list[CostedTarget]:
     """Return the marginal model for three attempts. If it is noisy, later ones work harder."""
     ladder = [marginal]
     for effort in sorted(_efforts(marginal), key=marginal.integrator.seconds):
-        harder = marginal.using(effort=effort._replace(width=marginal.effort.width))
-        is_alike = effort.newton == marginal.effort.newton
-        if variance > 0.01 and is_alike and harder.seconds > 2 * ladder[-1].seconds:
+        shaped = effort._replace(width=marginal.effort.width, growth=marginal.effort.growth)
+        harder = marginal.using(effort=shaped)
+        if variance > 0.01 and harder.seconds > 2 * ladder[-1].seconds:
             ladder.append(harder)
     return [CostedTarget(each, each.seconds, variance) for each in [*ladder, *ladder[-1:] * 2][:3]]
 
@@ -129,7 +135,7 @@ def _smooth_effort(marginal: MarginalModel) -> Effort:
     """Return an effort at which the target is cheap and smooth, if a little wrong."""
     if marginal.integrator.method == "lattice":
         return next(_efforts(marginal))._replace(tolerance=1e-10, newton=_NEWTON)
-    return Effort(tolerance=1e-12, newton=_NEWTON, spread=0)
+    return Effort(tolerance=1e-12, newton=_NEWTON, growth=_GROWTH, spread=0)
 
 
 def _screened(
@@ -163,8 +169,7 @@ def _efforts(marginal: MarginalModel) -> Iterator[Effort]:
     if marginal.is_exact or conditional is None:
         yield Effort()
     elif marginal.integrator.method == "annealing":
-        # One step from the centre costs little, and cannot run away where there is no concavity.
-        yield from (Effort(*each, newton=most) for each in _ANNEALING for most in (1, _NEWTON))
+        yield from (Effort(*each, newton=_NEWTON, growth=_GROWTH) for each in _ANNEALING)
     else:
         size = int(conditional.coupling.sizes.max())
         yield from (Effort(n, generator=_korobov(n, size), tolerance=0.1) for n in _LATTICES[size])
@@ -205,6 +210,10 @@ def _tuned(
         width = min(_WIDTHS, key=lambda width: variances(ladder[0]._replace(width=width), few))
         ladder = [effort._replace(width=width) for effort in ladder]
         ladder = [_widened(each) if others.escape(each) else each for each in ladder]
+    elif marginal.integrator.method == "annealing":
+        free = [effort._replace(growth=math.inf) for effort in ladder]
+        if 2 * sum(variances(free[0])) < sum(variances(ladder[0])):
+            ladder = free
     if not (efforts := [effort for effort in ladder if not others.escape(effort)]):
         raise Unsuitable(SEVERAL_MODES)
     best, least, lowest = None, math.inf, math.inf
@@ -216,7 +225,6 @@ def _tuned(
         lowest = min(lowest, variance)
         # Noise costs draws, and also fattens the tail of the weights.
         cost = seconds * math.exp(3 * min(variance, 9) + 4 * min(at_rim / MAX_RIM_VARIANCE, 1))
-        cost *= 2 if effort.newton == 1 else 1  # its rare large weights do not show in so few
         # One stage does not reach tails that the fit lacks, and its noise is the sign of those.
         is_short = marginal.integrator.method == "annealing" and effort.stages <= 1
         if variance <= MAX_TUNED_VARIANCE / (4 if is_short else 1) and cost < least:

@@ -15,6 +15,8 @@ from pymc_is.core.mixtures._student_t import Component, StudentTMixture, lightes
 _MOST_NEW_MODES = 12
 #: The search is left out above these dimensions, with and without a gradient.
 _LARGEST_SEARCH = (300, 20)
+#: Shares of the way between two peaks, and the fall in log density there that is no valley.
+_WAYPOINTS, _SHALLOW = np.linspace(0, 1, 24) ** 2, 0.5
 
 
 def _log_mass(log_p: float, component: Component) -> float:
@@ -53,26 +55,35 @@ def climbed(search: ModeSearch, point: Array) -> SmoothPeak | None:
 
 
 def is_only_peak(
-    search: ModeSearch, peak: SmoothPeak, starts: Array, truer: Callable[[Array], Array]
+    search: ModeSearch,
+    peak: SmoothPeak,
+    starts: Array,
+    truer: Callable[[Array], Array],
+    depth: float = math.inf,
 ) -> bool:
-    """Say whether no start leads higher than `peak`, or to another peak however low.
+    """Say whether no start leads higher than `peak`, or to another at most `depth` lower.
 
     One low peak shows that the density is rugged, and so that a high one may have been missed.
-    A peak does not count if the `truer` log density shows it to be an artefact.
+    A peak does not count if the `truer` log density shows it to be an artefact, or if no valley
+    parts it from `peak`.
     """
     mean, shape, _ = peak.component
     bulk = special.chdtri(len(mean), 0.05)
 
     def arrived(points: Array, log_ps: Array) -> Array:
         is_near = np.square(shape.whiten(points - mean)).sum(axis=1) < bulk
-        return is_near & (log_ps < peak.log_density + 0.1)
+        return is_near & (log_ps < peak.log_density + 1)
 
     points, log_ps = search.maximize(starts, shape, 20 + len(mean), arrived)
     checked = truer(np.vstack([mean, points]))
     strays = ~arrived(points, log_ps) & (checked[1:] - checked[0] > log_ps - peak.log_density - 5)
+    strays &= log_ps > peak.log_density - depth
     if (log_ps[strays] > peak.log_density).any():
         return False
     for point in points[strays][np.argsort(-log_ps[strays])[:3]]:
+        way = search.log_density(point + _WAYPOINTS[:, None] * (mean - point))
+        if way.min() > way[0] - _SHALLOW:
+            continue
         if (other := search.curvature(point, search.widths(point))) and other[1] < 0.1:
             return False
     return True
