@@ -67,7 +67,8 @@ def _bounded(node: Node, args: list[_Bounds]) -> _Bounds:
         or (op in ("mul", "div") and all(x.is_positive for x in args))
         or (op == "add" and any(x.is_positive for x in args) and all(x.low >= 0 for x in args))
     )
-    name = "TrueDiv" if op == "div" else op.capitalize()
+    is_square = op == "mul" and node.args[0] is node.args[1]
+    name = "Sqr" if is_square else "TrueDiv" if op == "div" else op.capitalize()
     return _Bounds(*elementwise_range(name, [x[:2] for x in args]), is_positive)
 
 

@@ -175,10 +175,10 @@ def _efforts(marginal: MarginalModel) -> Iterator[Effort]:
         yield from (Effort(n, generator=_korobov(n, size), tolerance=0.1) for n in _LATTICES[size])
 
 
-def _widened(effort: Effort) -> Effort:
-    """Spread a lattice on a line as far as its points, under a standard deviation apart, reach."""
+def _widened(effort: Effort, fineness: int) -> Effort:
+    """Spread a lattice on a line as far as it goes with over `fineness` points to an sd."""
     is_line = effort.generator == 1
-    return effort._replace(width=max(effort.width, is_line * effort.draws / 6))
+    return effort._replace(width=max(effort.width, is_line * effort.draws / 6 / fineness))
 
 
 @functools.cache
@@ -209,7 +209,10 @@ def _tuned(
         few = Probes(probes.typical[::2], probes.rim[:0])
         width = min(_WIDTHS, key=lambda width: variances(ladder[0]._replace(width=width), few))
         ladder = [effort._replace(width=width) for effort in ladder]
-        ladder = [_widened(each) if others.escape(each) else each for each in ladder]
+        # Noise that many points leave comes from far modes, even if no climb found them.
+        rough = [each for each in ladder if each.draws >= 32 or others.escape(each)]
+        wide = [_widened(each, fineness) for each in rough for fineness in (1, 4)]
+        ladder = sorted(dict.fromkeys(ladder + wide), key=marginal.integrator.seconds)
     elif marginal.integrator.method == "annealing":
         free = [effort._replace(growth=math.inf) for effort in ladder]
         if 2 * sum(variances(free[0])) < sum(variances(ladder[0])):

@@ -437,3 +437,11 @@ def hidden_markov():
     state = pm.Categorical("a", np.full(3, 1 / 3), shape=60)
     pm.Potential("moves", pt.log(3 * pt.constant(MOVES)[state[:-1], state[1:]]))
     pm.Normal("y", pt.constant(MEANS)[state], scale() / 2, observed=SERIES)
+
+
+# So small that the joint method is quick too.
+
+
+@family(one_scale(lambda tau: log_normal(Y[:8], 0, np.hypot(1, tau)).sum()), NORMAL)
+def eight_means():
+    pm.Normal("y", scale() * pm.Normal("a", shape=8), observed=Y[:8])

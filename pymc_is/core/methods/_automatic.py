@@ -131,7 +131,9 @@ class _Strategy:
             self.history.append(_fitted(adapted))
             kept = self.draws * self.runner.chains / max(adapted.efficiency, 0.05)
             wanted = effort * max(min(4 * kept, _LEISURE / seconds), kept / 4, 1024)
-            if adapted.efficiency > 0:
+            # Far below what the usual noise allows, rare large weights have come with it.
+            is_spoilt = effort == 1 and noise > 0.1 and adapted.efficiency < 0.3 / math.exp(noise)
+            if adapted.efficiency > 0 and not is_spoilt:
                 estimator = self._importance(target, adapted, None, wanted)
             if estimator or not self.budget.allows(self.budget.spent):
                 break
