@@ -4,6 +4,7 @@ nav:
   - index.md
   - How to:
       - comparison.md
+      - latent.md
       - selection.md
       - proposals.md
       - sequential.md

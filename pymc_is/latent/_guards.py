@@ -128,8 +128,8 @@ class OtherModes(NamedTuple):
             hit = np.exp(rarity - self.fall + special.log_expit(-self.log_mass)) / effort.draws
             missed = np.where(hit > UNREACHED_WEIGHT, share, 0)
             noise = np.where(hit <= UNREACHED_WEIGHT, share * (hit - share), 0).clip(0)
-        missed, noise = (np.nan_to_num(x).max(axis=1).sum(axis=1).mean() for x in (missed, noise))
-        return bool(missed > MAX_UNREACHED_MASS or noise > MAX_TUNED_VARIANCE / 2)
+        mass, variance = (np.nan_to_num(x).max(axis=1).sum(axis=1).mean() for x in (missed, noise))
+        return bool(mass > MAX_UNREACHED_MASS or variance > MAX_TUNED_VARIANCE / 2)
 
 
 def other_modes(marginal: MarginalModel, points: Array, rng: Rng, threads: int) -> OtherModes:
@@ -152,5 +152,5 @@ def other_modes(marginal: MarginalModel, points: Array, rng: Rng, threads: int) 
         other_height, other_log_volume, _ = integrator.local(points, ends, ends - modes)
         fall, distance = height - other_height, np.sqrt(np.abs(squares))
         log_mass = other_log_volume - log_volume - fall
-    parts = (x.reshape(shape) for x in (fall, distance, log_mass))
-    return OtherModes(*parts, on_lattice=integrator.method == "lattice")
+    fall, distance, log_mass = (x.reshape(shape) for x in (fall, distance, log_mass))
+    return OtherModes(fall, distance, log_mass, integrator.method == "lattice")

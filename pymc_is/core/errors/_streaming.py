@@ -29,8 +29,8 @@ class WeightMoments:
         """Add the weights of `other`."""
         self.count, self.alive = self.count + other.count, self.alive + other.alive
         if (top := max(self._top, other._top)) > -np.inf:
-            self._sums = sum(x._sums * np.exp((x._top - top) * _POWERS) for x in (self, other))
-            self._top = top
+            own, added = (x._sums * np.exp((x._top - top) * _POWERS) for x in (self, other))
+            self._sums, self._top = own + added, top
         largest = np.concatenate([self._largest, other._largest])
         if len(largest) > 2 * _LONGEST_TAIL:
             largest = np.partition(largest, -_LONGEST_TAIL)[-_LONGEST_TAIL:].copy()
