@@ -1,14 +1,12 @@
-"""Latent models: time and memory against size and against NUTS, and the cost of a vain search.
+"""Latent models: time and memory against size and against NUTS.
 
 Run it from the repository's root: ``python -m examples.benchmarks.latent``. Each run has a process
 of its own, and its time includes compiling.
 """
 
-import argparse
 import logging
 import multiprocessing
 import resource
-import statistics
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -57,25 +55,8 @@ def count_walk(rng, n):
     pm.Poisson("y", pt.exp(_walk(n)), observed=y)
 
 
-def logistic_regression(rng, n):
-    x = rng.normal(size=(300, n))
-    y = rng.binomial(1, special.expit(x[:, 0]))
-    pm.Bernoulli("y", logit_p=pm.Normal("level") + x @ pm.Normal("slopes", shape=n), observed=y)
-
-
-def mirrored_walk(rng, n):
-    pm.Normal("y", _walk(n) ** 2, 0.5, observed=rng.normal(4, 0.5, n))
-
-
-def hidden_units(rng, n):
-    x = rng.normal(size=(40, n // 2))
-    units = pt.tanh(x @ pm.Normal("inner", shape=(n // 2, 2))) @ pm.Normal("outer", shape=2)
-    pm.Normal("y", units, pm.HalfNormal("sigma"), observed=rng.normal(np.tanh(2 * x[:, 0]), 0.3))
-
-
-#: The smaller size of each latent model, and the size of each that goes the joint way.
-LATENT = dict.fromkeys([normal_groups, binary_groups, mixture_labels, normal_walk, count_walk], 500)
-JOINT = {logistic_regression: 12, mirrored_walk: 20, hidden_units: 8}
+MODELS = normal_groups, binary_groups, mixture_labels, normal_walk, count_walk
+SIZES = 500, 5000
 
 
 def _model(build, n):
@@ -84,11 +65,11 @@ def _model(build, n):
     return model
 
 
-def ours(build, n, seed=1, latent=None):
+def ours(build, n):
     """Return the seconds, the evidence, and the MB of the result and of the peak beyond it."""
     model, sample = _model(build, n), pmis.sample
     before, start = psutil.Process().memory_info().rss, time.perf_counter()
-    fit = sample(latent=latent, model=model, random_seed=seed, progressbar=False)
+    fit = sample(model=model, random_seed=1, progressbar=False)
     seconds = time.perf_counter() - start
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit - before
@@ -110,36 +91,17 @@ def apart(job, *args):
         return pool.submit(job, *args).result()
 
 
-def _row(build, *cells):
-    print(
-        f"| {build.__name__.replace('_', ' ').capitalize()} |", " | ".join(cells), "|", flush=True
-    )
-
-
-def sizes():
-    print(
-        "| Model | Size | Seconds | Error | Result (MB) | Peak beyond it (MB) | `pm.sample` (s) |"
-    )
+if __name__ == "__main__":
+    print("| Model | Size | Seconds | Error | Result (MB) | Peak beyond it (MB) | NUTS (s) |")
     print("|---|--:|--:|--:|--:|--:|--:|")
-    for build, small in LATENT.items():
-        for n in (small, 10 * small):
+    for build in MODELS:
+        for n in SIZES:
             seconds, evidence, size, beyond = apart(ours, build, n)
             error = f"{evidence.se:.1g}" + " (flagged)" * (not evidence.reliable)
-            peer = f"{min(apart(nuts, build, n) for _ in range(2)):.1f}" if n == small else ""
-            _row(build, f"{n:,}", f"{seconds:.1f}", error, f"{size:.0f}", f"{beyond:.0f}", peer)
-
-
-def searches():
-    print("| Model | Seconds | With `latent=()` |\n|---|--:|--:|")
-    for build, n in JOINT.items():
-        runs = [[apart(ours, build, n, seed, each)[0] for each in (None, ())] for seed in range(3)]
-        _row(build, *(f"{statistics.median(each):.2f}" for each in zip(*runs, strict=True)))
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["sizes", "searches"])
-    only = parser.parse_args().only
-    for table in (sizes, searches):
-        if only in (None, table.__name__):
-            table()
+            # The second run finds its compiled code in the cache.
+            peer = f"{min(apart(nuts, build, n) for _ in range(2)):.1f}" if n == SIZES[0] else ""
+            name = build.__name__.replace("_", " ").capitalize()
+            print(
+                f"| {name} | {n:,} | {seconds:.1f} | {error} | {size:.0f} | {beyond:.0f} | {peer} |",
+                flush=True,
+            )
