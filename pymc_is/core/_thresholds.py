@@ -84,6 +84,8 @@ MAX_TOLERANCES = 3
 #: The variance of the log of an inner estimate that tuning accepts, and that a finished run may
 #: show. At 1 a log-normal weight keeps 37% of the draws, and at 2 it keeps 14%.
 MAX_TUNED_VARIANCE, MAX_INNER_VARIANCE = 1.0, 2.0
+#: That of an exact one, which is rounding error unless its factor is wrong (chosen).
+MAX_EXACT_VARIANCE = 1e-3
 #: That variance where about 0.2% of the posterior lies further out (chosen). At 25 a log-normal
 #: weight has nine tenths of its mean in one draw of 10,000, so what lies beyond is lost.
 MAX_RIM_VARIANCE = 25.0

@@ -108,12 +108,6 @@ class SparseCholesky:
         lower = summed_by(halved * at(x, self.columns), self._rows, size)
         return lower + summed_by(halved * at(x, self._rows), self.columns, size)
 
-    def unpacked(self, matrix: np.ndarray) -> sparse.sparray:
-        """Return the numbers of a matrix, in the coordinates' own order."""
-        halved = (1 - (self._rows == self.columns) / 2) * matrix
-        lower = sparse.coo_array((halved, (self._rows, self.columns)))
-        return lower + lower.T
-
     def scales(self, factor: Node) -> Node:
         """Return, on the white side, each coordinate's standard deviation given the later ones."""
         diagonal = at(factor, self._diagonal)

@@ -13,6 +13,7 @@ from pymc_is.compiler.tape._node import Node
 from pymc_is.compiler.tape._replace import replace
 from pymc_is.compiler.tape._reverse import smooth_gradient
 from pymc_is.latent._cholesky import SparseCholesky
+from pymc_is.latent._constraints import constrained
 from pymc_is.latent._factors import grouped, total
 from pymc_is.latent._nodes import at, joined, repeat, split, summed_by
 
@@ -77,7 +78,9 @@ class Conditional:
         self.rest = total(rest)
         slopes = smooth_gradient(total(x for x in factors if x in self.coupling.spans), variables)
         self.slope = joined(slopes)
-        self.cholesky = SparseCholesky(jacobian([-x for x in slopes], variables), self.size)
+        self.cholesky = constrained(factors, self.coupling) or SparseCholesky(
+            jacobian([-x for x in slopes], variables), self.size
+        )
 
     def at(self, point: Node, *nodes: Node) -> list[Node]:
         """Return nodes of the variables, at a point."""

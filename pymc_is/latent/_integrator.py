@@ -181,7 +181,7 @@ class Integrator:
             return nanoseconds(outputs) + 2 * outputs[1].size, 0.0, 0.0
         cholesky, size = conditional.cholesky, conditional.size
         solve = nanoseconds(
-            [cholesky.color(placeholder(cholesky.matrix.shape, "f"), placeholder((size,), "f"))]
+            [cholesky.color(placeholder(cholesky.identity.shape, "f"), placeholder((size,), "f"))]
         )
         sums, slope, matrix = self._objective
         newton = nanoseconds([sums, slope, cholesky.factor(matrix)])
@@ -214,7 +214,8 @@ class Integrator:
         centre, white = (placeholder((conditional.size,), "f") for _ in range(2))
         factor = cholesky.factor(*conditional.at(centre, self._objective.matrix))
         point = centre + cholesky.color(factor, white)
-        outputs = conditional.at(point, conditional.slope, cholesky.matrix)
+        slope, matrix = conditional.at(point, conditional.slope, cholesky.matrix)
+        outputs = [slope + cholesky.times(matrix, centre), matrix]
         inputs = [*self._globals, centre, white, *self._correction]
         return TapeFunction(inputs, outputs, self._native)
 
@@ -222,7 +223,6 @@ class Integrator:
         self, point: Array, centre: Array, correction: Correction, white: Array
     ) -> Correction:
         """Return what turns the derivatives at `centre` into their means over draws of the fit."""
-        assert self.conditional is not None
         given = [x[0] for x in self._split(point[None])]
 
         def sums(rows: Array) -> list[Array]:
@@ -233,7 +233,7 @@ class Integrator:
         for first in range(0, len(white), 8):
             more = sums(white[first : first + 8])
             slope, matrix = slope + more[0] / len(white), matrix + more[1] / len(white)
-        return Correction(slope + self.conditional.cholesky.unpacked(matrix) @ centre, matrix)
+        return Correction(slope, matrix)
 
     @functools.cached_property
     def _local(self) -> TapeFunction:

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_is._compat._pymc import is_a
 from pymc_is.core._protocols import Array, Proposal, Rng
-from pymc_is.core._thresholds import MAX_RIM_VARIANCE, MAX_TUNED_VARIANCE
+from pymc_is.core._thresholds import MAX_EXACT_VARIANCE, MAX_RIM_VARIANCE, MAX_TUNED_VARIANCE
 from pymc_is.core.methods._automatic import CostedTarget, OnlyMode
 from pymc_is.core.mixtures._laplace import SmoothPeak, is_only_peak
 from pymc_is.core.mixtures._mode_search import ModeSearch, TransportedSearch
@@ -45,7 +45,8 @@ _NEWTON, _GROWTH = 10, 1.5
 _DEPTH = 50.0
 _WIDTHS = (0.7, 1.1, 1.6, 2.3)
 #: Draws, stages and steps.
-_ANNEALING = (1, 0, 8), (1, 1, 8), (1, 1, 16), (1, 12, 4), (1, 32, 4), (1, 72, 5), (1, 160, 7)
+_ONE_STAGE = (1, 0, 8), (1, 1, 8), (1, 1, 16), (1, 1, 40)
+_ANNEALING = *_ONE_STAGE, (1, 12, 4), (1, 32, 4), (1, 72, 5), (1, 160, 7)
 #: In seconds: what an evaluation costs beyond the target, and screening and searching in all.
 _OVERHEAD, _SCREENING, _SEARCHING = 3e-5, 0.02, 0.2
 
@@ -230,7 +231,8 @@ def _tuned(
         cost = seconds * math.exp(3 * min(variance, 9) + 4 * min(at_rim / MAX_RIM_VARIANCE, 1))
         # One stage does not reach tails that the fit lacks, and its noise is the sign of those.
         is_short = marginal.integrator.method == "annealing" and effort.stages <= 1
-        if variance <= MAX_TUNED_VARIANCE / (4 if is_short else 1) and cost < least:
+        most = MAX_EXACT_VARIANCE if marginal.is_exact else MAX_TUNED_VARIANCE
+        if variance <= most / (4 if is_short else 1) and cost < least:
             best, least = (marginal.using(effort=effort), variance), cost
     if best is None:
         raise Unsuitable(too_noisy(lowest))

@@ -183,6 +183,35 @@ def walk_by_covariance():
     observe(pm.MvNormal("a", np.zeros(60), 1 + pm.HalfNormal("tau") ** 2 * EARLIER), SERIES)
 
 
+# Sums that join every pair.
+
+MANY = np.arange(96) % 50
+DEVIATIONS = gaussian(Y, 4, (MANY == MANY[:, None]) - 1 / 50)
+
+
+@family(DEVIATIONS, "Integrated out 'mu', 'a'")
+def long_zero_sum():
+    mu, tau = mean_and_scale()
+    observe(mu + pm.ZeroSumNormal("a", tau, shape=50)[MANY], Y)
+
+
+@family(DEVIATIONS, NORMAL)
+def less_their_mean():
+    mu, tau = mean_and_scale()
+    a = pm.Normal("a", 0, tau, shape=50)
+    observe(mu + (a - a.mean())[MANY], Y)
+
+
+LOOP = np.roll(np.eye(50, dtype=int), 1, 0) + np.roll(np.eye(50, dtype=int), -1, 0)
+FIELD = np.linalg.inv(2 * np.eye(50) - LOOP + 1 / 0.05**2)
+
+
+@family(gaussian(Y, 4, FIELD[np.ix_(MANY, MANY)]), NORMAL)
+def intrinsic_autoregression():
+    mu, tau = mean_and_scale()
+    observe(mu + tau * pm.ICAR("a", LOOP)[MANY], Y)
+
+
 # Independent blocks, by quadrature over each group's effect.
 
 NODES = 4 * np.sinh(np.linspace(-4.5, 4.5, 3601))

@@ -12,6 +12,7 @@ from pymc_is.compiler.tape._coupling import Coupling
 from pymc_is.compiler.tape._jacobian import Entries, jacobian
 from pymc_is.compiler.tape._node import placeholder
 from pymc_is.latent._cholesky import SparseCholesky
+from pymc_is.latent._conditional import Conditional
 from pymc_is.latent._nodes import normals, subkey, uniforms
 from pymc_is.latent._parameter_checks import without_idle_checks
 
@@ -92,3 +93,29 @@ def test_only_checks_that_cannot_fail_are_dropped(test, is_idle):
     x = pt.vector(shape=(4,))
     inputs, outputs = tape_of([x], [pt.switch(test(x).all(), x, -np.inf)])
     assert Coupling(without_idle_checks(outputs), inputs).count == (4 if is_idle else 1)
+
+
+def test_long_sums_leave_the_factor_sparse_and_exact():
+    rng, flat = np.random.default_rng(3), pt.vector(shape=(150,))
+    x, spread = flat.reshape((3, 50)), rng.uniform(1, 2, (3, 50))
+    centred = x[:2] - (spread[:2] * x[:2]).mean(axis=1, keepdims=True)
+    terms = [-(x**2) / spread, -(centred**2), -((x[0].sum() + x[1].sum()) ** 2)]
+    slope = pytensor.grad(sum(each.sum() for each in terms), flat)
+    slope = pytensor.function([flat], slope, mode="FAST_COMPILE")
+    matrix, b = -np.array([slope(each) for each in np.eye(150)]), rng.normal(size=150)
+    inputs, factors = tape_of([flat], terms)
+    conditional = Conditional(factors, inputs)
+    cholesky, [side] = conditional.cholesky, inputs
+    assert cholesky.matrix.size < 5 * 150
+    factor = cholesky.factor(cholesky.matrix)
+    outputs = [
+        cholesky.color(factor, cholesky.whiten(factor, side)),
+        cholesky.times(cholesky.matrix, side),
+        conditional.by_block(cholesky.log_scales(factor)),
+    ]
+    solution, product, logs = (each[0] for each in TapeFunction(inputs, outputs)(1, b))
+    np.testing.assert_allclose(solution, np.linalg.solve(matrix, b))
+    np.testing.assert_allclose(product, matrix @ b)
+    blocks = [np.flatnonzero(conditional.labels == i) for i in range(conditional.blocks)]
+    exact = [np.linalg.slogdet(matrix[np.ix_(each, each)])[1] for each in blocks]
+    np.testing.assert_allclose(-2 * logs, exact, atol=1e-10)

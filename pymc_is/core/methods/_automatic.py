@@ -123,14 +123,16 @@ class _Strategy:
         """Return importance sampling from a fit at the mode, unless it cannot be trusted."""
         fit, estimator = IteratedWeighting(mode.mixture, mode.maps, self.runner), None
         for effort, (target, seconds, noise) in enumerate(mode.targets, 1):
+            is_harder = effort > 1 and seconds > mode.targets[effort - 2].seconds
             if effort > 1:
-                harder = " and a more precise integral" * (seconds > mode.targets[0].seconds)
-                self.history.append(f"Tried again, with more draws{harder}.")
+                how = "a more precise integral" if is_harder else "more draws"
+                self.history.append(f"Tried again, with {how}.")
             adapted = fit.adapt(target, seconds, noise, effort)
             self.budget.spent += adapted.evaluations
             self.history.append(_fitted(adapted))
             kept = self.draws * self.runner.chains / max(adapted.efficiency, 0.05)
-            wanted = effort * max(min(4 * kept, _LEISURE / seconds), kept / 4, 1024)
+            wanted = max(min(4 * kept, _LEISURE / seconds), kept / 4, 1024)
+            wanted *= 1 if is_harder else effort
             # Far below what the usual noise allows, rare large weights have come with it.
             is_spoilt = effort == 1 and noise > 0.1 and adapted.efficiency < 0.3 / math.exp(noise)
             if adapted.efficiency > 0 and not is_spoilt:
