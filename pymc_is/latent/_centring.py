@@ -2,20 +2,24 @@
 
 import numpy as np
 
+from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Rng
+from pymc_is.core.methods._adaptive_proposal import truncated
 from pymc_is.core.mixtures._laplace import SmoothPeak, climbed
 from pymc_is.core.mixtures._mode_search import TransportedSearch
 from pymc_is.core.mixtures._student_t import Component
 from pymc_is.core.mixtures._transport import carried_back
 from pymc_is.latent._conditional import Correction
 from pymc_is.latent._estimators import Effort
-from pymc_is.latent._marginal import MarginalModel
+from pymc_is.latent._marginal import Anchors, MarginalModel
 
 #: The most rounds in a centring, the most centrings, and the steps of L-BFGS between two.
 _ROUNDS, _CLIMBS, _STEPS = 8, 16, 12
 #: The antithetic pairs over which derivatives are averaged, and the variance of the log weights
 #: below which there is no need.
 _PAIRS, _GOOD_VARIANCE = 32, 0.2
+#: The draws that place anchors, their spread for each point of the rim, and the most axes.
+_PILOT, _WIDTH, _MOST_AXES = 512, 0.35, 4
 
 
 def _started_at(marginal: MarginalModel, point: Array) -> MarginalModel:
@@ -68,6 +72,30 @@ def _centred_at(marginal: MarginalModel, point: Array, rng: Rng) -> MarginalMode
     return best
 
 
+def anchored(marginal: MarginalModel, rim: Array, rng: Rng, threads: int) -> MarginalModel:
+    """Centre the fit anew in the middle of the posterior, and along its longest axes.
+
+    Those come from weighted draws within the `rim`, as the curvature at the peak misses ridges.
+    """
+    middle = rim.mean(axis=0)
+    root = np.linalg.qr((rim - middle) * _WIDTH, mode="r")
+    white = rng.standard_normal((_PILOT, len(root)))
+    log_target = marginal.terms(middle + white @ root, threads).sum(axis=1)
+    log_weight = finite_or_zero(log_target) + np.square(white).sum(axis=1) / 2
+    if not (log_weight > -np.inf).any():
+        return marginal
+    weight = truncated(log_weight)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(white.T, aweights=weight, ddof=0)))
+    steps = (np.sqrt(variances.clip(0)) * axes).T[::-1][:_MOST_AXES]
+    offsets = np.vstack([0 * steps[0], 1.2 * steps[0], -1.2 * steps[0], 2.2 * steps, -2.2 * steps])
+    points = middle + (weight @ white + offsets) @ root
+    fits = [_centred_at(marginal.using(anchors=None), point, rng) for point in points]
+    parts = zip(*((each.start, *each.correction) for each in fits), strict=True)
+    starts, *corrections = (np.array(np.broadcast_arrays(*part)) for part in parts)
+    columns = (x.reshape(len(points), -1) for x in corrections)
+    return marginal.using(anchors=Anchors(points, starts, Correction(*columns)))
+
+
 def at_peak(
     smooth: MarginalModel, search: TransportedSearch, starts: Array, rng: Rng
 ) -> tuple[MarginalModel, SmoothPeak | None]:
@@ -89,11 +117,15 @@ def at_peak(
         return smooth, None
     if smooth.is_exact:
         return smooth, next(filter(None, (climbed(search, start) for start in starts)), None)
-    shape = search.widths(point)
+    shape, moved, stretch = search.widths(point), np.zeros(len(point)), 1.0
     for _ in range(_CLIMBS):
         if not len(ends := search.maximize(point[None], shape, _STEPS)[0]):
             return smooth, None
-        moved, point = ends[0] - point, ends[0]
+        # Taking turns can creep. While each step is much like the last, go further than it does.
+        before, now = shape.whiten(moved), shape.whiten(moved := ends[0] - point)
+        is_creeping = np.linalg.norm(now - before) < 0.6 * np.linalg.norm(before)
+        stretch = min(2 * stretch, 8) if is_creeping else 1
+        point = point + stretch * moved
         smooth = centred(point)
         found = search.curvature(point, shape, 0.25)
         shape = found[0] if found else search.widths(point)

@@ -137,7 +137,7 @@ def other_modes(marginal: MarginalModel, points: Array, rng: Rng, threads: int) 
     integrator = marginal.integrator
     if marginal.is_exact:
         return OtherModes(*np.zeros((3, 1, 1, 1)))
-    marginal = marginal.using(effort=Effort(tolerance=1e-4), correction=Correction())
+    marginal = marginal.using(effort=Effort(tolerance=1e-4), correction=Correction(), anchors=None)
     shape = len(points), 4, -1
     modes = marginal.integrated(points, np.full(len(points), 0.5), threads).mode
     points, modes = (np.repeat(x, 4, axis=0) for x in (points, modes))

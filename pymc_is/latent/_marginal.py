@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,28 @@ from pymc_is.model._compiled import CompiledModel
 
 #: A piece of a batch has about this many seconds of work, and at most this many latent values.
 _PIECE_SECONDS, _PIECE_VALUES = 0.005, 2**18
+#: Latent values are remembered if an estimate takes this many seconds, up to this many in all.
+_DEAR_SECONDS, _REMEMBERED_VALUES = 5e-5, 2**24
 
 
 def structure_of(joint: CompiledModel) -> Structure:
     """Return the structure of a model with its present data."""
     return joint.once("structure", lambda: Structure(joint))
+
+
+class Anchors(NamedTuple):
+    """Global points, each with a start and a correction that serve the points nearest to it."""
+
+    points: Array
+    starts: Array
+    corrections: Correction
+
+    def nearest(self, points: Array) -> tuple[Array, Correction]:
+        """Return the start and the correction for each of `points`."""
+        precision = np.linalg.pinv(np.atleast_2d(np.cov(self.points.T)))
+        offsets = points[:, None] - self.points
+        rows = np.einsum("nki,ij,nkj->nk", offsets, precision, offsets).argmin(axis=1)
+        return self.starts[rows], Correction(*(x[rows] for x in self.corrections))
 
 
 class MarginalModel(CompiledModel):
@@ -35,6 +52,8 @@ class MarginalModel(CompiledModel):
     ----------
     effort, start, correction
         How the estimate is made, where Newton's method starts, and what is added for it to climb.
+    anchors : Anchors or None
+        If given, they replace `start` and `correction`.
     salt : int or None
         With None, all points share their randomness, and the target is smooth but not right.
     """
@@ -54,16 +73,18 @@ class MarginalModel(CompiledModel):
         # Not at zero, where a symmetric density has a saddle that Newton's method never leaves.
         self.start = 0.1 * np.sin(np.arange(1.0, self.integrator.start_size + 1))
         self.effort, self.correction = Effort(), Correction()
+        self.anchors: Anchors | None = None
         self.salt: int | None = None
+        self._drawn: dict[float, tuple[Array, float]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        settings = {name: vars(self)[name] for name in ("effort", "start", "correction", "salt")}
-        return MarginalModel, (self.joint, self.plan), settings
+        settings = "effort", "start", "correction", "anchors", "salt"
+        return MarginalModel, (self.joint, self.plan), {name: vars(self)[name] for name in settings}
 
     def using(self, **settings: Any) -> "MarginalModel":
-        """Return a copy with another `effort`, `start`, `correction` or `salt`."""
+        """Return a copy with other values of those attributes."""
         changed = copy.copy(self)
-        vars(changed).update(settings)
+        vars(changed).update(settings, _drawn={})
         return changed
 
     @property
@@ -95,7 +116,10 @@ class MarginalModel(CompiledModel):
         def work(first: int, stop: int) -> None:
             rows = slice(first, stop)
             own = start if start.ndim == 1 else start[rows]
-            keep(rows, self.integrator(points[rows], keys[rows], own, self.correction, self.effort))
+            centring = (
+                self.anchors.nearest(points[rows]) if self.anchors else (own, self.correction)
+            )
+            keep(rows, self.integrator(points[rows], keys[rows], *centring, self.effort))
 
         most = min(_PIECE_SECONDS / self.seconds, _PIECE_VALUES / self.joint.size)
         share(work, len(points), 8 * max(int(most / 8), 1), threads)
@@ -103,12 +127,17 @@ class MarginalModel(CompiledModel):
     def terms(self, points: Array, threads: int = 1, keys: Array | None = None) -> Array:
         """Return the ``(n, terms)`` log-density terms, by default with the points' own keys."""
         terms = np.empty((len(points), len(self.term_names)))
+        is_own = keys is None and self.salt is not None and not self.is_exact
+        is_dear = is_own and self.seconds > _DEAR_SECONDS
+        own = self.keys(points) if keys is None else keys
 
         def keep(rows: slice, found: Integrated) -> None:
             terms[rows] = found.terms
+            if is_dear and len(self._drawn) * self.joint.size < _REMEMBERED_VALUES:
+                draws = zip(found.latent.copy(), found.log_density.tolist(), strict=True)
+                self._drawn.update(zip(own[rows].tolist(), draws, strict=True))
 
-        keys = self.keys(points) if keys is None else keys
-        self._in_pieces(points, keys, self.start, threads, keep)
+        self._in_pieces(points, own, self.start, threads, keep)
         return terms
 
     def integrated(
@@ -127,14 +156,18 @@ class MarginalModel(CompiledModel):
     def complete(self, points: Array, keys: Array, threads: int = 1) -> tuple[Array, Array]:
         """Return points of the whole model, and its log density there as the parts add up to it."""
         whole, log_density = np.empty((len(points), self.joint.size)), np.empty(len(points))
+        whole[:, self.is_global] = points
+        is_known = np.array([key in self._drawn for key in keys.tolist()], dtype=bool)
+        for row in np.flatnonzero(is_known):
+            whole[row, ~self.is_global], log_density[row] = self._drawn[keys[row]]
+        new = np.flatnonzero(~is_known)
 
         def keep(rows: slice, found: Integrated) -> None:
-            log_density[rows], used = found.log_density, {True: 0, False: 0}
+            log_density[new[rows]], used = found.log_density, 0
             for variable in self.joint.variables:
-                is_latent, place = variable.name in self.plan.names, variable.slice
-                source, first = found.latent if is_latent else points[rows], used[is_latent]
-                used[is_latent] += place.stop - place.start
-                whole[rows, place] = source[:, first : used[is_latent]]
+                if variable.name in self.plan.names:
+                    first, used = used, used + variable.slice.stop - variable.slice.start
+                    whole[new[rows], variable.slice] = found.latent[:, first:used]
 
-        self._in_pieces(points, keys, self.start, threads, keep)
+        self._in_pieces(points[new], keys[new], self.start, threads, keep)
         return whole, log_density

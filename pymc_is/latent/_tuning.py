@@ -18,7 +18,7 @@ from pymc_is.core.methods._automatic import CostedTarget, OnlyMode
 from pymc_is.core.mixtures._laplace import SmoothPeak, is_only_peak
 from pymc_is.core.mixtures._mode_search import ModeSearch, TransportedSearch
 from pymc_is.core.mixtures._transport import CholeskyRow, carried, carried_back
-from pymc_is.latent._centring import at_peak
+from pymc_is.latent._centring import anchored, at_peak
 from pymc_is.latent._estimators import Effort
 from pymc_is.latent._guards import (
     NOT_SPLIT,
@@ -45,8 +45,7 @@ _NEWTON, _GROWTH = 10, 1.5
 _DEPTH = 50.0
 _WIDTHS = (0.7, 1.1, 1.6, 2.3)
 #: Draws, stages and steps.
-_ONE_STAGE = (1, 0, 8), (1, 1, 8), (1, 1, 16), (1, 1, 40)
-_ANNEALING = *_ONE_STAGE, (1, 12, 4), (1, 32, 4), (1, 72, 5), (1, 160, 7)
+_ANNEALING = (1, 0, 8), (1, 1, 8), (1, 1, 16), (1, 32, 4), (1, 72, 5), (1, 160, 7)
 #: In seconds: what an evaluation costs beyond the target, and screening and searching in all.
 _OVERHEAD, _SCREENING, _SEARCHING = 3e-5, 0.02, 0.2
 
@@ -223,8 +222,12 @@ def _tuned(
     best, least, lowest = None, math.inf, math.inf
     for effort in efforts:
         seconds = marginal.integrator.seconds(effort) + _OVERHEAD
-        if seconds > least or (lowest > 30 and effort.stages > 12):
+        if seconds > least or (lowest > 30 and effort.stages > 1):
             break
+        if effort.stages > 1 and not marginal.anchors and len(probes.rim):
+            marginal = anchored(
+                marginal.using(effort=effort._replace(stages=1, steps=16)), probes.rim, rng, threads
+            )
         variance, at_rim = variances(effort)
         lowest = min(lowest, variance)
         # Noise costs draws, and also fattens the tail of the weights.
