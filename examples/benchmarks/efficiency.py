@@ -1,4 +1,4 @@
-"""Time to a given precision: `pymc_is.sample()` beside its peers.
+"""Time to a given precision: `pymc_is.sample` beside its peers, all on the joint density.
 
 Run it from the repository's root: ``python -m examples.benchmarks.efficiency``. Efficiency is
 1 / (mean squared error of the log evidence x wall seconds). Each tool runs in a process of its own,
@@ -53,7 +53,7 @@ def _work(path, case, tool, seeds, limit, queue) -> None:
 
         def run(seed):
             return pmis.log_evidence(
-                pmis.sample(model=model, random_seed=seed, progressbar=False)
+                pmis.sample(latent=(), model=model, random_seed=seed, progressbar=False)
             ).value
 
         pmis.sample_importance(10, proposal="prior", model=model, progressbar=False)  # imports

@@ -34,6 +34,13 @@ def binary_groups(rng, n):
     pm.Bernoulli("y", logit_p=effect[group], observed=y)
 
 
+def zero_sum_counts(rng, n):
+    group = np.repeat(np.arange(n), 5)
+    effect = pm.Normal("mu") + pm.ZeroSumNormal("effect", pm.HalfNormal("tau"), shape=n)
+    y = rng.poisson(np.exp(rng.normal(1, 0.5, n))[group])
+    pm.Poisson("y", pt.exp(effect[group]), observed=y)
+
+
 def mixture_labels(rng, n):
     label = pm.Bernoulli("label", pm.Beta("share", 2, 2), shape=n)
     y = rng.normal(3 * (rng.random(n) < 0.4))
@@ -55,7 +62,7 @@ def count_walk(rng, n):
     pm.Poisson("y", pt.exp(_walk(n)), observed=y)
 
 
-MODELS = normal_groups, binary_groups, mixture_labels, normal_walk, count_walk
+MODELS = normal_groups, binary_groups, zero_sum_counts, mixture_labels, normal_walk, count_walk
 SIZES = 500, 5000
 
 
@@ -101,7 +108,5 @@ if __name__ == "__main__":
             # The second run finds its compiled code in the cache.
             peer = f"{min(apart(nuts, build, n) for _ in range(2)):.1f}" if n == SIZES[0] else ""
             name = build.__name__.replace("_", " ").capitalize()
-            print(
-                f"| {name} | {n:,} | {seconds:.1f} | {error} | {size:.0f} | {beyond:.0f} | {peer} |",
-                flush=True,
-            )
+            cells = name, f"{n:,}", f"{seconds:.1f}", error, f"{size:.0f}", f"{beyond:.0f}", peer
+            print("|", " | ".join(cells), "|", flush=True)

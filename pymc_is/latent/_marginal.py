@@ -115,11 +115,9 @@ class MarginalModel(CompiledModel):
     ) -> None:
         def work(first: int, stop: int) -> None:
             rows = slice(first, stop)
-            own = start if start.ndim == 1 else start[rows]
-            centring = (
-                self.anchors.nearest(points[rows]) if self.anchors else (own, self.correction)
-            )
-            keep(rows, self.integrator(points[rows], keys[rows], *centring, self.effort))
+            own = (start if start.ndim == 1 else start[rows]), self.correction
+            own = self.anchors.nearest(points[rows]) if self.anchors else own
+            keep(rows, self.integrator(points[rows], keys[rows], *own, self.effort))
 
         most = min(_PIECE_SECONDS / self.seconds, _PIECE_VALUES / self.joint.size)
         share(work, len(points), 8 * max(int(most / 8), 1), threads)

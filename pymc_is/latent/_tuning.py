@@ -222,7 +222,7 @@ def _tuned(
     best, least, lowest = None, math.inf, math.inf
     for effort in efforts:
         seconds = marginal.integrator.seconds(effort) + _OVERHEAD
-        if seconds > least or (lowest > 30 and effort.stages > 1):
+        if seconds > least or (lowest > 30 and effort.stages > 32):
             break
         if effort.stages > 1 and not marginal.anchors and len(probes.rim):
             marginal = anchored(

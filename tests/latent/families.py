@@ -186,7 +186,7 @@ def walk_by_covariance():
 # Sums that join every pair.
 
 MANY = np.arange(96) % 50
-DEVIATIONS = gaussian(Y, 4, (MANY == MANY[:, None]) - 1 / 50)
+DEVIATIONS = gaussian(Y, 4, (MANY[:, None] == MANY) - 1 / 50)
 
 
 @family(DEVIATIONS, "Integrated out 'mu', 'a'")

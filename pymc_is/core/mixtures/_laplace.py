@@ -78,12 +78,14 @@ def is_only_peak(
     checked = truer(np.vstack([mean, points]))
     strays = ~arrived(points, log_ps) & (checked[1:] - checked[0] > log_ps - peak.log_density - 5)
     strays &= log_ps > peak.log_density - depth
-    if (log_ps[strays] > peak.log_density).any():
+    if (strays & (log_ps > peak.log_density) & (checked[1:] > checked[0] + 1)).any():
         return False
     for point in points[strays][np.argsort(-log_ps[strays])[:3]]:
         way = search.log_density(point + _WAYPOINTS[:, None] * (mean - point))
-        if way.min() > way[0] - _SHALLOW:
+        if way.min() > min(way[0], way[-1]) - _SHALLOW:
             continue
+        if way[0] > way[-1]:
+            return False
         if (other := search.curvature(point, search.widths(point))) and other[1] < 0.1:
             return False
     return True
