@@ -12,6 +12,7 @@ import warnings
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import applys_between
+from pytensor.printing import pp
 
 from pymc_is.compiler import BatchedFunction, Judge, gradient, stabilised, to_double
 from pymc_is.compiler._reference import Reference
@@ -26,6 +27,8 @@ EXTREME = [0, 1, -1, 0.5, 2, 3, 49, 1e-9, -1e-20, 1e-200, 40, -40, 720, -750, 1e
 WHOLE = [0, 1, -1, 2, 3, -3, 4, 7, 49, 100, 127, -128, 255, 1000, 40000, 2**31 - 1, 2**40 + 1]
 LITERALS = [0, 1, -1, 2, 3, 10, 49, 100, 5000, 1103515245, 0.5, -0.5, 0.1, 2.5, 1e-3, 1.0]
 DTYPES = ["bool", "int8", "uint8", "int16", "int32", "int64", "float32", "float64"]
+#: Ops after which PyTensor's rewrites may never compute a value that would fail.
+_MAY_SKIP = {"Switch", "Shape"}
 
 
 def named(names):
@@ -133,7 +136,7 @@ def random_graph(rng, rough):
             moves = (rough_moves if rough and rng.random() < 0.5 else smooth_moves)(rng, a, b, c)
             with warnings.catch_warnings(action="ignore"):
                 new = moves[rng.integers(len(moves))]()
-        except (TypeError, NotImplementedError):  # PyTensor refuses these dtypes
+        except (TypeError, NotImplementedError, OverflowError):  # PyTensor refuses these dtypes
             continue
         pool.append(pt.specify_shape(new, [N]))
     return pool[3:]
@@ -164,7 +167,7 @@ def value_faults(seed, count=12):
             for i, value in enumerate(reference({X: point}, range(len(terms)))):
                 ops = {str(node.op) for node in applys_between([], [terms[i]])}
                 failed = isinstance(value.data, IndexError | ZeroDivisionError)
-                if failed and "Switch" not in ops and not np.isnan(row[i]):
+                if failed and not ops & _MAY_SKIP and not np.isnan(row[i]):
                     yield f"{backend}, term {i}: {row[i]!r} for {value.data!r}", terms[i], point
 
 
@@ -199,5 +202,5 @@ if __name__ == "__main__":
     for seed in range(*map(int, sys.argv[1:3])):
         for search in (value_faults, gradient_faults)[: 2 if seed % 3 == 0 else 1]:
             for sentence, output, point in search(seed):
-                print(f"Seed {seed}, {sentence} at {point.tolist()}\n  {pytensor.pp(output)[:700]}")
+                print(f"Seed {seed}, {sentence} at {point.tolist()}\n  {pp(output)[:700]}")
                 break

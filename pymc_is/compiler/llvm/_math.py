@@ -220,7 +220,7 @@ def _erfcx_coefficients() -> list[float]:
 
 def _erfcx_of_positive(x: Vector) -> Vector:
     inverse = 1 / (x + 4)
-    return _polynomial(1 - inverse * 8, _erfcx_coefficients()) * inverse
+    return x.equals(0).where(1.0, _polynomial(1 - inverse * 8, _erfcx_coefficients()) * inverse)
 
 
 def _exp_of_square(x: Vector, sign: int) -> Vector:

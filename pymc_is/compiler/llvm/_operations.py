@@ -43,6 +43,13 @@ def _modulo(a: Vector, b: Vector) -> Vector:
     return (rest.differs(0) & ((rest < 0) ^ (b < 0))).where(rest + b, rest).intrinsic("copysign", b)
 
 
+def _floor_divide(a: Vector, b: Vector) -> Vector:
+    rest = by_lane("fmod", a, b)
+    whole = ((a - rest) / b).intrinsic("rint")
+    floor = (rest.differs(0) & ((rest < 0) ^ (b < 0))).where(whole - 1, whole)
+    return b.equals(0).where(a / b, floor.intrinsic("copysign", a / b))
+
+
 def _to_integer(x: Vector) -> Vector:
     x = x.as_float()
     return (abs(x) < 2.0**63).where(x.intrinsic("trunc"), -(2.0**63))
@@ -79,7 +86,7 @@ _OPERATIONS: dict[str, Callable[..., Vector]] = {
     "isnan": lambda x: x.as_float().differs(x.as_float()),
     "isinf": lambda x: abs(x.as_float()).equals(np.inf),
     "mod": _modulo,
-    "floor_divide": lambda a, b: ((a - _modulo(a, b)) / b).intrinsic("rint"),
+    "floor_divide": _floor_divide,
     "deg2rad": lambda x: x * (math.pi / 180),
     "rad2deg": lambda x: x * (180 / math.pi),
     "random": _random,

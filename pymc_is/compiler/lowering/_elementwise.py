@@ -165,8 +165,10 @@ def _softmax_gradient(context: Context, node: Any, outer: Node, softmax: Node) -
 @rule("CumOp")
 def _running(context: Context, node: Any, x: Node) -> Node:
     x = reshape(x, [x.size]) if node.op.axis is None else x
-    result = tape.accumulate(node.op.mode, x, node.op.axis or 0)
-    return as_dtype(result, node.outputs[0].type.dtype)
+    # Python and Numba count in 64 bits, whatever the declared type. Only C would wrap around.
+    return tape.accumulate(
+        node.op.mode, tape.cast(x, "i") if x.kind == "b" else x, node.op.axis or 0
+    )
 
 
 @rule("CheckAndRaise", "Assert", "CheckParameterValue")
