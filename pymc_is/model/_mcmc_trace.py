@@ -20,6 +20,7 @@ from pymc_is.core._protocols import Array, Labels
 from pymc_is.core._same_data import arrays_of, data_difference, same_values
 from pymc_is.core._thresholds import DRIFT_Z, DRIFT_Z_REFUSED, MAX_R_HAT, MAX_ROUNDED_SHARE, MIN_ESS
 from pymc_is.core.errors._autocorrelation import mean_se, mixing
+from pymc_is.core.errors._codes import coded
 from pymc_is.core.methods._stationarity import Drift
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._posterior_draws import completed, posterior_points
@@ -69,8 +70,12 @@ class McmcTrace:
                 "sample_importance(proposal=trace).",
             )
         return (
-            f"The draws do not follow the model's posterior (z = {drift.z:.1f}). The chains have "
-            "not converged, or the trace is from another model. Sample again, with more tuning.",
+            coded(
+                "not_stationary",
+                f"The draws do not follow the model's posterior (z = {drift.z:.1f}). The chains "
+                "have not converged, or the trace is from another model. Sample again, with more "
+                "tuning.",
+            ),
         )
 
 
@@ -124,13 +129,21 @@ def read_trace(trace: Result, compiled: CompiledModel, labels: Labels, threads: 
     r_hat, ess, problems = _judge_chains(compiled, points, log_target)
     if divergences:
         problems.append(
-            f"The trace has {divergences} divergence(s), so the chains may have missed part of the "
-            "posterior. Raise target_accept, reparametrise the model, or use pymc_is.sample()."
+            coded(
+                "divergences",
+                f"The trace has {divergences} divergence(s), so the chains may have missed part of "
+                "the posterior. Raise target_accept, reparametrise the model, or use "
+                "pymc_is.sample().",
+            )
         )
     if np.mean(~alive) > MAX_ROUNDED_SHARE:
         problems.append(
-            f"{np.mean(~alive):.1%} of the draws were rounded onto a bound of their variable, "
-            "where they have no density. Use a prior that is less extreme, or pymc_is.sample()."
+            coded(
+                "float_range",
+                f"{np.mean(~alive):.1%} of the draws were rounded onto a bound of their variable, "
+                "where they have no density. Use a prior that is less extreme, or "
+                "pymc_is.sample().",
+            )
         )
     return McmcTrace(
         posterior, points, log_target, bool(lp_matches), r_hat, ess, divergences, tuple(problems)
@@ -261,13 +274,19 @@ def _judge_chains(
     problems = []
     if r_hat.max() > MAX_R_HAT:
         problems.append(
-            f"The chains disagree, with each other or with their own halves: R-hat is "
-            f"{r_hat.max():.3g} for {owner(r_hat.argmax())}, above {MAX_R_HAT}. They may sit in "
-            "different modes. Sample for longer, or use pymc_is.sample()."
+            coded(
+                "chains_disagree",
+                "The chains disagree, with each other or with their own halves: R-hat is "
+                f"{r_hat.max():.3g} for {owner(r_hat.argmax())}, above {MAX_R_HAT}. They may sit "
+                "in different modes. Sample for longer, or use pymc_is.sample().",
+            )
         )
     elif ess.min() < MIN_ESS:
         problems.append(
-            f"The trace is worth only {ess.min():.0f} independent draws of {owner(ess.argmin())}, "
-            f"below {MIN_ESS}. Sample for longer."
+            coded(
+                "low_ess",
+                f"The trace is worth only {ess.min():.0f} independent draws of "
+                f"{owner(ess.argmin())}, below {MIN_ESS}. Sample for longer.",
+            )
         )
     return float(r_hat.max()), float(ess.min()), problems

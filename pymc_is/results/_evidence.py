@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is._version import __version__
 from pymc_is.core._protocols import Array
+from pymc_is.core.errors._codes import codes_of
 from pymc_is.core.errors._estimate import Estimate, difference, with_problems
 
 FORMAT_VERSION = 1
@@ -103,6 +104,7 @@ def evidence_group(found: Evidence) -> xr.Dataset:
         "inference_library": "pymc_is",
         "inference_library_version": __version__,
         "problems": _joined(found.all_problems),
+        "problem_codes": _joined(codes_of(found.all_problems)),
         "run_problems": _joined(found.problems),
         "prior_mass_problems": _joined(mass.log_mass.problems),
         "improper_priors": _joined(mass.improper),

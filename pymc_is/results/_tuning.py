@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_is.core.errors._codes import codes_of
 from pymc_is.core.errors._estimate import with_verdict
 
 
@@ -45,6 +46,11 @@ class Tuning:
     def reliable(self) -> bool:
         """Whether no check found a problem."""
         return not self.problems
+
+    @property
+    def codes(self) -> tuple[str, ...]:
+        """The stable code of each of the `problems`."""
+        return codes_of(self.problems)
 
     def __repr__(self) -> str:
         shown = []

@@ -15,6 +15,7 @@ from pymc_is.core._protocols import Array, Labels
 from pymc_is.core._same_data import arrays_of
 from pymc_is.core._thresholds import MAX_MISSED_MASS
 from pymc_is.core.errors._autocorrelation import batches
+from pymc_is.core.errors._codes import coded
 from pymc_is.core.errors._estimate import warn_unreliable
 from pymc_is.core.methods._automatic import OnlyMode
 from pymc_is.core.methods._bridge import Bridged, bridge, fit_bridge_proposal, missed_mass
@@ -116,9 +117,13 @@ def sample_bridge(
         problems = read.problems + read.drift_problems(drift) + job.doubts
         if missed > MAX_MISSED_MASS:
             problems += (
-                f"The chains missed part of the posterior: a search from the prior found another "
-                f"region or mode, with roughly {missed:.2g} times the mass that they explored. The "
-                "evidence is too low. Use pymc_is.sample(), or remove a symmetry of the model.",
+                coded(
+                    "missed_mass",
+                    "The chains missed part of the posterior: a search from the prior found "
+                    f"another region or mode, with roughly {missed:.2g} times the mass that they "
+                    "explored. The evidence is too low. Use pymc_is.sample(), or remove a symmetry "
+                    "of the model.",
+                ),
             )
         problems += job.problems(flat[:: max(len(flat) // 1000, 1)], run.cores)
         report_nans(target, 0.0, None)

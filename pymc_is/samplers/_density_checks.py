@@ -10,6 +10,7 @@ from pymc_is._compat._state import silenced
 from pymc_is.core._particles import faulty_rows
 from pymc_is.core._protocols import Array, Proposal
 from pymc_is.core._thresholds import MAX_NAN_SHARE
+from pymc_is.core.errors._codes import coded
 from pymc_is.core.errors._estimate import warn
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._remedy import DensityMismatch
@@ -63,9 +64,12 @@ def posterior_problems(target: CompiledModel, draws: Array, threads: int) -> tup
     if (name := target.cut_off(draws, target.verify(draws, threads))) is None:
         return ()
     return (
-        f"The log density of {name!r} overflows or underflows at the edge of the posterior, which "
-        "cuts part of it off. Write it on the log scale, as with pm.math.logsumexp or "
-        "pm.math.softmax, or rescale the data.",
+        coded(
+            "float_range",
+            f"The log density of {name!r} overflows or underflows at the edge of the posterior, "
+            "which cuts part of it off. Write it on the log scale, as with pm.math.logsumexp or "
+            "pm.math.softmax, or rescale the data.",
+        ),
     )
 
 

@@ -11,6 +11,7 @@ from pymc_is._checks import check_memory
 from pymc_is._compat._arviz import Result
 from pymc_is.core._protocols import Array, Labels, Proposal
 from pymc_is.core.errors._averages import Weighted
+from pymc_is.core.errors._codes import coded
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.methods._automatic import Budget, automatic
 from pymc_is.core.methods._integrability import non_integrable
@@ -124,7 +125,12 @@ class Job:
             values, log_jacobian, typical = found.values, found.log_jacobian, found.typical
             log_target = found.log_density.reshape(shape)
             if found.flaw:
-                problems += (f"{refusal(self.marginal.plan.names, found.flaw)} Use latent=().",)
+                problems += (
+                    coded(
+                        "latent_integral",
+                        f"{refusal(self.marginal.plan.names, found.flaw)} Use latent=().",
+                    ),
+                )
         else:
             (values, log_jacobian), typical = self.own_scale(flat, outside, run.cores), flat[rows]
         problems += self.problems(typical, run.cores)
@@ -183,8 +189,11 @@ class Job:
             return ()
         names = ", ".join(map(repr, dict.fromkeys(owners[found])))
         return (
-            f"The target seems to have no finite integral: its density does not decay along "
-            f"{names}. Give a proper prior, or data that constrain it.",
+            coded(
+                "infinite_integral",
+                f"The target seems to have no finite integral: its density does not decay along "
+                f"{names}. Give a proper prior, or data that constrain it.",
+            ),
         )
 
 

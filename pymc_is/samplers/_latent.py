@@ -8,6 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from pymc_is.core._protocols import Array, Proposal, Rng
+from pymc_is.core.errors._codes import coded
 from pymc_is.core.methods._automatic import Budget, OnlyMode
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
@@ -137,7 +138,9 @@ def marginalized(
             job.history.append(refusal(plan.names, reason))
             advised = f"{job.history[-1]} Name others in `latent`, or none with latent=()."
             if names and outcome:
-                return replace(job, marginal=marginal, doubts=(advised,)), outcome.found
+                return replace(
+                    job, marginal=marginal, doubts=(coded("latent_integral", advised),)
+                ), outcome.found
             if names:
                 raise ValueError(advised) from None
     return job, attempt(job.compiled, None).found

@@ -10,6 +10,7 @@ from scipy import special
 from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MAX_INCLUSION_SE, SHORTFALL_Z
 from pymc_is.core.errors._averages import Weighted, weighted_mean
+from pymc_is.core.errors._codes import coded
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.weights._log_weights import normalize
 
@@ -81,8 +82,11 @@ def inclusion_problems(inclusion: Estimate) -> tuple[str, ...]:
     if (se := np.max(inclusion.se, initial=0)) <= MAX_INCLUSION_SE:
         return ()
     return (
-        f"An inclusion probability has a standard error of {se:.2g}: the particles are too few, "
-        "or the chains settled on different subsets. Use more draws.",
+        coded(
+            "imprecise",
+            f"An inclusion probability has a standard error of {se:.2g}: the particles are too "
+            "few, or the chains settled on different subsets. Use more draws.",
+        ),
     )
 
 
@@ -129,8 +133,11 @@ def shortfall_problems(normalizer: Estimate, log_bound: float) -> tuple[str, ...
     if normalizer.value + max(SHORTFALL_Z * normalizer.se, rounding) >= log_bound:
         return ()
     return (
-        f"The log normaliser is too low by at least {log_bound - normalizer.value:.3g}, as some "
-        "subsets alone sum to more: the run found them late, or not at all. They may hold "
-        "predictors that only matter together. Use method='smc' with more draws or sweeps, or "
-        "make such predictors a group.",
+        coded(
+            "missed_mass",
+            f"The log normaliser is too low by at least {log_bound - normalizer.value:.3g}, as "
+            "some subsets alone sum to more: the run found them late, or not at all. They may hold "
+            "predictors that only matter together. Use method='smc' with more draws or sweeps, or "
+            "make such predictors a group.",
+        ),
     )

@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_is._checks import check_number
 from pymc_is._compat._arviz import Result
 from pymc_is._compat._state import silenced
+from pymc_is.core.errors._codes import coded
 from pymc_is.core.errors._estimate import Estimate, ReliabilityWarning, warn
 from pymc_is.core.weights._log_weights import ZeroWeightsError
 from pymc_is.results._constants import log_normalizer_ratio
@@ -110,7 +111,10 @@ def compare_proposals(
 
 def _estimate(idata: Result, what: Quantity | None, self_normalized: bool) -> Estimate:
     if not read_evidence(idata).normalized and (what is None or not self_normalized):
-        problem = "The proposal is not normalised, so it gives only self-normalised expectations."
+        problem = coded(
+            "unnormalized_proposal",
+            "The proposal is not normalised, so it gives only self-normalised expectations.",
+        )
         return Estimate(math.nan, math.nan, problems=(problem,))
     if what is None:
         return log_normalizer_ratio(idata)

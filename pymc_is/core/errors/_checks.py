@@ -16,6 +16,7 @@ from pymc_is.core._thresholds import (
     MAX_PARETO_K,
     MIN_ESS,
 )
+from pymc_is.core.errors._codes import coded
 
 
 def heavy_tailed(k: float, peak: float, dof: float, n: int) -> bool:
@@ -32,13 +33,20 @@ def weight_problems(ess: float, k: float, heavy: bool) -> tuple[str, ...]:
     problems = []
     if heavy:
         problems.append(
-            f"The weights are heavy-tailed (Pareto k = {k:.2f}, above {MAX_PARETO_K}), so the "
-            "standard error is too low. Use a proposal with heavier tails, or pymc_is.sample()."
+            coded(
+                "heavy_tail",
+                f"The weights are heavy-tailed (Pareto k = {k:.2f}, above {MAX_PARETO_K}), so the "
+                "standard error is too low. Use a proposal with heavier tails, or "
+                "pymc_is.sample().",
+            )
         )
     if ess < MIN_ESS:
         problems.append(
-            f"The effective sample size is only {ess:.1f}, below {MIN_ESS}. Use more draws or a "
-            "proposal closer to the target."
+            coded(
+                "low_ess",
+                f"The effective sample size is only {ess:.1f}, below {MIN_ESS}. Use more draws or "
+                "a proposal closer to the target.",
+            )
         )
     return tuple(problems)
 
@@ -47,7 +55,12 @@ def chain_problems(log_z: Array, se: Array) -> tuple[str, ...]:
     """Describe what is wrong with chains' estimates of log Z, given each chain's own error."""
     chains = len(log_z)
     if not np.isfinite(log_z).all():
-        return ("In some chains every weight is zero. Use more draws or a better proposal.",)
+        return (
+            coded(
+                "chains_disagree",
+                "In some chains every weight is zero. Use more draws or a better proposal.",
+            ),
+        )
     variance = float(np.mean(np.square(se)))
     if chains < 2 or not variance > 0:
         return ()
@@ -56,9 +69,12 @@ def chain_problems(log_z: Array, se: Array) -> tuple[str, ...]:
     if special.chdtrc(chains - 1, statistic) > CHAIN_TEST_LEVEL:
         return ()
     return (
-        f"The chains disagree: their log normalisers have a spread of {math.sqrt(spread):.2g}, "
-        f"where their standard errors allow {math.sqrt(variance):.2g}. Some may have missed part "
-        "of the target. Use more draws.",
+        coded(
+            "chains_disagree",
+            f"The chains disagree: their log normalisers have a spread of {math.sqrt(spread):.2g}, "
+            f"where their standard errors allow {math.sqrt(variance):.2g}. Some may have missed "
+            "part of the target. Use more draws.",
+        ),
     )
 
 
@@ -66,4 +82,9 @@ def precision_problems(se: float) -> tuple[str, ...]:
     """Describe an error of log Z that is too large to stand for an interval."""
     if se <= MAX_LOG_SE:
         return ()
-    return (f"The standard error of log Z is {se:.2g}, too large to be sure of. Use more draws.",)
+    return (
+        coded(
+            "imprecise",
+            f"The standard error of log Z is {se:.2g}, too large to be sure of. Use more draws.",
+        ),
+    )

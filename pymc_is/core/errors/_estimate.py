@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from pymc_is._checks import check_number
+from pymc_is.core.errors._codes import codes_of
 
 
 class ReliabilityWarning(UserWarning):
@@ -28,7 +29,7 @@ class Estimate:
     ess : float or ndarray
         The effective sample size behind it.
     problems : tuple of str
-        What is wrong and what to try. Empty for a reliable estimate.
+        What is wrong and what to try, each ending in its code. Empty for a reliable estimate.
     dof : float or ndarray
         The degrees of freedom of `se`. `interval` widens when there are few.
     pareto_k : float or ndarray
@@ -54,6 +55,11 @@ class Estimate:
     def reliable(self) -> bool:
         """Whether no check found a problem."""
         return not self.problems
+
+    @property
+    def codes(self) -> tuple[str, ...]:
+        """The stable code of each of the `problems`, such as ``"heavy_tail"``."""
+        return codes_of(self.problems)
 
     def interval(self, prob: float = 0.95) -> tuple[Any, Any]:
         """Return the (low, high) Student-t confidence interval of probability `prob`."""

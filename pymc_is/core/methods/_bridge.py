@@ -36,6 +36,7 @@ from pymc_is.core._thresholds import MIN_OVERLAP
 from pymc_is.core.errors._autocorrelation import mean_se
 from pymc_is.core.errors._averages import Weighted, mean_weight
 from pymc_is.core.errors._checks import precision_problems
+from pymc_is.core.errors._codes import coded
 from pymc_is.core.errors._estimate import Estimate, difference, with_problems
 from pymc_is.core.methods._importance import blocks_per_chain
 from pymc_is.core.methods._stationarity import Drift, drift
@@ -186,10 +187,11 @@ def solve(inner: Array, outer: Array, twin: Array | None = None) -> tuple[Estima
 
 
 def _poor_overlap(overlap: float) -> str:
-    return (
+    return coded(
+        "poor_overlap",
         f"The posterior and the proposal fitted to it overlap poorly: only {overlap:.1f} effective "
         f"draws lie in both, below {MIN_OVERLAP}. Use a longer trace, reparametrise the model, "
-        "or use pymc_is.sample()."
+        "or use pymc_is.sample().",
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from scipy import special
 
 from pymc_is.core._thresholds import MAX_LOST_SE, MAX_PARETO_K, MIN_ESS, MIN_TERMS
+from pymc_is.core.errors._codes import coded
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.errors._streaming import RunningMean, WeightMoments
 
@@ -17,30 +18,41 @@ def integral_estimate(mean: RunningMean, sizes: WeightMoments, lost: int) -> Est
     """
     details = {"variance": mean.se * mean.se, "running": mean.path}
     if not sizes.alive:
-        problem = (
+        problem = coded(
+            "few_terms",
             f"The integrand was zero at all {mean.count:,} draws, so the standard error is not "
-            "known. Use a proposal with mass where it is not zero."
+            "known. Use a proposal with mass where it is not zero.",
         )
         return Estimate(0.0, math.inf, 0.0, (problem,), draws=mean.count, details=details)
     tail = sizes.estimate()
     problems: tuple[str, ...] = ()
     if tail.ess < MIN_ESS:
         problems = (
-            f"In effect only {tail.ess:.1f} terms carry this integral, fewer than {MIN_ESS}. Use "
-            "more draws, or a proposal that is closer to the absolute value of the integrand.",
+            coded(
+                "low_ess",
+                f"In effect only {tail.ess:.1f} terms carry this integral, fewer than {MIN_ESS}. "
+                "Use more draws, or a proposal that is closer to the absolute value of the "
+                "integrand.",
+            ),
         )
     elif tail.problems:
         problems = (
-            f"The terms of this integral are heavy-tailed (Pareto k = {tail.pareto_k:.2f}, above "
-            f"{MAX_PARETO_K}), so the standard error is too low. Use a proposal with heavier "
-            "tails, or with more mass where the integrand is large, and check that the integral is "
-            "finite.",
+            coded(
+                "heavy_tail",
+                f"The terms of this integral are heavy-tailed (Pareto k = {tail.pareto_k:.2f}, "
+                f"above {MAX_PARETO_K}), so the standard error is too low. Use a proposal with "
+                "heavier tails, or with more mass where the integrand is large, and check that the "
+                "integral is finite.",
+            ),
         )
     if lost / mean.count * math.exp(tail.value) > MAX_LOST_SE * mean.se:
         problems += (
-            f"{lost:,} of the {mean.count:,} draws were rounded onto the edge of the proposal's "
-            "support, where it has no finite density, so the integral leaves their share out. Use "
-            "a less extreme proposal, or change the variable of integration.",
+            coded(
+                "float_range",
+                f"{lost:,} of the {mean.count:,} draws were rounded onto the edge of the "
+                "proposal's support, where it has no finite density, so the integral leaves their "
+                "share out. Use a less extreme proposal, or change the variable of integration.",
+            ),
         )
     # Terms that are all alike leave only rounding, which is still an error.
     se = max(mean.se, 4 * math.ulp(mean.mean))
@@ -62,8 +74,11 @@ def volume_estimate(mean: RunningMean, hits: int, box: float) -> Estimate:
     if hits < MIN_TERMS:
         found = f"Only {hits} of {n:,} points" if hits else f"None of the {n:,} points"
         problems = (
-            f"{found} fell inside, so little is known but an upper bound: the volume is below "
-            f"{upper:.3g}, with 95% confidence. Use a tighter box or more draws.",
+            coded(
+                "few_terms",
+                f"{found} fell inside, so little is known but an upper bound: the volume is below "
+                f"{upper:.3g}, with 95% confidence. Use a tighter box or more draws.",
+            ),
         )
     details = {
         "hits": hits,

@@ -68,7 +68,8 @@ def run_stepwise(
     normalizer, weighted = pool_lineages(lineages)
     # These weights take few values and are bounded, so a fitted tail says little. What it would
     # warn of, subsets that matter and were never drawn, is what `drift_problems` looks for.
-    kept = tuple(text for text in normalizer.problems if "Pareto k" not in text)
+    pairs = zip(normalizer.problems, normalizer.codes, strict=True)
+    kept = tuple(text for text, code in pairs if code != "heavy_tail")
     normalizer = replace(normalizer, problems=kept)
     inclusion = shares(weighted, np.stack(subsets), normalizer.ess)
     log_best = _backward_elimination(problem, prior)[1]

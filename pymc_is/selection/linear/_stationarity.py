@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_is.core._protocols import Rng
 from pymc_is.core._thresholds import DRIFT_Z, INCLUSION_DRIFT
+from pymc_is.core.errors._codes import coded
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
 from pymc_is.selection._summaries import SelectionRun
@@ -43,7 +44,10 @@ def drift_problems(
     if not (moved := drift > DRIFT_Z * se + INCLUSION_DRIFT).any():
         return ()
     return (
-        f"Markov chains started from the particles move an inclusion probability by "
-        f"{drift[moved].max():.2g}, far beyond its standard error: the steps lost part of the "
-        "posterior. Use method='smc'.",
+        coded(
+            "not_stationary",
+            f"Markov chains started from the particles move an inclusion probability by "
+            f"{drift[moved].max():.2g}, far beyond its standard error: the steps lost part of the "
+            "posterior. Use method='smc'.",
+        ),
     )
