@@ -9,15 +9,10 @@ ONE_DATUM = stats.norm.logpdf(1, 0, np.sqrt(2))
 
 
 def assert_close(estimate, exact, largest_se=np.inf, *, errors=4.0, slack=0.0):
-    """Assert a reliable estimate, a small standard error, and the truth within `errors` of them.
-
-    With ``errors=None`` the truth must lie in the 99.99% interval, for errors of few degrees.
-    """
+    """Assert a reliable estimate, a small standard error, and the truth within `errors` of them."""
     assert estimate.reliable, estimate.problems
     assert np.all(estimate.se <= largest_se), estimate
-    reach = (
-        estimate.interval(0.9999)[1] - estimate.value if errors is None else errors * estimate.se
-    )
+    reach = errors * estimate.se
     assert np.all(np.abs(estimate.value - exact) <= reach + slack + 1e-12), (estimate, exact)
 
 

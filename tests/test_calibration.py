@@ -23,7 +23,8 @@ SLICE = {
 def test_intervals_cover_the_truth(name):
     seeds = SLICE[name]
     table = calibration.trials(name, range(seeds))
-    assert not table["wrong"][table["reliable"]].any()
+    # On 20 degrees of freedom, one estimate in 1,400 is beyond four errors.
+    assert table["wrong"][table["reliable"]].sum() <= stats.binom.ppf(0.999, len(table), 1 / 1400)
     # The estimates of one run are dependent, so each kind counts as `seeds` trials at most.
     for _, rows in table.groupby("kind"):
         assert (~rows["reliable"]).mean() * seeds <= stats.binom.ppf(0.999, seeds, 0.02)

@@ -3,19 +3,21 @@
 import contextlib
 import copy
 import threading
+import time
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pytensor
 
+from pymc_is._budget import heed
 from pymc_is._compat._pytensor import numba_kernel, one_point_mode
 from pymc_is._compat._state import compiling, silenced
 from pymc_is.compiler._numpy_backend import NumpyRunner
 from pymc_is.compiler._threads import share
 from pymc_is.compiler.tape._node import Arrays
 
-_PIECE = 64
+_FEWEST_ROWS, _PIECE, _PIECE_SECONDS = 2, 64, 0.1
 
 
 class NeedsPython(Exception):
@@ -43,11 +45,14 @@ class _RowLoop:
     def __call__(self, arrays: Arrays, n: int, rng: Any, threads: int) -> Arrays:
         results = self._fallback.allocate(arrays, n)
         own, failed = [np.array(x, order="C") for x in arrays], np.zeros(n, bool)
-        piece = max(_PIECE, min(n // (8 * threads), 64 * _PIECE))
+        # Nothing says what a row costs here, so the first are timed. Pieces change no result.
+        began, first = time.monotonic(), min(n, _FEWEST_ROWS)
+        self._rows(0, first, own, results, failed)
+        timely = first * _PIECE_SECONDS / (time.monotonic() - began + 1e-6)
         share(
-            lambda a, b: self._rows(a, b, own, results, failed),
-            n,
-            piece,
+            lambda a, b: self._rows(first + a, first + b, own, results, failed),
+            n - first,
+            max(int(min(timely, max(_PIECE, n // (8 * threads)))), 1),
             threads if self.parallel else 1,
         )
         if failed.any():
@@ -73,6 +78,7 @@ class CRunner(_RowLoop):
     def _rows(self, start: int, stop: int, arrays: list, results: list, failed: np.ndarray) -> None:
         with self._lock, np.errstate(all="ignore"):
             for row in range(start, stop):
+                heed()
                 failed[row] = True
                 with contextlib.suppress(Exception):
                     values = self._function(*[x[row, ...] for x in arrays])

@@ -3,6 +3,9 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+
+from pymc_is._budget import heed
 
 _pools: dict[int, ThreadPoolExecutor] = {}
 
@@ -18,6 +21,7 @@ def share(work: Callable[[int, int], None], rows: int, piece: int, threads: int)
     def drain() -> None:
         try:
             for start in starts:
+                heed()
                 work(start, min(start + piece, rows))
         finally:  # after an error or an interrupt, leave the others nothing to start
             for _ in starts:
@@ -29,7 +33,7 @@ def share(work: Callable[[int, int], None], rows: int, piece: int, threads: int)
     process = os.getpid()  # a forked child does not inherit its parent's threads
     if process not in _pools:
         _pools[process] = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="pymc_is")
-    futures = [_pools[process].submit(drain) for _ in range(helpers)]
+    futures = [_pools[process].submit(copy_context().run, drain) for _ in range(helpers)]
     drain()
     for future in futures:
         if not future.cancel():

@@ -46,6 +46,14 @@ class Target(Protocol):
     def has_gradient(self) -> bool:
         """Whether `gradient` works. Asking may compile it."""
 
+    @property
+    def seconds(self) -> float:
+        """A guess at the time for one point on one core, which depends on no clock."""
+
+    @property
+    def is_concave(self) -> bool:
+        """Whether the log density is certainly concave."""
+
     def terms(self, points: Array, threads: int = 1) -> Array:
         """Return the ``(n, terms)`` log-density terms, Jacobians included and NaN left as it is."""
 

@@ -29,6 +29,9 @@ MIN_DECAY_POWER = 1.01
 #: The share of the prior or the proposal at which the density may be NaN without a warning. If the
 #: likelihood there is average, log Z moves by as much: a quarter of the default tolerance.
 MAX_NAN_SHARE = 0.005
+#: A term is a stand-in for zero if it is flat below the first of these, over the posterior and the
+#: prior alike, or is a Potential below the second (chosen: people write -1e10, -1e6 or -9999).
+FLAT_FLOOR, DEEP_FLOOR = -990.0, -1e8
 
 # SMC
 
@@ -42,6 +45,9 @@ CHAIN_TEST_LEVEL, CHAIN_SE_FACTOR = 1e-3, 1.5
 MIN_ANCESTORS, MIN_CHAIN_ANCESTORS = 8, 1.5
 #: The fewest particles from which a chain can tune its moves: 93.8% and 96.3%.
 MIN_PARTICLES = 100
+#: The independent particles that a region must have been due, for none to show that it was missed:
+#: by chance, 5e-5.
+MIN_MISSED_DRAWS = 10
 #: The lag-1 correlation at which four states are worth 1.04 draws, and in how many stages (chosen).
 STUCK_CORRELATION, STUCK_STAGES = 0.97, 3
 
@@ -71,11 +77,18 @@ SHORTFALL_Z = 5.0
 
 # `sample` (chosen, on the benchmark models)
 
-#: The gap between its two estimates: so many standard errors plus so much, and against the best
-#: chain `SHORTFALL_Z` errors plus so much.
-CROSS_CHECK_Z, CROSS_CHECK_GAP, CROSS_CHECK_BEST_GAP = 4.5, 0.02, 0.5
-#: Up to this k, and above this ESS, a heavy tail widens the standard error and is not flagged.
-MAX_EXTRAPOLATED_K, MIN_EXTRAPOLATED_ESS = 0.8, 1000
+#: The z of a change, between the halves of the Markov chains, in the mass above the cutoff. By
+#: chance 0.15%, on 31 degrees of freedom, and then the run is only made again.
+TAIL_DRIFT_Z = 3.5
+#: The chains are stuck if those halves are more correlated than this, and if what lasts exceeds
+#: the standard error and than this share of the mass: a tenth of the default tolerance.
+MAX_STUCK_CORRELATION, MAX_STUCK_MASS = 0.5, 0.002
+#: An unbiased estimate of Z is this many times too high once in as many runs, at most.
+MAX_SHORTFALL_ODDS = 1000
+#: The variance of the log of a noisy target above which the tail of its weights is judged too.
+MAX_NOISE = 0.01
+#: How many times `tolerance` the standard error may turn out, before the run is made again.
+MAX_OVERSHOOT = 1.5
 #: How many times `tolerance` the standard error may be when the budget ends.
 MAX_TOLERANCES = 3
 

@@ -12,6 +12,7 @@ from pymc_is.core.mixtures._transport import carried_back
 from pymc_is.latent._conditional import Correction
 from pymc_is.latent._estimators import Effort
 from pymc_is.latent._marginal import Anchors, MarginalModel
+from pymc_is.latent._nodes import Unsuitable
 
 #: The most rounds in a centring, the most centrings, and the steps of L-BFGS between two.
 _ROUNDS, _CLIMBS, _STEPS = 8, 16, 12
@@ -20,6 +21,8 @@ _ROUNDS, _CLIMBS, _STEPS = 8, 16, 12
 _PAIRS, _GOOD_VARIANCE = 32, 0.2
 #: The draws that place anchors, their spread for each point of the rim, and the most axes.
 _PILOT, _WIDTH, _MOST_AXES = 512, 0.35, 4
+#: The sd of the log weights beyond which a start is not worth improving.
+_HOPELESS = 1e4
 
 
 def _started_at(marginal: MarginalModel, point: Array) -> MarginalModel:
@@ -33,7 +36,9 @@ def _started_at(marginal: MarginalModel, point: Array) -> MarginalModel:
     return marginal
 
 
-def _centred_at(marginal: MarginalModel, point: Array, rng: Rng) -> MarginalModel:
+def _centred_at(
+    marginal: MarginalModel, point: Array, rng: Rng, is_anchor: bool = False
+) -> MarginalModel:
     """Centre the fit at `point`, on the normal that maximises the evidence lower bound if need be.
 
     That normal's slope and curvature are means over its own draws. In many dimensions the mode can
@@ -55,6 +60,8 @@ def _centred_at(marginal: MarginalModel, point: Array, rng: Rng) -> MarginalMode
     near = marginal.using(start=marginal.integrated(point[None], np.full(1, 0.5)).mode[0])
     if (other := log_weights(near)).mean() > first.mean():  # the climb ran off along a ridge
         best, first = near, other
+    if not is_anchor and first.std() + 1e-9 * abs(first.mean()) > _HOPELESS:
+        raise Unsuitable("Newton's method did not find their mode")
     marginal = best
     bound, step = first.mean(), 0.9
     for _ in range(2 * _ROUNDS):
@@ -89,7 +96,7 @@ def anchored(marginal: MarginalModel, rim: Array, rng: Rng, threads: int) -> Mar
     steps = (np.sqrt(variances.clip(0)) * axes).T[::-1][:_MOST_AXES]
     offsets = np.vstack([0 * steps[0], 1.2 * steps[0], -1.2 * steps[0], 2.2 * steps, -2.2 * steps])
     points = middle + (weight @ white + offsets) @ root
-    fits = [_centred_at(marginal.using(anchors=None), point, rng) for point in points]
+    fits = [_centred_at(marginal.using(anchors=None), point, rng, True) for point in points]
     parts = zip(*((each.start, *each.correction) for each in fits), strict=True)
     starts, *corrections = (np.array(np.broadcast_arrays(*part)) for part in parts)
     columns = (x.reshape(len(points), -1) for x in corrections)
@@ -116,7 +123,8 @@ def at_peak(
     if not smooth.size or smooth.discrete.any():
         return smooth, None
     if smooth.is_exact:
-        return smooth, next(filter(None, (climbed(search, start) for start in starts)), None)
+        climbs = (climbed(search, start) for start in starts)
+        return smooth, next((peak for peak, is_smooth in climbs if is_smooth), None)
     shape, moved, stretch = search.widths(point), np.zeros(len(point)), 1.0
     for _ in range(_CLIMBS):
         if not len(ends := search.maximize(point[None], shape, _STEPS)[0]):

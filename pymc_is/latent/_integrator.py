@@ -9,6 +9,7 @@ import numpy as np
 from pymc_is.compiler import TapeFunction
 from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape import _moves as moves
+from pymc_is.compiler.tape._cost import nanoseconds
 from pymc_is.compiler.tape._coupling import Coupling
 from pymc_is.compiler.tape._node import Node, placeholder
 from pymc_is.compiler.tape._replace import replace
@@ -23,7 +24,6 @@ from pymc_is.latent._nodes import (
     Unsuitable,
     joined,
     listed,
-    nanoseconds,
     possible,
     split,
     subkey,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_is._budget import spend
 from pymc_is.compiler._threads import share
 from pymc_is.compiler.tape._scalars import ELEMENTWISE
 from pymc_is.core._protocols import Array
@@ -58,7 +59,7 @@ class MarginalModel(CompiledModel):
         With None, all points share their randomness, and the target is smooth but not right.
     """
 
-    has_gradient = False
+    has_gradient = is_concave = False
     looped = ()
 
     def __init__(self, joint: CompiledModel, plan: LatentPlan):
@@ -119,6 +120,7 @@ class MarginalModel(CompiledModel):
             own = self.anchors.nearest(points[rows]) if self.anchors else own
             keep(rows, self.integrator(points[rows], keys[rows], *own, self.effort))
 
+        spend(len(points))
         most = min(_PIECE_SECONDS / self.seconds, _PIECE_VALUES / self.joint.size)
         share(work, len(points), 8 * max(int(most / 8), 1), threads)
 

@@ -1,14 +1,10 @@
 """Find which variables of a model can be integrated out, and by what method."""
 
-import math
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-import pytensor.tensor as pt
-
 from pymc_is._compat._state import building_graphs
-from pymc_is.compiler import substitute, tape_of
 from pymc_is.compiler.tape._coupling import Coupling
 from pymc_is.compiler.tape._dependence import degrees, dependents, opaque_to
 from pymc_is.compiler.tape._node import Node, const, ordered
@@ -19,7 +15,6 @@ from pymc_is.latent._linear import is_normal
 from pymc_is.latent._nodes import Unsuitable
 from pymc_is.latent._parameter_checks import without_idle_checks
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.model._graph_utils import like
 from pymc_is.model._ranges import finite_states
 
 #: The fewest coordinates worth integrating out: exactly or in blocks, and by annealing.
@@ -60,19 +55,10 @@ class Structure:
         if compiled.remedy.backend:
             raise Unsuitable("the density has to be left to PyTensor's own backend")
         with building_graphs():
-            flat = {
-                site.value: pt.tensor(dtype="float64", shape=(math.prod(site.value_shape),))
-                for site in graph.sites.values()
-            }
-            memo = {
-                site.value: like(site.value, flat[site.value].reshape(site.value_shape))
-                for site in graph.sites.values()
-            }
-            terms = graph.in_double(substitute(graph.symbolic_terms(compiled.remedy), memo))
             found = {
                 n: finite_states(s.rv, graph.random) for n, s in graph.sites.items() if s.discrete
             }
-        if (traced := tape_of(list(flat.values()), terms)) is None:
+        if (traced := compiled.tape) is None:
             raise Unsuitable("the shapes in the model vary from point to point")
         self.inputs = dict(zip(graph.sites, traced[0], strict=True))
         simplified = without_idle_checks(with_sparse_designs(traced[1]))

@@ -15,7 +15,8 @@ from pymc_is._compat._pymc import is_a
 from pymc_is.core._protocols import Array, Proposal, Rng
 from pymc_is.core._thresholds import MAX_EXACT_VARIANCE, MAX_RIM_VARIANCE, MAX_TUNED_VARIANCE
 from pymc_is.core.methods._automatic import CostedTarget, OnlyMode
-from pymc_is.core.mixtures._laplace import SmoothPeak, is_only_peak
+from pymc_is.core.methods._survey import is_layered
+from pymc_is.core.mixtures._laplace import SmoothPeak, is_only_peak, strays
 from pymc_is.core.mixtures._mode_search import ModeSearch, TransportedSearch
 from pymc_is.core.mixtures._transport import CholeskyRow, carried, carried_back
 from pymc_is.latent._centring import anchored, at_peak
@@ -55,7 +56,6 @@ class Prepared(NamedTuple):
 
     marginal: MarginalModel
     mode: OnlyMode | None
-    evaluations: int
     history: list[str]
 
 
@@ -80,22 +80,37 @@ def prepare(marginal: MarginalModel, prior: Proposal, rng: Rng, threads: int) ->
         marginal, variance = _tuned(salted, probes, rng, threads)
         count = int(np.clip(_SEARCHING / (50 * (marginal.size + 1) * smooth.seconds), 3, 16))
         starts = np.vstack([best[:count], drawn[:count]])
-        truer = TransportedSearch(marginal, threads, maps)
-        depth = _DEPTH if marginal.integrator.method == "annealing" else math.inf
-        is_alone = peak and is_only_peak(search, peak, starts, truer.log_density, depth)
+        is_alone = peak and _is_alone(search, peak, starts, marginal, rng)
     history = [_described(marginal, variance)]
     mode = None
     if peak and is_alone:
         history.append(f"A mode search from {2 * count} starts found one mode of the rest.")
         mode = OnlyMode(peak.mixture, maps, _attempts(marginal, variance))
-    return Prepared(marginal, mode, search.evaluations, history)
+    return Prepared(marginal, mode, history)
+
+
+def _is_alone(
+    search: TransportedSearch, peak: SmoothPeak, starts: Array, marginal: MarginalModel, rng: Rng
+) -> bool:
+    """Say whether the climbs lead to no other peak, but for artefacts of the smooth target."""
+    points, log_ps = strays(search, peak, starts, 20 + marginal.size)
+    truer = TransportedSearch(marginal, 1, search.maps)
+    checked = truer.log_density(np.vstack([peak.component.mean, points]))
+    rise, true_rise = log_ps - peak.log_density, checked[1:] - checked[0]
+    is_real = true_rise > rise - 5
+    is_real &= rise > (-_DEPTH if marginal.integrator.method == "annealing" else -math.inf)
+    if (is_real & (rise > 0) & (true_rise > 1)).any():
+        return False
+    if marginal.is_exact and is_layered(search, peak.component, rng):
+        return False
+    return is_only_peak(search, peak, points[is_real], log_ps[is_real])
 
 
 def retuned(ready: Prepared, probes: Probes, rng: Rng, threads: int) -> Prepared:
     """Tune again, at the draws of a run."""
     marginal, variance = _tuned(ready.marginal, probes, rng, threads)
     mode = ready.mode and ready.mode._replace(targets=_attempts(marginal, variance))
-    return Prepared(marginal, mode, 0, [_described(marginal, variance)])
+    return Prepared(marginal, mode, [_described(marginal, variance)])
 
 
 def _cholesky_rows(marginal: MarginalModel) -> list[CholeskyRow]:
@@ -117,7 +132,7 @@ def _attempts(marginal: MarginalModel, variance: float) -> list[CostedTarget]:
         harder = marginal.using(effort=shaped)
         if variance > 0.01 and harder.seconds > 2 * ladder[-1].seconds:
             ladder.append(harder)
-    return [CostedTarget(each, each.seconds, variance) for each in [*ladder, *ladder[-1:] * 2][:3]]
+    return [CostedTarget(each, variance) for each in [*ladder, *ladder[-1:] * 2][:3]]
 
 
 def _described(marginal: MarginalModel, variance: float) -> str:

@@ -6,12 +6,15 @@ from typing import TypeVar
 
 import numpy as np
 
+from pymc_is._budget import spend
 from pymc_is.compiler import BatchedFunction
+from pymc_is.compiler.tape._concavity import is_concave
 from pymc_is.core._protocols import Array
 from pymc_is.core.errors._estimate import warn
 from pymc_is.model._check import DensityCheck
 from pymc_is.model._graph import Graph
 from pymc_is.model._remedy import DensityMismatch, Remedy
+from pymc_is.model._term_tape import TermTape, guessed_seconds, term_tape
 
 T = TypeVar("T")
 
@@ -62,6 +65,23 @@ class CheckedDensity:
         """Whether `gradient` works."""
         return self.graph.gradient_function(self.remedy) is not None
 
+    @property
+    def tape(self) -> TermTape | None:
+        """The terms on the tape, unless their shapes vary."""
+        return self.once("tape", lambda: term_tape(self.graph, self.remedy))
+
+    @property
+    def seconds(self) -> float:
+        """A guess at the time for one point on one core, which depends on no clock."""
+        return self.once("seconds", lambda: guessed_seconds(self.tape))
+
+    @property
+    def is_concave(self) -> bool:
+        """Whether the log density is certainly concave, and so has one mode and no heavy tail."""
+        if self.discrete.any() or (tape := self.tape) is None:
+            return False
+        return self.once("concave", lambda: is_concave(tape.terms))
+
     def _terms(self) -> BatchedFunction:
         return self.graph.terms_function(self.remedy)
 
@@ -99,6 +119,7 @@ class CheckedDensity:
 
         Raises `DensityMismatch` if one that is not finite is found to be finite in PyTensor.
         """
+        spend(len(points))
         function = self._terms()
         [terms] = function(points, threads=threads)
         if not self._quiet and function.looped and next(self.graph.cached("calls", count)) == 0:
@@ -119,6 +140,7 @@ class CheckedDensity:
         function = self.graph.gradient_function(self.remedy)
         if function is None:
             raise ValueError("The model has no gradient.")
+        spend(len(points))
         weights = np.asarray(coefficients, dtype=np.float64)
         terms, gradient = function(points, constants=[weights], threads=threads)
         return self._watched(points, terms), gradient

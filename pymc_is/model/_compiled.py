@@ -126,9 +126,13 @@ class CompiledModel(CheckedDensity):
         values = {}
         arrays = function(points, rng=rng, threads=threads)
         for i, name in enumerate(chosen):
-            if name in graph.derived and not is_random and not np.isfinite(arrays[i]).all():
-                [stable] = self._stabilised(name)(points, threads=threads)
-                arrays[i] = np.where(np.isfinite(arrays[i]), arrays[i], stable)
+            if name not in graph.derived or is_random:
+                continue
+            with np.errstate(all="ignore"):  # by their sums, which need no array of that size
+                rows = ~np.isfinite(arrays[i].sum(axis=tuple(range(1, arrays[i].ndim))))
+            if rows.any():
+                [stable] = self._stabilised(name)(points[rows], threads=threads)
+                arrays[i][rows] = np.where(np.isfinite(arrays[i][rows]), arrays[i][rows], stable)
         for name, symbol, array in zip(chosen, symbols, arrays, strict=True):
             dtype = "float64" if double and symbol.dtype == "float32" else symbol.dtype
             with np.errstate(over="ignore", invalid="ignore"):

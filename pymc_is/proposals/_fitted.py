@@ -4,7 +4,8 @@ import numpy as np
 
 from pymc_is._compat._arviz import Result
 from pymc_is.core._protocols import Proposal, Runner
-from pymc_is.core.methods._adaptive_proposal import adapt, explore
+from pymc_is.core.methods._adaptive_proposal import Explored, adapt, explore
+from pymc_is.core.methods._support import reaching
 from pymc_is.core.mixtures._fit import fit_to_draws
 from pymc_is.core.mixtures._laplace import laplace
 from pymc_is.model._compiled import CompiledModel
@@ -16,8 +17,12 @@ _FEWEST_DRAWS = 20
 
 def adaptive_proposal(compiled: CompiledModel, runner: Runner) -> Proposal:
     """Return a mixture fitted by tempering and iterated weighting, mixed with the prior."""
-    prior = prior_proposal(compiled, runner.rng())
-    return adapt(compiled, prior, explore(compiled, prior, runner), runner).proposal
+    rng = runner.rng()
+    prior = reaching(compiled, prior_proposal(compiled, rng), rng, runner.cores)
+    if not compiled.size:
+        return prior
+    explored = Explored.from_runs(explore(compiled, prior, runner))
+    return adapt(compiled, prior, explored, runner, prior.draw(rng, 64).points).proposal
 
 
 def laplace_proposal(compiled: CompiledModel, runner: Runner) -> Proposal:

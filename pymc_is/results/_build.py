@@ -45,6 +45,7 @@ def build_result(
         Figures by chain and stage. Shorter chains are padded with NaN.
     resampled : bool
         Whether each chain's particles have equal weights, and so are `posterior` as they stand.
+        The two groups then share their arrays.
     groups : dict, optional
         Further groups.
     """
@@ -56,6 +57,8 @@ def build_result(
         picked = _equalized(rng, weighted.log_weight, draws or shape[1], sound)
 
     def pick(array: Array) -> Array:
+        if resampled:  # a large variable is then held once
+            return array
         return array.reshape(weighted.log_weight.size, *array.shape[2:])[picked]
 
     stats = {"log_weight": weighted.log_weight, **(particle_stats or {})}

@@ -26,7 +26,8 @@ from pymc_is.core.smc._move_tuning import MoveTuning
 from pymc_is.core.smc._tempering import Tempered
 from pymc_is.runtime._pickled_checkpoint import MAGIC, read_pickled
 
-FORMAT_VERSION = 1
+#: Format 1 lacks `MoveTuning.settled`, which then takes its default.
+FORMAT_VERSION = 2
 _HEADER = "pymc_is_checkpoint"
 _CLASSES: dict[str, Any] = {
     "population": Population,

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import cloudpickle
 import numpy as np
 
+from pymc_is._budget import Budget, BudgetExhausted, heed
 from pymc_is.core._protocols import Chain
 from pymc_is.runtime._threads import single_threaded_blas
 
@@ -24,17 +25,23 @@ def check_executor(executor: Any) -> None:
         )
 
 
-def _run_island(payload: bytes, index: int, seed: np.random.SeedSequence) -> bytes:
+def _run_island(payload: bytes, index: int, seed: np.random.SeedSequence, budget: Budget) -> bytes:
     """Run one chain. It depends on its arguments alone, so a lost island can be run again."""
     with single_threaded_blas():
         task = cloudpickle.loads(payload)
-        return cloudpickle.dumps(task(Chain(index, np.random.default_rng(seed))))
+        try:
+            with budget.part(budget.left, budget.seconds_left) as own:
+                found = task(Chain(index, np.random.default_rng(seed)))
+        except BudgetExhausted as limit:  # raised, it would end a worker of Dask
+            found = limit
+        return cloudpickle.dumps((found, own.spent))
 
 
 def run_islands(
     executor: Any,
     task: Callable[[Chain], T],
     seeds: Sequence[np.random.SeedSequence],
+    budgets: Sequence[Budget],
     finished: Callable[[int], None],
 ) -> list[T]:
     """Run `task` once for each seed, and call `finished` with each index as its result arrives."""
@@ -46,16 +53,23 @@ def run_islands(
         raise TypeError(
             f"The model, target or proposal cannot be pickled for the executor: {error}"
         ) from error
-    futures = [executor.submit(_run_island, payload, *job) for job in enumerate(seeds)]
+    jobs = enumerate(zip(seeds, budgets, strict=True))
+    futures = {executor.submit(_run_island, payload, index, *job): index for index, job in jobs}
+    results: dict[int, T] = {}
     try:
         pending = set(futures)
         while pending:
+            heed()
             done, pending = wait(pending, timeout=0.2, return_when=FIRST_COMPLETED)
             for future in done:
-                future.result()
-                finished(futures.index(future))
+                index = futures[future]
+                found, budgets[index].spent = cloudpickle.loads(future.result())
+                if isinstance(found, BudgetExhausted):
+                    raise found
+                results[index] = found
+                finished(index)
     except BaseException:
         for future in futures:
             future.cancel()
         raise
-    return [cloudpickle.loads(future.result()) for future in futures]
+    return [results[index] for index in range(len(seeds))]

@@ -1,6 +1,5 @@
 """Running chains: seeds, threads, executors, progress and interruption."""
 
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from pymc_is._budget import Budget, BudgetExhausted, Stopped, current_budget
 from pymc_is._checks import check_count
 from pymc_is.core._protocols import Chain, Rng
 from pymc_is.runtime._executors import check_executor, run_islands
@@ -18,10 +18,6 @@ from pymc_is.runtime._threads import resolve_cores, single_threaded_blas
 
 T = TypeVar("T")
 RandomSeed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.RandomState | None
-
-
-class _Stopped(Exception):
-    """Ends a chain because the user interrupted the run, or another chain failed."""
 
 
 @dataclass(frozen=True)
@@ -44,23 +40,43 @@ class Run:
         With an executor the task is sent by cloudpickle, so it must not refer to this object.
         `light` chains work on arrays so small that threads would only fight over the interpreter.
         They run one after another, and the density gets all the cores.
+
+        Each chain gets an equal share of the evaluations left, so that it is no matter of timing
+        whether they suffice.
         """
-        seeds = self.seeds.spawn(self.chains)
+        seeds, whole = self.seeds.spawn(self.chains), current_budget()
+        parts = [whole.part(whole.left / self.chains, whole.seconds_left) for _ in seeds]
         self.bars.update(None, 0.0, title=title, status="")
-        if self.executor is not None:
-            return run_islands(self.executor, task, seeds, partial(self.bars.update, fraction=1.0))
-        workers = 1 if light else min(self.cores, self.chains)
-        stop = threading.Event()
+        try:
+            if self.executor is None:
+                return self._in_threads(task, seeds, parts, 1 if light else self.cores)
+            finished = partial(self.bars.update, fraction=1.0)
+            return run_islands(self.executor, task, seeds, parts, finished)
+        except BudgetExhausted as limit:
+            for part in parts if limit.args == ("max_evaluations",) else ():
+                part.spent = max(int(part.evaluations), 0)
+            raise
+        finally:
+            whole.spent += sum(part.spent for part in parts)
+
+    def _in_threads(
+        self,
+        task: Callable[[Chain], T],
+        seeds: Sequence[np.random.SeedSequence],
+        budgets: Sequence[Budget],
+        threads: int,
+    ) -> list[T]:
+        workers = min(threads, self.chains)
 
         def run_chain(index: int) -> T:
             def report(fraction: float, status: str = "") -> None:
-                if stop.is_set():
-                    raise _Stopped
+                budgets[index].heed()
                 self.bars.update(index, fraction, status=status)
 
             report(0.0)
             rng = np.random.default_rng(seeds[index])
-            result = task(Chain(index, rng, self.cores // workers, report))
+            with budgets[index]:
+                result = task(Chain(index, rng, self.cores // workers, report))
             self.bars.update(index, 1.0)
             return result
 
@@ -74,9 +90,10 @@ class Run:
                     if not pending or any(future.exception() for future in done):
                         break
             finally:
-                stop.set()
+                for budget in budgets:
+                    budget.stopped = True
         for future in futures:
-            if not isinstance(future.exception(), _Stopped):
+            if not isinstance(future.exception(), Stopped):
                 future.result()
         return [future.result() for future in futures]
 

@@ -2,22 +2,26 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
+from pymc_is._budget import Budget, BudgetExhausted, current_budget
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
 from pymc_is.core._thresholds import MAX_TOLERANCES
 from pymc_is.core.errors._averages import Weighted
+from pymc_is.core.errors._codes import Code, coded
 from pymc_is.core.errors._estimate import warn, with_problems
-from pymc_is.core.methods._automatic import AutomaticRun, Budget, OnlyMode, automatic
+from pymc_is.core.methods._automatic import OnlyMode, Strategy
+from pymc_is.core.methods._best_so_far import AutomaticRun
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._prior import prior_proposal
-from pymc_is.results._evidence import Evidence
-from pymc_is.runtime._run import RandomSeed, start_run
-from pymc_is.samplers._job import start_job
+from pymc_is.results._evidence import Evidence, LogMass
+from pymc_is.runtime._run import RandomSeed, Run, start_run
+from pymc_is.samplers._job import Job, start_job
 from pymc_is.samplers._latent import Attempt, Latent, latent_names, marginalized
 
 _TOO_MANY = "Use fewer draws, or var_names."
@@ -43,10 +47,10 @@ def sample(
 ) -> Result:
     """Get the posterior and the evidence of a model, by the cheapest method that can be trusted.
 
-    Latent variables, such as group effects and states, are found and integrated out. Tempered SMC
-    from the prior finds the mass of the rest or, once latent variables are gone, a mode search
-    does. A mixture fitted there then drives importance sampling or, if its weights are not sound,
-    a tempering. ``evidence.attrs["history"]`` says what was found, what ran and why.
+    Latent variables, such as group effects and states, are found and integrated out. A mode search,
+    short gradient chains or tempered SMC find the mass of the rest. A mixture fitted there drives
+    importance sampling, and Markov chains on the posterior measure the tails that it lacks.
+    ``evidence.attrs["history"]`` says what was found, what ran and why.
 
     Parameters
     ----------
@@ -56,8 +60,8 @@ def sample(
     tolerance : float
         The standard error of the log evidence to reach.
     max_evaluations, max_seconds
-        The budget, in evaluations of the density or its gradient and in wall time. No phase starts
-        that would exceed it, but one exploration and one estimate always run. A run that the clock
+        The budget, in evaluations of the density or its gradient and in wall time. It binds every
+        phase, and the best estimate so far is then returned with its verdict. A run that the clock
         cuts short is not reproducible from its seed; None turns the clock off.
     latent : str or sequence of str, optional
         The free variables to integrate out given the others. By default they are found from the
@@ -86,12 +90,17 @@ def sample(
     InferenceData or DataTree
         Read it with `log_evidence`, `log_normalizer`, `expectation`, `summary` or ArviZ.
 
+    Raises
+    ------
+    ValueError
+        If the budget ends before any draw has had a positive density.
+
     Warns
     -----
     ReliabilityWarning
         If a check failed, or the budget left the error above three times `tolerance`.
     UserWarning
-        If the budget left the error, which still holds, a little above `tolerance`.
+        If the error, which still holds, ended a little above `tolerance`.
 
     Examples
     --------
@@ -102,53 +111,78 @@ def sample(
     """
     draws, tolerance = check_count("draws", draws), check_number("tolerance", tolerance, 0)
     seconds = math.inf if max_seconds is None else check_number("max_seconds", max_seconds, 0)
-    max_evaluations = check_count("max_evaluations", max_evaluations)
+    budget = Budget(check_count("max_evaluations", max_evaluations), seconds)
     job = start_job(model, backend, var_names, prior_potentials)
     names = latent_names(latent, job.compiled)
     with start_run(chains, cores, random_seed, progressbar, executor) as run:
         job.check_room(run.chains * draws, _TOO_MANY, 0)
-        mass = job.mass(run, min(tolerance / 2, 0.003))
-        mass_se = mass.log_mass.se
-        own = math.sqrt(max(tolerance**2 - mass_se**2, tolerance**2 / 4))
-        budget = Budget(max_evaluations, seconds)
+        try:
+            with budget:
+                mass = job.mass(run, min(tolerance / 2, 0.003))
+                own = math.sqrt(max(tolerance**2 - mass.log_mass.se**2, tolerance**2 / 4))
+                job, found = marginalized(job, names, run, partial(_attempt, job, run, draws, own))
+        except BudgetExhausted as limit:
+            raise ValueError(
+                f"`{limit}` ran out after {budget.spent:,} evaluations, before any draw had a "
+                f"positive density. {''.join(f'{line} ' for line in job.history)}Raise it, and "
+                "check that the data are possible in the model."
+            ) from None
+        return _result(job, run, found, mass, tolerance, budget.spent)
 
-        def attempt(target: CompiledModel, mode: OnlyMode | None) -> Attempt[AutomaticRun]:
-            job.check_room(2 * run.chains * draws, _TOO_MANY, target.size)
-            prior = prior_proposal(target, run.rng())
-            found = automatic(target, prior, run, draws, own, budget, mode)
-            job.history.extend(found.history)
-            points = np.stack([each.ordered()[0].points for each in found.estimator.reservoirs])
-            ended_on = cast(CompiledModel, found.estimator.target)
-            return Attempt(found, ended_on, points, np.zeros(points.shape[:2]))
 
-        job, found = marginalized(job, names, run, attempt, budget=budget)
-        (estimate, estimator, stages, nan_share, _), history = found, job.history
-        se = math.hypot(estimate.se, mass_se)
-        if se > tolerance:
-            history.append(
-                f"The budget ran out with a standard error of {se:.2g}, above the tolerance of "
-                f"{tolerance:g}. Raise `max_evaluations` or `max_seconds`."
+def _attempt(
+    job: Job, run: Run, draws: int, tolerance: float, target: CompiledModel, mode: OnlyMode | None
+) -> Attempt[AutomaticRun]:
+    job.check_room(2 * run.chains * draws, _TOO_MANY, target.size)
+    prior, whole = prior_proposal(target, run.rng()), current_budget()
+    is_marginal, seconds = target is not job.compiled, whole.seconds_left
+    # Drawing the latent values comes afterwards, and takes about twice an evaluation's guess.
+    later = is_marginal * 2 * run.chains * draws * target.seconds / run.cores
+    with whole.part(whole.left, max(seconds - later, seconds / 2)) as own:
+        try:
+            found = Strategy(target, prior, run, draws, tolerance, job.history).run(
+                mode, is_marginal
             )
-            if se > MAX_TOLERANCES * tolerance or estimate.problems or mass.log_mass.problems:
-                estimate = with_problems(estimate, history[-1:])
-            else:
-                warn(history[-1])
-        batches, clusters = zip(*(each.ordered() for each in estimator.reservoirs), strict=True)
-        log_z = estimator.chain_log_z
-        extra = {
-            "nan_share": nan_share,
-            "evaluations": budget.spent,
-            "tolerance": tolerance,
-            "tolerance_met": se <= tolerance,
-        }
-        return job.result(
-            run,
-            Evidence(estimator.method, estimate, log_z, mass=mass, extra=extra),
-            Weighted(
-                np.repeat(log_z[:, None], draws, axis=1), np.stack(clusters), estimator.interacting
-            ),
-            np.stack([particles.points for particles in batches]),
-            np.stack([particles.log_target for particles in batches]),
-            stages=stages,
-            resampled=True,
+        finally:
+            whole.spent += own.spent
+    points = np.stack([each.ordered()[0].points for each in found.reservoirs])
+    return Attempt(found, cast(CompiledModel, found.target), points, np.zeros(points.shape[:2]))
+
+
+def _result(
+    job: Job, run: Run, found: AutomaticRun, mass: LogMass, tolerance: float, evaluations: int
+) -> Result:
+    estimate, log_z = found.estimate, found.chain_log_z
+    se = math.hypot(estimate.se, mass.log_mass.se)
+    if se > tolerance and "budget" not in estimate.codes:
+        advice = "Raise `max_evaluations` or `max_seconds`."
+        cause = "The budget ran out with" if found.is_cut else "The run ended with"
+        job.history.append(
+            f"{cause} a standard error of {se:.2g}, above the tolerance of {tolerance:g}. "
+            + (advice if found.is_cut else "Ask for a lower one.")
         )
+        if se > MAX_TOLERANCES * tolerance or estimate.problems or mass.log_mass.problems:
+            code: Code = "budget" if found.is_cut else "imprecise"
+            estimate = with_problems(estimate, [coded(code, job.history[-1])])
+        else:
+            warn(job.history[-1])
+    batches, clusters = zip(*(each.ordered() for each in found.reservoirs), strict=True)
+    extra = {
+        "nan_share": found.nan_share,
+        "evaluations": evaluations,
+        "tolerance": tolerance,
+        "tolerance_met": se <= tolerance,
+        "weight_pareto_k": found.weights.pareto_k,
+    }
+    ess = estimate.ess / run.chains
+    only = {"temperature": 1.0, "ess": ess, "acceptance_rate": math.nan}
+    log_weight = np.repeat(log_z[:, None], len(clusters[0]), axis=1)
+    return job.result(
+        run,
+        Evidence(found.method, estimate, log_z, mass=mass, extra=extra),
+        Weighted(log_weight, np.stack(clusters), found.method == "smc"),
+        np.stack([particles.points for particles in batches]),
+        np.stack([particles.log_target for particles in batches]),
+        stages=found.stages or [[only | {"log_normalizer": each}] for each in log_z],
+        resampled=True,
+    )

@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from pymc_is._budget import BudgetExhausted, current_budget
 from pymc_is._checks import check_memory
 from pymc_is._compat._arviz import Result
 from pymc_is.core._protocols import Array, Labels, Proposal
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._codes import coded
-from pymc_is.core.errors._estimate import Estimate
-from pymc_is.core.methods._automatic import Budget, automatic
+from pymc_is.core.errors._estimate import Estimate, warn
+from pymc_is.core.methods._automatic import Strategy
 from pymc_is.core.methods._integrability import non_integrable
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
 from pymc_is.latent._draws import with_latent_draws
 from pymc_is.latent._marginal import MarginalModel
-from pymc_is.latent._nodes import refusal
+from pymc_is.latent._nodes import listed, refusal
 from pymc_is.model._compiled import CompiledModel, compile_model
 from pymc_is.model.prior._lost_mass import lost_mass_problems
 from pymc_is.model.prior._mass import PriorMass, maybe_improper, prior_mass
@@ -32,21 +33,25 @@ from pymc_is.samplers._density_checks import check_at_prior, posterior_problems,
 
 #: The error to which a prior mass with no closed form is estimated, unless less is asked for.
 _MASS_TOLERANCE = 0.003
-_MOST_PROBED = 50
+#: A Deterministic of this size gets a warning.
+_LARGE_BYTES = 2e8
+_MASS_EVALUATIONS, _MOST_PROBED = 20_000_000, 50
 
 
 @dataclass(frozen=True)
 class Job:
     """A compiled model, and what the user wants kept of it. Get one from `start_job`.
 
-    With a `marginal`, the algorithm sees only the global variables. `history` says what
-    was done, and `doubts` what is wrong with the conditional.
+    It `keeps_all` variables if the user named none. With a `marginal`, the algorithm sees only the
+    global variables. `history` says what was done, and `doubts` what is wrong with the
+    conditional.
     """
 
     compiled: CompiledModel
     names: list[str]
     labels: Labels
     prior: PriorMass
+    keeps_all: bool
     marginal: MarginalModel | None = None
     history: list[str] = field(default_factory=list)
     doubts: tuple[str, ...] = ()
@@ -72,15 +77,23 @@ class Job:
         check_memory(n_bytes, f"Keeping {particles:,} draws of {width:,} values", advice)
 
     def mass(self, run: Run, tolerance: float = _MASS_TOLERANCE) -> LogMass:
-        """Return the prior's mass, estimating any part that has no closed form."""
+        """Return the prior's mass, estimating any part that has no closed form.
+
+        That may take half of the budget that is left.
+        """
         known, rest = self.prior, self.prior.remainder
         if rest is None or known.refusal:
             return LogMass(Estimate(known.log_mass, 0.0), known.improper, known.refusal)
         names = ", ".join(repr(variable.name) for variable in rest.variables)
         start = prior_proposal(rest, run.rng())
+        whole = current_budget()
+        own = whole.part(
+            min(whole.left / 2, _MASS_EVALUATIONS), whole.seconds_left / 2, grace=False
+        )
         try:
-            outcome = automatic(rest, start, run, 200, tolerance, Budget(2e7, math.inf))
-            points = outcome.estimator.reservoirs[0].ordered()[0].points
+            with own:
+                outcome = Strategy(rest, start, run, 200, tolerance).run()
+            points = outcome.reservoirs[0].ordered()[0].points
             unknown = maybe_improper(rest)
             if len(non_integrable(rest, points, unknown, run.cores)):
                 flat = tuple(variable.name for variable in rest.variables)
@@ -89,6 +102,10 @@ class Job:
             return LogMass(
                 refusal=f"The mass of the prior of {names} could not be estimated. {error}"
             )
+        except BudgetExhausted as limit:
+            return LogMass(refusal=f"`{limit}` left no estimate of the prior mass of {names}.")
+        finally:
+            whole.spent += own.spent
         found = outcome.estimate
         problems = tuple(f"In the mass of the prior of {names}: {text}" for text in found.problems)
         value = known.log_mass + found.value
@@ -133,6 +150,7 @@ class Job:
                 )
         else:
             (values, log_jacobian), typical = self.own_scale(flat, outside, run.cores), flat[rows]
+        self._warn_of_size(values)
         problems += self.problems(typical, run.cores)
         problems += lost_mass_problems(self.compiled, typical)
         report_nans(
@@ -149,6 +167,16 @@ class Job:
             stages=stages,
             resampled=resampled,
         )
+
+    def _warn_of_size(self, values: Mapping[str, Array]) -> None:
+        derived = [name for name in values if name not in self.compiled.graph.sites]
+        large = [name for name in derived if values[name].nbytes > _LARGE_BYTES]
+        if large and self.keeps_all:
+            megabytes = sum(values[name].nbytes for name in large) / 1e6
+            warn(
+                f"The Deterministic(s) {listed(large)} take {megabytes:,.0f} MB of the result. To "
+                f"leave them out, pass var_names={[name for name in values if name not in large]}."
+            )
 
     def own_scale(
         self, points: Array, outside: Mapping[str, Array] | None, threads: int = 1
@@ -207,6 +235,6 @@ def start_job(
     compiled = compile_model(model, backend)
     names, labels = compiled.select_names(var_names), compiled.labels()
     check_names(names, labels)
-    job = Job(compiled, names, labels, prior_mass(compiled, prior_potentials))
+    job = Job(compiled, names, labels, prior_mass(compiled, prior_potentials), var_names is None)
     check_at_prior(compiled)
     return job

@@ -7,14 +7,15 @@ from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
+from pymc_is._budget import BudgetExhausted
 from pymc_is.core._protocols import Array, Proposal, Rng
 from pymc_is.core.errors._codes import coded
-from pymc_is.core.methods._automatic import Budget, OnlyMode
+from pymc_is.core.methods._automatic import OnlyMode
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
 from pymc_is.latent._guards import Probes, objection
 from pymc_is.latent._marginal import MarginalModel, structure_of
-from pymc_is.latent._nodes import Unsuitable, refusal
+from pymc_is.latent._nodes import Unsuitable, listed, refusal
 from pymc_is.latent._structure import FEWEST_LATENT, LatentPlan
 from pymc_is.latent._tuning import prepare, retuned
 from pymc_is.model._compiled import CompiledModel, suggest
@@ -26,7 +27,8 @@ from pymc_is.samplers._job import Job
 T = TypeVar("T")
 Latent: TypeAlias = str | Sequence[str] | None
 Names: TypeAlias = tuple[str, ...] | None
-_MOST_PLANS = 2
+#: A second plan is tried only if it leaves so few global coordinates. They have no gradient.
+_MOST_GLOBAL_LATER = 30
 
 
 class Attempt(NamedTuple, Generic[T]):
@@ -85,7 +87,10 @@ def _plans(compiled: CompiledModel, names: Names, proposal: Any) -> list[LatentP
     sizes = [x.slice.stop - x.slice.start for x in compiled.variables if x.name not in kept]
     if sum(sizes) >= FEWEST_LATENT:
         with suppress(Unsuitable):
-            return structure_of(compiled).plans(kept)[:_MOST_PLANS]
+            structure = structure_of(compiled)
+            plans = structure.plans(kept)
+            fewest = compiled.size - _MOST_GLOBAL_LATER
+            return plans[:1] + [plan for plan in plans[1:2] if structure.size(plan.names) >= fewest]
     return []
 
 
@@ -104,7 +109,6 @@ def marginalized(
     attempt: Callable[[CompiledModel, OnlyMode | None], Attempt[T]],
     proposal: Any = "adaptive",
     *,
-    budget: Budget | None = None,
     exact: bool = False,
 ) -> tuple[Job, T]:
     """Return what `attempt` finds on the first target that passes the checks, and its job.
@@ -122,8 +126,6 @@ def marginalized(
                 raise Unsuitable("with a checkpoint, they must be normal or discrete")
             ready = prepare(marginal, prior_proposal(marginal, rng), rng, run.cores)
             for is_last in (marginal.is_exact, True):
-                if budget:
-                    budget.spent += ready.evaluations
                 job.history.extend(ready.history)
                 outcome = attempt(ready.marginal, ready.mode)
                 assert isinstance(outcome.target, MarginalModel)
@@ -134,6 +136,12 @@ def marginalized(
                     raise Unsuitable(phrase)
                 job.history.append(f"At the posterior draws, {phrase}.")
                 ready = retuned(ready, probes, rng, run.cores)
+        except BudgetExhausted as limit:
+            job.history.append(f"The work on {listed(plan.names)} was broken off by `{limit}`.")
+            if not outcome:
+                break
+            unchecked = coded("budget", f"{job.history[-1]} Their integral is not checked.")
+            return replace(job, marginal=marginal, doubts=(unchecked,)), outcome.found
         except Unsuitable as reason:
             job.history.append(refusal(plan.names, reason))
             advised = f"{job.history[-1]} Name others in `latent`, or none with latent=()."

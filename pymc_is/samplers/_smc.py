@@ -13,10 +13,13 @@ from pymc_is._compat._arviz import Result
 from pymc_is.core._protocols import Chain, Proposal
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.methods._automatic import OnlyMode
+from pymc_is.core.methods._missed_mass import missed_mass_problems
+from pymc_is.core.methods._support import reaching
 from pymc_is.core.smc._move_tuning import TemperingSettings
 from pymc_is.core.smc._runs import TemperedRun, is_light, pool_runs, temper
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._remedy import DensityMismatch, restarts_on_mismatch
+from pymc_is.proposals._fitted import adaptive_proposal
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence
 from pymc_is.runtime._checkpoint import Checkpoint
@@ -47,7 +50,8 @@ def sample_smc(
     """Move particles from the prior, or a proposal, to the target through tempered densities.
 
     The temperatures, the kind of move and the number of moves all tune themselves. Continuous and
-    discrete variables work, with or without a gradient.
+    discrete variables work, with or without a gradient. If a search then finds a mode that
+    tempering from the prior has missed, the run is made again from ``proposal="adaptive"``.
 
     Parameters
     ----------
@@ -78,7 +82,7 @@ def sample_smc(
     Warns
     -----
     ReliabilityWarning
-        If the chains disagree, the moves are stuck, or the particles are too few.
+        If the chains disagree, the moves are stuck, the particles are few, or a mode was missed.
     """
     draws = check_count("draws", draws)
     ess_fraction = check_number("ess_fraction", ess_fraction, 0, 1)
@@ -106,18 +110,30 @@ def sample_smc(
         def attempt(target: CompiledModel, mode: OnlyMode | None) -> Attempt[TemperedChains]:
             advice = "Use sample, whose memory is bounded, or var_names."
             job.check_room(3 * run.chains * draws, advice, target.size)
-            start: Proposal
             if proposal is None:
-                start = prior_proposal(target, run.rng())
+                prior = prior_proposal(target, rng := run.rng())
+                start = reaching(target, prior, rng, run.cores)
             else:
                 start = proposal_on(proposal, target, mode, run)
+                prior = prior_proposal(target, np.random.default_rng(0))
+            kept = saved if saved is not None and saved.serves(next(attempts)) else None
+            found = tempered(target, prior, start, kept)
+            if found.problems and proposal is None:
+                job.history.append("Tempering from the prior missed a mode, so it was run again.")
+                found = tempered(target, prior, adaptive_proposal(target, run), None)
+            return found.on(target)
+
+        def tempered(
+            target: CompiledModel, prior: Proposal, start: Proposal, kept: Checkpoint | None
+        ) -> TemperedChains:
             settings = TemperingSettings(ess_fraction, max_sweeps)
             task = partial(temper, target, start, draws, settings=settings)
-            if saved is not None and saved.serves(next(attempts)):
-                saved.recognize(target, start, job.labels.observed, run.cores)
-                task = partial(_resumable, task, saved)
+            if kept is not None:
+                kept.recognize(target, start, job.labels.observed, run.cores)
+                task = partial(_resumable, task, kept)
             runs = run.map(task, "tempering", is_light(target, draws))
-            return TemperedChains(start, runs).on(target)
+            missed = missed_mass_problems(target, prior, runs, run.rng(), run.cores)
+            return TemperedChains(start, runs, missed)
 
         try:
             spec = "adaptive" if proposal is None else proposal
@@ -135,10 +151,11 @@ def _resumable(task: partial[TemperedRun], saved: Checkpoint, chain: Chain) -> T
 
 
 class TemperedChains(NamedTuple):
-    """One tempered run for each chain, all from `start`."""
+    """One tempered run for each chain, all from `start`, and what they are known to have missed."""
 
     start: Proposal
     runs: Sequence[TemperedRun]
+    problems: tuple[str, ...] = ()
 
     def on(self, target: CompiledModel) -> Attempt["TemperedChains"]:
         """Return these runs as an attempt on `target`."""
@@ -151,7 +168,7 @@ def tempered_result(
     job: Job, run: Run, found: TemperedChains, draws: int, method: str = "smc"
 ) -> Result:
     """Build the result of tempering."""
-    start, runs = found
+    start, runs, missed = found
     log_z = np.array([each.log_z for each in runs])
     weighted = Weighted(
         np.repeat(log_z[:, None], draws, axis=1),
@@ -159,11 +176,17 @@ def tempered_result(
         interacting=True,
     )
     extra = {
-        "nan_share": np.mean([each.nan_share for each in runs]),
-        "evaluations": sum(each.evaluations for each in runs),
+        "nan_share": np.mean([each.tuning.nan_share for each in runs]),
+        "evaluations": sum(each.tuning.evaluations for each in runs),
     }
     evidence = Evidence(
-        method, pool_runs(runs), log_z, start.problems, job.mass(run), start.normalized, extra
+        method,
+        pool_runs(runs),
+        log_z,
+        start.problems + missed,
+        job.mass(run),
+        start.normalized,
+        extra,
     )
     return job.result(
         run,

@@ -47,7 +47,7 @@ CASES = {
     "power": (lambda: 3**K % 10, [2, 38, 39], [9, 3**38 % 10, 3**39 % 10]),
     "product": (lambda: pt.stack([K, K]) @ pt.stack([K, 1]) % 10, [3, 2**30 + 1], [2, 0]),
     "short": (lambda: K.astype("int8") * np.int8(100), [1, 2, 257], [100, -56, 100]),
-    "count": (lambda: pt.cumsum(X > np.arange(4))[-1] * 1.0, [0, 1.5, 9], [0, 2, 4]),
+    "count": (lambda: pt.cumsum(pt.gt(X, np.arange(4)))[-1] * 1.0, [0, 1.5, 9], [0, 2, 4]),
     "running product": (lambda: pt.cumprod(pt.stack([K, K]).astype("int8"))[1] * 1.0, [99], [9801]),
     "floor at the ends": (
         lambda: pt.clip(-1.0 // X, -9, 9),

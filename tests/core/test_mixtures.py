@@ -40,10 +40,10 @@ def test_a_mixture_has_the_density_of_its_draws(draw, noncentring):
 
 def test_the_force_follows_the_gradient():
     source, points = mixture(NONCENTRING), np.random.default_rng(2).normal(size=(20, 3))
-    steps = 1e-6 * np.eye(3)
+    steps = 1e-3 * np.eye(3)  # non-centring rounds to single precision
     slope = [source.log_density(points + h) - source.log_density(points - h) for h in steps]
     # The gradient leaves out the components' small, heavier tail.
-    np.testing.assert_allclose(source.grad_log_density(points), np.array(slope).T / 2e-6, atol=0.1)
+    np.testing.assert_allclose(source.grad_log_density(points), np.array(slope).T / 2e-3, atol=0.1)
 
 
 def test_a_table_sums_to_one_and_draws_by_its_density():

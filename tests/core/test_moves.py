@@ -16,6 +16,7 @@ from pymc_is.proposals._prior import prior_proposal
 
 N = 10_000
 MOVES = {
+    "along an axis": lambda walkers, rng: walkers.along_axis(rng),
     "independent": lambda walkers, rng: walkers.independent(rng),
     "autoregressive": lambda walkers, rng: walkers.autoregressive(rng, 0.5),
     "hamiltonian": lambda walkers, rng: walkers.hamiltonian(rng, 0.4, 3),
@@ -51,7 +52,7 @@ def test_a_move_keeps_the_tempered_density(target, move):
     walkers = Walkers(path, 0.5, poor_fit, path.particles(start))
     for _ in range(10):
         MOVES[move](walkers, rng)
-    end = walkers.centred().points
+    end = walkers.particles.points
     assert (np.abs(end - start) > 1e-9).any(axis=1).mean() > 0.6
     assert min(stats.kstest(end[:, i], law.cdf).pvalue for i in (0, 1)) > 1e-4
     assert (np.abs(end[:, 2:].mean(axis=0) - [1, 3]) < 4 * np.sqrt(np.array([1, 3]) / N)).all()

@@ -34,8 +34,8 @@ def history(fit):
 def assert_exact(fit, name, largest_se):
     _, exact, phrase = f.FAMILIES[name]
     assert phrase in history(fit)
-    assert_close(pmis.log_evidence(fit), exact().log_z, largest_se, errors=None)
-    assert_close(pmis.expectation(fit, "tau"), exact().mean, errors=None)
+    assert_close(pmis.log_evidence(fit), exact().log_z, largest_se)
+    assert_close(pmis.expectation(fit, "tau"), exact().mean)
     assert "a" in fit["posterior"]
 
 

@@ -21,8 +21,8 @@ def test_saved_results_of_both_stacks_open(name, load):
         *("posterior", "sample_stats", "particles", "particle_stats"),
         *("evidence", "stages", "observed_data", "constant_data"),
     }
-    assert_close(pmis.log_evidence(idata), 2 * ONE_DATUM, largest_se=0.001, errors=None)
-    assert_close(pmis.expectation(idata, "x"), 0.5, largest_se=0.1, errors=None)
+    assert_close(pmis.log_evidence(idata), 2 * ONE_DATUM, largest_se=0.001)
+    assert_close(pmis.expectation(idata, "x"), 0.5, largest_se=0.1)
     assert pmis.summary(idata).index.tolist() == ["x[a]", "x[b]"]
     assert pmis.compare({"a": idata, "b": idata})["probability"].tolist() == pytest.approx(
         [0.5] * 2

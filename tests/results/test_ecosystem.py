@@ -51,7 +51,7 @@ def test_lp_is_the_unconstrained_log_density(idata):
 
 
 def test_vector_expectations_and_the_summary(idata):
-    assert_close(pmis.expectation(idata, "level"), Y.sum(axis=0) / 4, errors=None)
+    assert_close(pmis.expectation(idata, "level"), Y.sum(axis=0) / 4)
     row, law = pmis.summary(idata).loc["level[north]"], stats.norm(0.75, 0.5)
     noise = 4 / np.sqrt(min(row["ess"], 2000))
     assert row["sd"] == pytest.approx(0.5, rel=noise)

@@ -158,7 +158,7 @@ def test_reordered_and_transposed_draws_give_the_same_answer(dims):
         (lambda r: pmis.sample_importance(proposal=r, model=model, **QUIET), fit, other),
     ]:
         found, again = read(first), read(second)
-        assert_close(pmis.log_evidence(again), stats.norm.logpdf(y, 0, 2**0.5).sum(), errors=None)
+        assert_close(pmis.log_evidence(again), stats.norm.logpdf(y, 0, 2**0.5).sum())
         assert pmis.log_evidence(again).value == pytest.approx(pmis.log_evidence(found).value, 1e-9)
         pd.testing.assert_frame_equal(pmis.summary(again), pmis.summary(found))
     np.testing.assert_array_equal(*(predicted(r, model, "y")["y"].values for r in (fit, other)))
@@ -181,7 +181,7 @@ def test_reordered_and_transposed_draws_give_the_same_answer(dims):
 def test_renamed_or_absent_labels_go_by_position(old, new, dim):
     moved = pmis.reweight(fitted(means(old)), model=means(new, dim), **QUIET)
     assert "in one step" in moved.evidence.attrs["history"]
-    assert_close(pmis.log_evidence(moved), EXACT, errors=None)
+    assert_close(pmis.log_evidence(moved), EXACT)
     assert len(pmis.summary(moved)) == 3
 
 
@@ -225,9 +225,9 @@ def test_dims_that_do_not_fit_lose_nothing(tmp_path):
     assert list(fit.posterior["g"].values) == list("abc")
     assert set(fit.constant_data.data_vars) == {"fewer", "fewer_dim_0"}
     assert len(pmis.summary(fit)) == 3 + 2 + 12 + 2 + 1
-    assert_close(pmis.expectation(fit, "short"), Y[1:] / 2, errors=None)
-    assert_close(pmis.expectation(fit, "plain_dim_0"), Y[0] / 2, errors=None)
-    assert_close(pmis.log_evidence(pmis.reweight(fit, model=model, **QUIET)), EXACT, errors=None)
+    assert_close(pmis.expectation(fit, "short"), Y[1:] / 2)
+    assert_close(pmis.expectation(fit, "plain_dim_0"), Y[0] / 2)
+    assert_close(pmis.log_evidence(pmis.reweight(fit, model=model, **QUIET)), EXACT)
 
 
 def test_a_variable_named_like_a_dim_stays_a_variable():
@@ -242,9 +242,9 @@ def test_a_repeated_dim(tmp_path):
         pm.Normal("x", mean, dims=("g", "g"))
     fresh = fitted(model)
     for fit in (fresh, reloaded(fresh, tmp_path / "fit.nc")):
-        assert_close(pmis.expectation(fit, "x"), mean, errors=None)
-        assert_close(pmis.expectation(fit, lambda d: d["x"][..., 0, 1]), 2, errors=None)
-        assert_close(pmis.expectation(fit, lambda d: d["x"] ** 2), mean**2 + 1, errors=None)
+        assert_close(pmis.expectation(fit, "x"), mean)
+        assert_close(pmis.expectation(fit, lambda d: d["x"][..., 0, 1]), 2)
+        assert_close(pmis.expectation(fit, lambda d: d["x"] ** 2), mean**2 + 1)
         row = pmis.summary(fit).loc["x[b, a]"]
         assert abs(row["mean"] - 3) < 4 * row["se"] < 0.2
 

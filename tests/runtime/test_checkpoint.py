@@ -87,8 +87,8 @@ def test_the_file_is_plain_and_versioned(tmp_path):
     arrays = edit_header(path, written_by="0.0.1")
     assert {array.dtype.kind for array in arrays.values()} <= set("biuf")
     assert run(model, path).evidence.equals(first.evidence)
-    edit_header(path, format_version=2, chains="something new")
-    with pytest.raises(ValueError, match="format 2.*Upgrade"):
+    edit_header(path, format_version=3, chains="something new")
+    with pytest.raises(ValueError, match="format 3.*Upgrade"):
         run(model, path)
 
 
@@ -167,7 +167,7 @@ def test_proposals_are_recognised(proposal, tmp_path):
     interrupt(model := normal(), path := tmp_path / "run", 1, proposal=proposal)
     with pytest.raises(ValueError, match="different proposal"):
         run(model, path, proposal={"x": stats.t(3.01)})
-    assert_close(pmis.log_evidence(run(model, path, proposal=proposal)), ONE_DATUM, errors=None)
+    assert_close(pmis.log_evidence(run(model, path, proposal=proposal)), ONE_DATUM)
 
 
 def test_a_discarded_checkpoint_starts_afresh(tmp_path):
@@ -176,7 +176,7 @@ def test_a_discarded_checkpoint_starts_afresh(tmp_path):
     saved.discard()
     assert not path.exists() and saved.restore(0, np.random.default_rng(0)) is None
     exact = stats.norm.logpdf(2, 0, 2**0.5)
-    assert_close(pmis.log_evidence(run(normal(2.0), path)), exact, errors=None)
+    assert_close(pmis.log_evidence(run(normal(2.0), path)), exact)
 
 
 @pytest.mark.parametrize(

@@ -89,8 +89,8 @@ def test_odd_names_float32_and_one_chain(sampler):
     with pm.Model("", model=model):
         pm.Deterministic("log_weight", 2 * x)
     idata = sampler(500, chains=1, model=model, **QUIET)
-    assert_close(pmis.log_evidence(idata), ONE_DATUM, errors=None)
-    assert_close(pmis.expectation(idata, "größe::μ"), 0.5, errors=None)
+    assert_close(pmis.log_evidence(idata), ONE_DATUM)
+    assert_close(pmis.expectation(idata, "größe::μ"), 0.5)
 
 
 @each_sampler
@@ -102,7 +102,7 @@ def test_names_that_the_result_also_uses(sampler, name):
             with pytest.raises(ValueError, match=r"'particle' is taken.*Rename"):
                 sampler(300, **QUIET)
         else:
-            assert_close(pmis.expectation(sampler(300, **QUIET), name), 0.5, errors=None)
+            assert_close(pmis.expectation(sampler(300, **QUIET), name), 0.5)
 
 
 def test_pymc_dims():
@@ -112,7 +112,7 @@ def test_pymc_dims():
         x = pmd.Normal("x", dims="site")
         pmd.Normal("y", x, 1, observed=pmd.Data("data", np.ones(2), dims="site"))
         idata = pmis.sample(500, **QUIET)
-    assert_close(pmis.log_evidence(idata), 2 * ONE_DATUM, errors=None)
+    assert_close(pmis.log_evidence(idata), 2 * ONE_DATUM)
     assert pmis.summary(idata).index.tolist() == ["x[a]", "x[b]"]
 
 
@@ -120,9 +120,7 @@ def test_pymc_dims():
 def test_a_model_with_nothing_free(sampler):
     with pm.Model():
         pm.Normal("y", 0, np.sqrt(2), observed=1.0)
-        assert_close(
-            pmis.log_evidence(sampler(200, **QUIET)), ONE_DATUM, largest_se=0.01, errors=None
-        )
+        assert_close(pmis.log_evidence(sampler(200, **QUIET)), ONE_DATUM, largest_se=0.01)
 
 
 def test_the_model_and_global_random_state_are_untouched(one_datum):

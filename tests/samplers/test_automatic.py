@@ -10,6 +10,7 @@ from scipy import stats
 import pymc_is as pmis
 from examples.benchmarks import applied_models, classic_models
 from pymc_is.core.methods import _automatic
+from pymc_is.samplers import _job
 from tests.exact import ONE_DATUM, QUIET, assert_close
 
 PROBLEMS = applied_models.MODELS | classic_models.REGULAR | classic_models.HARD
@@ -19,62 +20,63 @@ PROBLEMS = applied_models.MODELS | classic_models.REGULAR | classic_models.HARD
 def test_known_evidence(name):
     model, truth = PROBLEMS[name]()
     found = pmis.log_evidence(pmis.sample(model=model, **QUIET))
-    assert_close(
-        found, truth, largest_se=0.02, slack=0.002 if name == "pima" else 1e-4, errors=None
-    )
+    assert_close(found, truth, largest_se=0.02, slack=0.002 if name == "pima" else 1e-4)
 
 
 @pytest.mark.parametrize("sampler", [pmis.sample, pmis.sample_smc])
 def test_two_modes_get_their_shares_means_and_spreads(sampler):
     model, truth = classic_models.two_modes()
     idata = sampler(model=model, **QUIET)
-    assert_close(pmis.log_evidence(idata), truth, largest_se=0.1, errors=None)
+    assert_close(pmis.log_evidence(idata), truth, largest_se=0.1)
+    assert_close(pmis.expectation(idata, lambda d: d["x"][..., 0] > 0), 0.1, largest_se=0.015)
+    assert_close(pmis.expectation(idata, "x"), -0.4, largest_se=0.015)
     assert_close(
-        pmis.expectation(idata, lambda d: d["x"][..., 0] > 0), 0.1, largest_se=0.015, errors=None
-    )
-    assert_close(pmis.expectation(idata, "x"), -0.4, largest_se=0.015, errors=None)
-    assert_close(
-        pmis.expectation(idata, lambda d: (abs(d["x"]) - 0.5) ** 2),
-        0.01,
-        largest_se=0.0005,
-        errors=None,
+        pmis.expectation(idata, lambda d: (abs(d["x"]) - 0.5) ** 2), 0.01, largest_se=0.0005
     )
 
 
 def test_a_tighter_tolerance_is_reached_with_no_more_draws_kept():
     model, truth = classic_models.eight_schools()
     idata = pmis.sample(300, tolerance=0.002, model=model, **QUIET)
-    assert_close(pmis.log_evidence(idata), truth, largest_se=0.002, errors=None)
+    assert_close(pmis.log_evidence(idata), truth, largest_se=0.002)
     assert idata.particles.sizes["particle"] == 300
     assert idata.evidence["tolerance_met"]
     assert "importance sampling" in idata.evidence.attrs["history"]
 
 
-def test_a_budget_that_runs_out_is_said(one_datum):
-    with pytest.warns(pmis.ReliabilityWarning, match="budget ran out"):
-        idata = pmis.sample(tolerance=1e-9, max_evaluations=200_000, model=one_datum, **QUIET)
-    assert not idata.evidence["tolerance_met"]
-    assert idata.evidence["evaluations"] < 250_000
-
-
-def test_a_fit_that_loses_a_mode_is_caught_by_the_exploration(monkeypatch):
+def test_a_fit_that_loses_a_mode_is_mended_by_the_chains(monkeypatch):
     adapt = _automatic.adapt
 
-    def forgetful(target, prior, runs, runner):
-        adapted = adapt(target, prior, runs, runner)
-        mixture = adapted.proposal.parts[0]
-        minor = tuple(c for c in mixture.components if c.mean[0] > 0)
-        shares = np.full(len(minor), 1 / len(minor))
-        return adapted._replace(proposal=type(mixture)(minor, shares, 1e3, mixture.discrete))
+    def forgetful(target, *args):
+        fit = adapt(target, *args)
+        minor = tuple(c for c in fit.mixture.components if c.mean[0] > 0)
+        lone = type(fit.mixture)(minor, np.full(len(minor), 1 / len(minor)), 1e3, target.discrete)
+        monkeypatch.undo()
+        return fit._replace(proposal=lone, mixture=lone)
 
     monkeypatch.setattr(_automatic, "adapt", forgetful)
     model, truth = classic_models.two_modes()
-    idata = pmis.sample(model=model, tolerance=0.05, **QUIET)
-    assert "never reached" in idata.evidence.attrs["history"]
-    assert_close(pmis.log_evidence(idata), truth, largest_se=0.05, errors=None)
-    monkeypatch.setattr(_automatic, "_AFFORDABLE", 0)  # so that only the bad fit is left to use
-    with pytest.warns(pmis.ReliabilityWarning, match="disagree"):
-        pmis.sample(model=model, max_evaluations=400_000, **QUIET)
+    idata = pmis.sample(model=model, **QUIET)
+    assert "failed the check" in idata.evidence.attrs["history"]
+    assert_close(pmis.log_evidence(idata), truth, largest_se=0.02)
+
+
+def test_a_concave_density_is_not_searched_and_costs_what_the_tolerance_needs(one_datum):
+    loose, tight = (pmis.sample(tolerance=t, model=one_datum, **QUIET) for t in (0.5, 0.0002))
+    assert "concave" in loose.evidence.attrs["history"]
+    assert loose.evidence["evaluations"] < 15_000 < tight.evidence["evaluations"]
+    assert_close(pmis.log_evidence(tight), ONE_DATUM, largest_se=0.0002)
+
+
+def test_large_deterministics_are_held_once_and_named(monkeypatch):
+    monkeypatch.setattr(_job, "_LARGE_BYTES", 1e5)
+    with pm.Model():
+        pm.Deterministic("rows", pm.Normal("x") * np.arange(100))
+        with pytest.warns(UserWarning, match=r"'rows' take .* var_names=\['x'\]"):
+            idata = pmis.sample(100, **QUIET)
+        with warnings.catch_warnings(action="error"):
+            pmis.sample(100, var_names=["rows"], **QUIET)
+    assert np.shares_memory(idata.posterior["rows"].values, idata.particles["rows"].values)
 
 
 def unconstrained():
@@ -123,9 +125,7 @@ def test_heavy_but_integrable_tails_are_not_mistaken_for_that():
         pm.Potential("cauchy", -pt.log1p(pm.Flat("x") ** 2))
         pm.Normal("y", 0, pm.HalfFlat("sigma"), observed=[1.0, -1.0, 0.0])
         idata = pmis.sample(**QUIET)
-    assert_close(
-        pmis.log_normalizer(idata), np.log(np.pi / 2) - 1.5 * np.log(2 * np.pi), errors=None
-    )
+    assert_close(pmis.log_normalizer(idata), np.log(np.pi / 2) - 1.5 * np.log(2 * np.pi))
 
 
 class BlackBox(Op):
@@ -136,16 +136,22 @@ class BlackBox(Op):
         outputs[0][0] = np.asarray(-np.square(inputs[0] - 1).sum() / 2)
 
 
+def test_a_black_box_of_five_parameters_needs_few_calls(monkeypatch):
+    calls, perform = [], BlackBox.perform
+    monkeypatch.setattr(BlackBox, "perform", lambda *args: calls.append(perform(*args)))
+    with pm.Model(), pytest.warns(UserWarning, match="Python loop"):
+        pm.Potential("box", BlackBox()(pm.Normal("x", 0, 10, shape=5)))
+        idata = pmis.sample(**QUIET)
+    exact = 5 * (stats.norm.logpdf(1, 0, 101**0.5) + np.log(2 * np.pi) / 2)
+    assert_close(pmis.log_evidence(idata), exact, largest_se=0.02)
+    assert idata.evidence["evaluations"] <= len(calls) < 10_000
+
+
 def test_a_model_with_no_gradient():
     with pm.Model(), pytest.warns(UserWarning, match="Python loop"):
         pm.Potential("box", BlackBox()(pm.Normal("x", shape=12)))
         idata = pmis.sample_smc(500, **QUIET)
-    assert_close(
-        pmis.log_evidence(idata),
-        12 * (ONE_DATUM + np.log(2 * np.pi) / 2),
-        largest_se=0.1,
-        errors=None,
-    )
+    assert_close(pmis.log_evidence(idata), 12 * (ONE_DATUM + np.log(2 * np.pi) / 2), largest_se=0.1)
 
 
 @pytest.mark.parametrize(
@@ -158,6 +164,6 @@ def test_samplers_agree_on_both_constants_when_the_mass_is_estimated(sampler):
         pm.Normal("y", x, 1, observed=1.0)
         idata = sampler(1000, prior_potentials=["tilt"], **QUIET)
     evidence = stats.norm.logpdf(0, 0, np.sqrt(2))
-    assert_close(pmis.log_evidence(idata), evidence, largest_se=0.03, errors=None)
-    assert_close(pmis.log_normalizer(idata), evidence + 2.5, largest_se=0.03, errors=None)
+    assert_close(pmis.log_evidence(idata), evidence, largest_se=0.03)
+    assert_close(pmis.log_normalizer(idata), evidence + 2.5, largest_se=0.03)
     assert pmis.log_evidence(idata).se > pmis.log_normalizer(idata).se

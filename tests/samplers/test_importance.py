@@ -38,11 +38,9 @@ def second_model():
 )
 def test_every_kind_of_proposal(one_datum, proposal):
     idata = pmis.sample_importance(2000, proposal=proposal, model=one_datum, **QUIET)
-    assert_close(pmis.log_evidence(idata), ONE_DATUM, largest_se=0.02, errors=None)
-    assert_close(pmis.expectation(idata, "x"), 0.5, largest_se=0.02, errors=None)
-    assert_close(
-        pmis.expectation(idata, "x", False), 0.5 * np.exp(ONE_DATUM), largest_se=0.01, errors=None
-    )
+    assert_close(pmis.log_evidence(idata), ONE_DATUM, largest_se=0.02)
+    assert_close(pmis.expectation(idata, "x"), 0.5, largest_se=0.02)
+    assert_close(pmis.expectation(idata, "x", False), 0.5 * np.exp(ONE_DATUM), largest_se=0.01)
     mean_weight = np.exp(idata.particle_stats["log_weight"].values).mean()
     assert np.log(mean_weight) == pytest.approx(pmis.log_normalizer(idata).value)
 
@@ -55,15 +53,15 @@ def test_an_earlier_result_as_proposal_and_the_gain_of_sobol_points(one_datum):
         )
         for q in (True, False)
     )
-    assert_close(plain, ONE_DATUM, errors=None)
-    assert_close(even, ONE_DATUM, largest_se=plain.se / 2, errors=None)
+    assert_close(plain, ONE_DATUM)
+    assert_close(even, ONE_DATUM, largest_se=plain.se / 2)
     assert even.dof <= 31
 
 
 def test_an_unnormalised_proposal_gives_no_z(one_datum):
     idata = pmis.sample_importance(2000, proposal=Unnormalized(), model=one_datum, **QUIET)
-    assert_close(pmis.expectation(idata, "x"), 0.5, errors=None)
-    assert_close(pmis.log_normalizer_ratio(idata), ONE_DATUM - np.log(8 * np.pi) / 2, errors=None)
+    assert_close(pmis.expectation(idata, "x"), 0.5)
+    assert_close(pmis.log_normalizer_ratio(idata), ONE_DATUM - np.log(8 * np.pi) / 2)
     assert np.isnan(idata.evidence["log_normalizer"])
     for read in (pmis.log_normalizer, pmis.log_evidence, lambda r: pmis.expectation(r, "x", False)):
         with pytest.raises(ValueError, match="normalised"):
@@ -78,11 +76,9 @@ def test_draws_outside_the_support_stay_in_the_denominator():
     assert abs(negative.mean() - 0.5) < 4 * 0.5 / np.sqrt(8000)
     np.testing.assert_array_equal(idata.particle_stats["log_weight"] == -np.inf, negative)
     assert (idata.posterior["x"] > 0).all()
-    assert_close(pmis.log_normalizer(idata), 0.0, errors=None)
+    assert_close(pmis.log_normalizer(idata), 0.0)
     assert_close(
-        pmis.expectation(idata, lambda d: np.log(d["x"])),
-        -(np.euler_gamma + np.log(2)) / 2,
-        errors=None,
+        pmis.expectation(idata, lambda d: np.log(d["x"])), -(np.euler_gamma + np.log(2)) / 2
     )
 
 
@@ -91,8 +87,8 @@ def test_extreme_log_weights(one_datum, shift):
     with one_datum:
         pm.Potential("shift", pt.as_tensor(shift))
         idata = pmis.sample_importance(1000, **QUIET)
-    assert_close(pmis.log_evidence(idata), ONE_DATUM + shift, errors=None)
-    assert_close(pmis.expectation(idata, "x"), 0.5, errors=None)
+    assert_close(pmis.log_evidence(idata), ONE_DATUM + shift)
+    assert_close(pmis.expectation(idata, "x"), 0.5)
     with pytest.raises(OverflowError, match="self_normalized=True"):
         pmis.expectation(idata, "x", False)
 
@@ -105,7 +101,7 @@ def with_potential(value):
 
 def test_nan_counts_as_zero_and_its_share_is_reported():
     idata = pmis.sample_importance(2000, proposal="prior", model=with_potential(np.nan), **QUIET)
-    assert_close(pmis.log_normalizer(idata), stats.norm.logcdf(1), errors=None)
+    assert_close(pmis.log_normalizer(idata), stats.norm.logcdf(1))
     assert float(idata.evidence["nan_share"]) == pytest.approx(stats.norm.sf(1), abs=4 * 0.0041)
 
 
@@ -136,10 +132,7 @@ def test_laplace_copes_with_scales_and_refuses_what_has_no_peak():
         pm.Normal("x", [1e6, 0], [1e5, 1e-5])
         pm.Gamma("g", 5, 1e-4)
         assert_close(
-            pmis.log_normalizer(pmis.sample_importance(proposal="laplace", **QUIET)),
-            0.0,
-            0.005,
-            errors=None,
+            pmis.log_normalizer(pmis.sample_importance(proposal="laplace", **QUIET)), 0.0, 0.005
         )
         pm.Poisson("k", 3)
         with pytest.raises(ValueError, match="'k' is discrete"):
@@ -155,7 +148,7 @@ def test_an_improper_prior_has_a_normaliser_but_no_evidence():
         idata = pmis.sample_importance(1000, **QUIET)
         with pytest.raises(ValueError, match="'x'"):
             pmis.sample_importance(proposal="prior", **QUIET)
-    assert_close(pmis.log_normalizer(idata), np.log(2 * np.pi) / 2, errors=None)
+    assert_close(pmis.log_normalizer(idata), np.log(2 * np.pi) / 2)
     with pytest.raises(ValueError, match=r"'x' is improper.*log_normalizer"):
         pmis.log_evidence(idata)
 
@@ -166,9 +159,7 @@ def test_new_data_are_honoured(one_datum):
         pm.set_data({"data": [1.0, 2.0, 3.0]})
         after = pmis.sample_importance(**QUIET)
     assert_close(
-        pmis.log_evidence(after),
-        stats.multivariate_normal.logpdf([1, 2, 3], cov=np.eye(3) + 1),
-        errors=None,
+        pmis.log_evidence(after), stats.multivariate_normal.logpdf([1, 2, 3], cov=np.eye(3) + 1)
     )
     assert before.observed_data["y"].values.tolist() == [1.0]
 

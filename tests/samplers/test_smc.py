@@ -17,7 +17,7 @@ from tests.exact import ONE_DATUM, QUIET, assert_close
 def test_stages_record_the_run_and_gradients_serve_in_high_dimensions():
     model, truth = classic_models.conjugate_regression()
     idata = pmis.sample_smc(model=model, latent=(), **QUIET)
-    assert_close(pmis.log_evidence(idata), truth, largest_se=0.2, errors=None)
+    assert_close(pmis.log_evidence(idata), truth, largest_se=0.2)
     stages = idata.stages.isel(chain=0)
     temperature = stages["temperature"].dropna("stage").values
     assert (np.diff(temperature[:-1]) > 0).all()
@@ -32,8 +32,8 @@ def test_a_flat_target_from_any_start(proposal):
     with pm.Model():
         pm.Potential("q", -((pm.Flat("x") - 30) ** 2) / 0.02)
         idata = pmis.sample_smc(1000, proposal=proposal, **QUIET)
-    assert_close(pmis.log_normalizer(idata), np.log(0.02 * np.pi) / 2, largest_se=0.1, errors=None)
-    assert_close(pmis.expectation(idata, "x"), 30.0, largest_se=0.005, errors=None)
+    assert_close(pmis.log_normalizer(idata), np.log(0.02 * np.pi) / 2, largest_se=0.1)
+    assert_close(pmis.expectation(idata, "x"), 30.0, largest_se=0.005)
 
 
 def test_the_scales_of_parameters_do_not_matter():
@@ -41,10 +41,7 @@ def test_the_scales_of_parameters_do_not_matter():
         pm.Normal("y", pm.Normal("x", 0, [1e-8, 1e9]), [1e-8, 1e-2], observed=[0.0, 0.0])
         idata = pmis.sample_smc(1000, **QUIET)
     assert_close(
-        pmis.log_evidence(idata),
-        stats.norm.logpdf(0, 0, [np.sqrt(2) * 1e-8, 1e9]).sum(),
-        0.15,
-        errors=None,
+        pmis.log_evidence(idata), stats.norm.logpdf(0, 0, [np.sqrt(2) * 1e-8, 1e9]).sum(), 0.15
     )
 
 
@@ -89,7 +86,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path, monkeypatch):
 def test_a_checkpoint_of_another_run_is_refused_and_left_alone(one_datum, tmp_path):
     path = tmp_path / "run.checkpoint"
     options = {"draws": 200, "checkpoint": path, "model": one_datum, **QUIET}
-    assert_close(pmis.log_evidence(pmis.sample_smc(**options)), ONE_DATUM, errors=None)
+    assert_close(pmis.log_evidence(pmis.sample_smc(**options)), ONE_DATUM)
     saved = path.read_bytes()
     for change, words in [
         ({"draws": 201}, "number of draws"),

@@ -9,6 +9,7 @@ import pytensor
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.utils import MethodNotDefined
 
+from pymc_is._budget import heed
 from pymc_is._compat._pytensor import is_rng, library_name
 from pymc_is._compat._state import compiling
 from pymc_is.compiler.lowering._context import Context, Unshaped, wrap
@@ -93,6 +94,7 @@ def loop_over_rows(context: Context, node: Any, args: Sequence[Any]) -> list[Any
     def rows(count: int, rng: Any, needed: np.ndarray, *arrays: Any) -> list[Any]:
         results: list[Any] = []
         for row in range(count):
+            heed()
             if not needed[row % len(needed)]:
                 results.append(NotNeeded())
                 continue

@@ -78,7 +78,7 @@ def _totals(labels: Array | None, terms: Array) -> Array:
     return sparse.csc_array((np.ones(n), labels, np.arange(n + 1))) @ terms
 
 
-def _standard_error(totals: Array, share: Array | None = None) -> tuple[Array, Array]:
+def standard_error(totals: Array, share: Array | None = None) -> tuple[Array, Array]:
     """Return the error, and its degrees of freedom, of a sum of centred independent `totals`.
 
     `share` is the part that each had in the centre, if not an equal one. A large part hides as much
@@ -113,7 +113,7 @@ def mean_weight(weighted: Weighted) -> Estimate:
     log_weight = weighted.log_weight.ravel()
     weight = normalize(log_weight)
     deviations = weight - 1 / len(weight)
-    se, dof = _standard_error(_totals(weighted.labels(), deviations))
+    se, dof = standard_error(_totals(weighted.labels(), deviations))
     ess = effective_size(log_weight)
     k, heavy = _tail_verdict(weight, deviations)
     value, problems = log_mean_exp(log_weight), weight_problems(ess, k, heavy)
@@ -130,7 +130,7 @@ def pool_chains(log_z: Array, se: Array, dof: float = math.inf) -> Estimate:
     share = normalize(log_z)
     error = math.sqrt(np.mean(np.square(se[share > 0])) / chains)
     if chains > 1:
-        between = float(_standard_error(share - 1 / chains)[0])
+        between = float(standard_error(share - 1 / chains)[0])
         error, dof = (float(v) for v in larger_se(error, dof, between, chains))
     problems = chain_problems(log_z, se) or precision_problems(error)
     return Estimate(log_mean_exp(log_z), error, problems=problems, dof=dof)
@@ -206,9 +206,9 @@ def _mean_block(
     terms = w * (centred if self_normalized else values)
     deviations = terms if self_normalized else terms - mean / n
     share = _totals(labels, weight) if self_normalized else None
-    se, dof = _standard_error(_totals(labels, deviations), share)
+    se, dof = standard_error(_totals(labels, deviations), share)
     if weighted.interacting and chains > 1:
-        between = _standard_error(deviations.reshape(chains, n // chains, -1).sum(axis=1))[0]
+        between = standard_error(deviations.reshape(chains, n // chains, -1).sum(axis=1))[0]
         se, dof = larger_se(se, dof, between, chains)
     verdicts = [
         _tail_verdict(terms[:, j], deviations[:, j], always=terms.shape[1] <= 50)

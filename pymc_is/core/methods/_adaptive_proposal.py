@@ -3,22 +3,26 @@
 No draw made here enters an estimate, so the adaptation cannot bias one.
 """
 
+import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import Particles, batch_size, draw_weighted
+from pymc_is.core._particles import Particles, WeightedDraws, batch_size, draw_weighted, weigh
 from pymc_is.core._protocols import Array, Proposal, Rng, Runner, Target
 from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.core.mixtures._fit import Sample, fit_to_pools, halves
-from pymc_is.core.mixtures._laplace import with_missed_modes
+from pymc_is.core.mixtures._missed_modes import with_missed_modes
 from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.mixtures._tails import with_tail_components
-from pymc_is.core.smc._move_tuning import TemperingSettings
+from pymc_is.core.mixtures._transport import Bijection
+from pymc_is.core.smc._move_tuning import MoveTuning, TemperingSettings
+from pymc_is.core.smc._path import GeometricPath
 from pymc_is.core.smc._runs import TemperedRun, is_light, temper
+from pymc_is.core.smc._tail_walk import with_walked_tails
 from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, scaled
 
 #: Draws from the prior for each from the mixture. Each keeps a block of Sobol points whole.
@@ -26,21 +30,71 @@ _PRIOR_RATIOS = np.array([1 / 64, 1 / 16, 1 / 4, 1, 4])
 _FIRST_LOOK = TemperingSettings(0.4, 2, (0.5, 0.75))
 _MOST_REFITS = 3
 _MOST_TAIL_ROUNDS = 3
+#: The seconds for one evaluation from which a density is too dear to spend walkers on.
+DEAR_SECONDS = 5e-5
 
 
 class Adapted(NamedTuple):
     """A proposal, and what its adaptation saw.
 
-    `defence_ratio` is the number of defensive draws for each from the mixture, `efficiency` that
-    of a pilot, and `added_mass` the relative mass of modes that only the mode search found.
+    Attributes
+    ----------
+    mixture, maps
+        Its main part, which lives in the coordinates that `maps` lead to.
+    defence_ratio
+        The number of defensive draws for each from the mixture.
+    pilot, seconds
+        Its last draws, and the time that each took.
+    added
+        The number of modes that only a mode search found.
     """
 
     proposal: Proposal
-    components: int
+    mixture: StudentTMixture
+    maps: Sequence[Bijection]
     defence_ratio: float
-    efficiency: float
-    added_mass: float
-    evaluations: int
+    pilot: WeightedDraws
+    seconds: float
+    added: int = 0
+
+    @property
+    def efficiency(self) -> float:
+        """The effective share of the pilot's draws."""
+        return effective_size(self.pilot.log_weight) / len(self.pilot.log_weight)
+
+
+class Explored(NamedTuple):
+    """Draws of the target in two nearly independent halves, by `side`, and their moves.
+
+    `tails` holds further points that an earlier proposal covered badly, chain by chain.
+    """
+
+    points: Array
+    side: Array
+    tuning: MoveTuning
+    tails: Array = np.empty((0, 0))
+
+    @classmethod
+    def of(cls, particles: Particles, tuning: MoveTuning) -> "Explored":
+        """Take the states of Markov chains, with those of each chain together."""
+        return cls(particles.points, halves(len(particles.points)), replace(tuning, fits=()))
+
+    @classmethod
+    def from_runs(cls, runs: Sequence[TemperedRun]) -> "Explored":
+        """Take all runs alike, whatever their Z, so that a mode found by only one is kept."""
+        tuning = max((run.tuning for run in runs), key=lambda each: each.use_gradient)
+        parts = [cls.of(run.particles, tuning) for run in runs]
+        points, side = (np.concatenate([part[i] for part in parts]) for i in (0, 1))
+        return cls(points, side, replace(parts[0].tuning, sweeps=1.0))
+
+
+def timed_pilot(
+    target: Target, proposal: Proposal, rng: Rng, draws: int, threads: int
+) -> tuple[WeightedDraws, float]:
+    """Return weighted draws, and the seconds that each took."""
+    began = time.monotonic()
+    weighed = draw_weighted(target, proposal, rng, draws, threads)
+    return weighed, (time.monotonic() - began + 1e-6) / draws
 
 
 def explore(target: Target, prior: Proposal, runner: Runner, effort: int = 1) -> list[TemperedRun]:
@@ -51,30 +105,33 @@ def explore(target: Target, prior: Proposal, runner: Runner, effort: int = 1) ->
     return runner.map(task, "exploring from the prior", is_light(target, n_particles))
 
 
-def adapt(target: Target, prior: Proposal, runs: Sequence[TemperedRun], runner: Runner) -> Adapted:
-    """Fit a proposal to the particles of `runs`.
-
-    Every run counts alike, whatever its Z, so that a mode found by only one of them is kept.
-    """
-    rng = runner.rng()
-    if not target.size:
-        return Adapted(prior, 0, 0.0, 1.0, 0.0, 0)
-    points = np.concatenate([run.particles.points for run in runs])
-    side = np.concatenate([halves(len(run.cluster)) for run in runs])
-    scored = any(run.stages[-1].get("used_gradient") for run in runs)
-    sides = points[side == 0], points[side == 1]
+def adapt(
+    target: Target, prior: Proposal, draws: Explored, runner: Runner, starts: Array
+) -> Adapted:
+    """Fit a proposal to `draws`, and to any other modes that climbs from `starts` lead to."""
+    rng, scored, added = runner.rng(), draws.tuning.use_gradient, 0
+    sides = draws.points[draws.side == 0], draws.points[draws.side == 1]
     pools = [[Sample(x, np.full(len(x), 1 / len(x)), worth=0.5)] for x in sides]
+    for pool, x in zip(pools, np.array_split(draws.tails, 2), strict=True):
+        if len(x):  # they get up to a fifth of the fit
+            worth = min(2, pool[0].draws / 4 / len(x))
+            pool.append(Sample(x, np.full(len(x), 1 / len(x)), worth=worth))
+    explored = weigh(target, prior, sides[1][:: 1 + len(sides[1]) // 2048], runner.cores).particles
+    explored = explored.take(explored.log_target > -np.inf)
     with np.errstate(all="ignore"):
         mixture = fit_to_pools(rng, target, pools, scored, runner.cores)
-    starts = prior.draw(rng, 64).points
-    log_z = log_mean_exp(np.array([run.log_z for run in runs]))
-    mixture, added_mass = with_missed_modes(target, mixture, log_z, starts, runner.cores)
-    explored = Particles.joined([run.particles for run in runs])
+        if len(starts):  # the mean of the inverse weights gives the mass of what was explored
+            log_z = -log_mean_exp(mixture.log_density(explored.points) - explored.log_target)
+            mixture, added = with_missed_modes(target, mixture, log_z, starts, runner.cores)
     pilot = _Pilot(target, prior, pilot_draws(target), runner.cores)
     trial = pilot.run(rng, mixture, _PRIOR_RATIOS[1])
+
+    def is_futile(trial: _Trial) -> bool:
+        return len(trial.points) < 20 or trial.efficiency * pilot.draws < target.size**2 / 8
+
     with np.errstate(all="ignore"):
         for _ in range(_MOST_REFITS):
-            if trial.efficiency > 0.75 or len(trial.points) < 20:
+            if trial.efficiency > 0.75 or is_futile(trial):
                 break
             for half, pool in enumerate(pools):
                 rows = np.arange(half, len(trial.points), 2)
@@ -84,19 +141,21 @@ def adapt(target: Target, prior: Proposal, runs: Sequence[TemperedRun], runner: 
             if trial.efficiency < 1.15 * before.efficiency:
                 trial = trial if trial.efficiency > 0.7 * before.efficiency else before
                 break
-        for _ in range(_MOST_TAIL_ROUNDS):
-            if trial.peak < 3:
+        for _ in range(0 if target.is_concave else _MOST_TAIL_ROUNDS):
+            if trial.peak < 3 or is_futile(trial):
                 break
             mixture = with_tail_components(trial.mixture, trial.points, trial.weight)
             if mixture is trial.mixture:
                 break
             trial = pilot.run(rng, mixture, trial.ratio)
+        is_walked = not target.is_concave and target.seconds < DEAR_SECONDS and mixture.size > 0
+        for _ in range(_MOST_TAIL_ROUNDS if is_walked and not is_futile(trial) else 0):
+            if (mixture := pilot.walked(rng, trial, explored.points)) is trial.mixture:
+                break
+            trial = pilot.run(rng, mixture, trial.ratio)
         trial = trial._replace(ratio=max(trial.ratio, _ratio_for(trial.mixture, explored)))
     proposal = DefensiveMixture([trial.mixture, prior], [1, trial.ratio])
-    components = len(trial.mixture.shares)
-    return Adapted(
-        proposal, components, trial.ratio, trial.efficiency, added_mass, pilot.evaluations
-    )
+    return Adapted(proposal, trial.mixture, (), trial.ratio, *trial.pilot, added)
 
 
 def pilot_draws(target: Target) -> int:
@@ -116,6 +175,7 @@ class _Trial(NamedTuple):
     efficiency: float
     peak: float
     ratio: float
+    pilot: tuple[WeightedDraws, float]
 
 
 @dataclass
@@ -126,21 +186,31 @@ class _Pilot:
     prior: Proposal
     draws: int
     threads: int
-    evaluations: int = 0
 
     def run(self, rng: Rng, mixture: StudentTMixture, ratio: float) -> _Trial:
         proposal = DefensiveMixture([mixture, self.prior], [1, ratio])
-        weighed = draw_weighted(self.target, proposal, rng, self.draws, self.threads)
-        self.evaluations += self.draws
+        weighed, _ = pilot = timed_pilot(self.target, proposal, rng, self.draws, self.threads)
         alive = weighed.log_weight > -np.inf
         particles, log_weight = weighed.particles.take(alive), weighed.log_weight[alive]
         if len(log_weight) < 20:
-            return _Trial(mixture, particles.points, np.empty(0), 0.0, 0.0, ratio)
+            return _Trial(mixture, particles.points, np.empty(0), 0.0, 0.0, ratio, pilot)
         weight = truncated(log_weight)
         ratio = _prior_ratio(mixture, particles.points, weight, particles.log_start, ratio)
         peak = 1 / scaled(log_weight)[0].mean()
-        return _Trial(
-            mixture, particles.points, weight, effective_size(log_weight) / self.draws, peak, ratio
+        efficiency = effective_size(log_weight) / self.draws
+        return _Trial(mixture, particles.points, weight, efficiency, peak, ratio, pilot)
+
+    def walked(self, rng: Rng, trial: _Trial, explored: Array) -> StudentTMixture:
+        """Return the trial's mixture, with components in any tails that walkers find."""
+        proposal = DefensiveMixture([trial.mixture, self.prior], [1, trial.ratio])
+        drawn, known = trial.pilot[0], weigh(self.target, proposal, explored, self.threads)
+        tried = Particles.joined([drawn.particles, known.particles])
+        path, log_z = (
+            GeometricPath(self.target, proposal, self.threads),
+            log_mean_exp(drawn.log_weight),
+        )
+        return with_walked_tails(
+            rng, path, trial.mixture, tried.take(tried.log_target > -np.inf), log_z
         )
 
 

@@ -1,73 +1,58 @@
-"""The strategy behind `sample`: explore, fit, estimate, and check one against the other.
+"""The strategy behind `sample`: fit a proposal by the cheapest means that holds up.
 
-Tempering from the prior finds where the mass is. A mixture fitted to it gives a precise estimate,
-by importance sampling if its weights are sound and by a second tempering if not. That
-estimate cannot see what the mixture missed, so it must agree with the exploration's own,
-independent one. If it does not, the exploration is repeated with more particles.
-
-A target whose only mode is known starts there instead, and is explored only if that fails.
+The means are, in turn: the curvature at the only mode, short gradient chains, and tempering from
+the prior with ever more particles. Each fit gets a two-sided estimate, whose size pilots have set.
+A run that fails a check leads to a better fit, or else keeps the failure in its verdict.
 """
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_is._budget import Budget, BudgetExhausted, current_budget
+from pymc_is.core._particles import Particles, WeightedDraws, draw_weighted
 from pymc_is.core._protocols import Array, Proposal, Runner, Target
 from pymc_is.core._thresholds import (
-    CROSS_CHECK_BEST_GAP,
-    CROSS_CHECK_GAP,
-    CROSS_CHECK_Z,
-    MAX_LOG_SE,
-    MAX_PARETO_K,
-    SHORTFALL_Z,
+    MAX_NOISE,
+    MAX_OVERSHOOT,
 )
+from pymc_is.core.errors._codes import coded
 from pymc_is.core.errors._estimate import Estimate, with_problems
-from pymc_is.core.methods._adaptive_proposal import Adapted, adapt, explore
-from pymc_is.core.methods._estimators import Estimator, ImportanceEstimator, TemperingEstimator
+from pymc_is.core.methods._adaptive_proposal import DEAR_SECONDS, Adapted, Explored, adapt, explore
+from pymc_is.core.methods._best_so_far import AutomaticRun, BestSoFar, Standing
+from pymc_is.core.methods._design import Designer
 from pymc_is.core.methods._iterated_weighting import IteratedWeighting
+from pymc_is.core.methods._support import reaching
+from pymc_is.core.methods._survey import Survey, all_lead_to, survey
+from pymc_is.core.methods._two_sided import TwoSided, two_sided
+from pymc_is.core.mixtures._mode_search import is_searchable
 from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.mixtures._transport import Bijection
-from pymc_is.core.smc._runs import TemperedRun, pool_runs
-from pymc_is.core.weights._log_weights import log_mean_exp
+from pymc_is.core.smc._move_tuning import MoveTuning
+from pymc_is.core.smc._path import GeometricPath
+from pymc_is.core.smc._runs import TemperedRun
+from pymc_is.core.smc._warm_up import warmed_up
 
 _EFFORTS = (1, 4, 16)
-_LEAST_EFFICIENCY = 0.004
-#: Tempering from the prior may cost this many first explorations.
-_AFFORDABLE = 25
-#: The seconds of one core that may go on more distinct draws than the tolerance needs.
-_LEISURE = 0.3
-
-
-@dataclass
-class Budget:
-    """How much work may still be started. A phase that has begun is always finished."""
-
-    evaluations: float
-    seconds: float
-    spent: int = 0
-    _start: float = field(default_factory=time.monotonic)
-
-    @property
-    def left(self) -> float:
-        """The evaluations left."""
-        return self.evaluations - self.spent
-
-    def allows(self, evaluations: float) -> bool:
-        """Say whether so many more evaluations fit, in number and at the pace so far."""
-        elapsed = time.monotonic() - self._start
-        expected = elapsed * (1 + evaluations / max(self.spent, 1))
-        return evaluations <= self.left and expected <= self.seconds
+#: Up to this dimension a fit at the mode is refined by weighting. Above it, gradients do better.
+_MOST_WEIGHTED = 8
+#: The efficiency at which a fit from the mode is worth a run, and the most runs on one fit.
+_LEAST_EFFICIENCY, _MOST_RUNS = 0.02, 8
+#: The most fits to one exploration, and to the draws of the runs that follow it.
+_MOST_FITS = 3
+#: The seconds for first draws from the prior.
+_SCREENING = 0.02
 
 
 class CostedTarget(NamedTuple):
-    """A way to evaluate the target, with its seconds for a point and the variance of its log."""
+    """A way to evaluate the target, with the variance of its log."""
 
     target: Target
-    seconds: float
     noise: float = 0.0
 
 
@@ -82,198 +67,220 @@ class OnlyMode(NamedTuple):
     targets: Sequence[CostedTarget]
 
 
-class AutomaticRun(NamedTuple):
-    """The estimate, the estimator that holds its draws, and what ran and why.
+@dataclass
+class Strategy:
+    """Estimates log Z to within `tolerance`, and keeps `draws` draws for each chain.
 
-    `stages` and `nan_share` are those of the exploration.
+    It obeys the current budget, and adds what it did to `history`.
     """
 
-    estimate: Estimate
-    estimator: Estimator
-    stages: list[list[dict[str, float]]]
-    nan_share: float
-    history: list[str]
-
-
-def automatic(
-    target: Target,
-    prior: Proposal,
-    runner: Runner,
-    draws: int,
-    tolerance: float,
-    budget: Budget,
-    mode: OnlyMode | None = None,
-) -> AutomaticRun:
-    """Estimate log Z to within `tolerance`, and keep `draws` draws for each chain."""
-    strategy = _Strategy(target, prior, runner, draws, tolerance, budget)
-    return (mode and strategy.run_at(mode)) or strategy.run()
-
-
-@dataclass
-class _Strategy:
     target: Target
     prior: Proposal
     runner: Runner
     draws: int
     tolerance: float
-    budget: Budget
     history: list[str] = field(default_factory=list)
 
-    def run_at(self, mode: OnlyMode) -> AutomaticRun | None:
-        """Return importance sampling from a fit at the mode, unless it cannot be trusted."""
-        fit, estimator = IteratedWeighting(mode.mixture, mode.maps, self.runner), None
-        for effort, (target, seconds, noise) in enumerate(mode.targets, 1):
-            is_harder = effort > 1 and seconds > mode.targets[effort - 2].seconds
+    def __post_init__(self) -> None:
+        self._best = BestSoFar(self.runner, self.draws)
+        self._explored: list[TemperedRun] = []
+        self._nan_share, self._is_cut = 0.0, False
+
+    def run(self, mode: OnlyMode | None = None, is_searched: bool = False) -> AutomaticRun:
+        """Return the first estimate that passes its checks, or else the best.
+
+        If the target `is_searched` already, `mode` is what that found. Raises `BudgetExhausted` if
+        the budget ends before any estimate.
+        """
+        try:
+            for _ in self._attempts(mode, is_searched):
+                if self._is_cut or self._is_sound:
+                    break
+        except BudgetExhausted as limit:
+            if self._best.found is None:
+                raise
+            self.history.append(f"The run was broken off by `{limit}`.")
+            self._is_cut = True
+        assert self._best.found is not None
+        stages = [run.stages for run in self._explored[-self.runner.chains :]] or None
+        found = self._best.found._replace(
+            stages=stages, nan_share=self._nan_share, is_cut=self._is_cut
+        )
+        if self._best.standing and not (self._is_cut and found.estimate.problems):
+            return found
+        unchecked = coded(
+            "budget",
+            "The budget ran out before an estimate had passed its checks. Raise `max_evaluations` "
+            "or `max_seconds`.",
+        )
+        return found._replace(estimate=with_problems(found.estimate, [unchecked]))
+
+    @property
+    def _is_sound(self) -> bool:
+        if not (self._best.found and self._best.standing is Standing.FINAL):
+            return False
+        estimate = self._best.found.estimate
+        return estimate.reliable and estimate.se <= MAX_OVERSHOOT * self.tolerance
+
+    def _attempts(self, mode: OnlyMode | None, is_searched: bool) -> Iterator[None]:
+        """Try one way after another, and yield after each."""
+        if mode:
+            yield from self._from_mode(mode)
+        screened = self._screened()
+        if not self.target.size and self._best.found:
+            self.history.append("Nothing is left to sample, so the answer is exact.")
+            self._best.standing = Standing.FINAL
+            return
+        starts = np.empty((0, self.target.size))
+        is_continuous = not self.target.discrete.any() and is_searchable(self.target)
+        if is_continuous and not is_searched and (screened.log_weight > -np.inf).any():
+            found = survey(self.target, screened, self.runner.rng(), self.runner.cores)
+            starts = found.ends
+            yield from self._from_survey(found, np.mean(screened.log_weight == -np.inf) > 0.9)
+        for effort in _EFFORTS:
+            explored, fresh = self._tempered(effort), self.prior.draw(self.runner.rng(), 64).points
+            yield from self._from_draws(explored, np.vstack([starts, fresh]), self.target)
+
+    def _from_survey(self, found: Survey, has_walls: bool) -> Iterator[None]:
+        target = self.target
+        self.history.append(
+            "The log density is concave, so it has one mode."
+            if target.is_concave
+            else f"A mode search from {found.starts} starts found "
+            + ("one mode." if found.peak else "no single smooth mode.")
+        )
+        may_chain = target.size > _MOST_WEIGHTED and target.has_gradient and not has_walls
+        if found.peak and (target.seconds > DEAR_SECONDS or not may_chain):
+            yield from self._from_mode(OnlyMode(found.peak.mixture, (), [CostedTarget(target)]))
+        if may_chain and not found.is_layered:
+            rng, path = self.runner.rng(), GeometricPath(target, self.prior, self.runner.cores)
+            warmed = warmed_up(path, found.top, rng)
+            if not warmed:
+                self.history.append("Short gradient chains from there did not settle.")
+            elif not (found.peak or all_lead_to(warmed, found.ends, path, rng)):
+                self.history.append("Short gradient chains settled, but in one of several modes.")
+            else:
+                self.history.append("Short gradient chains from there settled.")
+                yield from self._from_draws(Explored.of(*warmed[:2]), found.ends[:0], target)
+
+    def _screened(self) -> WeightedDraws:
+        """Draw from the prior, or from where the support is. A few draws are made in any case."""
+        target, cores, rng = self.target, self.runner.cores, self.runner.rng()
+        cheap = max(int(_SCREENING / target.seconds), 4)
+        n = 128 if target.is_concave or not target.size else np.clip(cheap, 64, 4096)
+        n, offer = int(max(min(n, current_budget().evaluations / 20), 4)), self._best.offer_draws
+        with Budget() as free:
+            offer(
+                target, found := draw_weighted(target, self.prior, rng, min(n, cheap), cores), True
+            )
+        current_budget().spent += free.spent
+        if n > cheap:
+            offer(target, found := draw_weighted(target, self.prior, rng, n, cores), True)
+        self._nan_share = found.nans / len(found.log_weight)
+        if np.count_nonzero(found.log_weight > -np.inf) < 4:
+            start = reaching(target, self.prior, rng, cores, partial(offer, target))
+            if start is not self.prior:
+                self.history.append("The prior hardly reaches the support, so a search found it.")
+                self.prior = start
+                offer(target, found := draw_weighted(target, start, rng, n, cores), True)
+        return found
+
+    def _from_mode(self, mode: OnlyMode) -> Iterator[None]:
+        weighting = IteratedWeighting(mode.mixture, mode.maps, self.runner)
+        for effort, (target, noise) in enumerate(mode.targets, 1):
             if effort > 1:
+                is_harder = target.seconds > mode.targets[effort - 2].target.seconds
                 how = "a more precise integral" if is_harder else "more draws"
                 self.history.append(f"Tried again, with {how}.")
-            adapted = fit.adapt(target, seconds, noise, effort)
-            self.budget.spent += adapted.evaluations
-            self.history.append(_fitted(adapted))
-            kept = self.draws * self.runner.chains / max(adapted.efficiency, 0.05)
-            wanted = max(min(4 * kept, _LEISURE / seconds), kept / 4, 1024)
-            wanted *= 1 if is_harder else effort
+            fit = self._noted(target, weighting.adapt(target, noise, effort))
             # Far below what the usual noise allows, rare large weights have come with it.
-            is_spoilt = effort == 1 and noise > 0.1 and adapted.efficiency < 0.3 / math.exp(noise)
-            if adapted.efficiency > 0 and not is_spoilt:
-                estimator = self._importance(target, adapted, None, wanted)
-            if estimator or not self.budget.allows(self.budget.spent):
-                break
-        if not estimator:
-            return None
-        estimate = estimator.estimate()
-        self.history.append(f"It gave log Z = {_shown(estimate)}.")
-        ess = estimate.ess / self.runner.chains
-        stages = [
-            [{"temperature": 1.0, "ess": ess, "acceptance_rate": math.nan, "log_normalizer": each}]
-            for each in estimator.chain_log_z
-        ]
-        return AutomaticRun(estimate, estimator, stages, 0.0, self.history)
+            is_spoilt = effort == 1 and noise > 0.1 and fit.efficiency < 0.5 / math.exp(noise)
+            if fit.efficiency > _LEAST_EFFICIENCY and not is_spoilt:
+                is_noisy, none = noise > MAX_NOISE, np.empty((0, target.size))
+                run, _ = self._measured(target, fit, MoveTuning(), none, not is_noisy, noise)
+                yield
+                if not is_noisy:
+                    yield from self._from_draws(_explored_by(run), none, target)
+                    return
 
-    def run(self) -> AutomaticRun:
-        seen: list[TemperedRun] = []
-        for effort in _EFFORTS:
-            runs = explore(self.target, self.prior, self.runner, effort)
-            cost = sum(run.evaluations for run in runs)
-            self.history.append(
-                f"Explored by tempering from the prior, with {len(runs[0].cluster):,} particles a "
-                f"chain and up to {max(len(run.stages) for run in runs)} stages: log Z = "
-                f"{_shown(pool_runs(runs))}."
+    def _tempered(self, effort: int) -> Explored:
+        runs = explore(self.target, self.prior, self.runner, effort)
+        self._explored += runs
+        pooled = self._best.offer_tempering(self.target, runs)
+        self.history.append(
+            f"Explored by tempering from the prior, with {len(runs[0].cluster):,} particles a "
+            f"chain and up to {max(len(run.stages) for run in runs)} stages: log Z = "
+            f"{_shown(pooled)}."
+        )
+        self._nan_share = float(np.mean([run.tuning.nan_share for run in runs]))
+        return Explored.from_runs(self._explored)
+
+    def _from_draws(self, explored: Explored, starts: Array, target: Target) -> Iterator[None]:
+        """Fit to draws of the target and measure, and if that fails do so again with the new."""
+        for refits in reversed(range(_MOST_FITS)):
+            fit = self._noted(target, adapt(target, self.prior, explored, self.runner, starts))
+            run, estimate = self._measured(
+                target, fit, explored.tuning, explored.points, refits > 0
             )
-            seen += runs
-            adapted = adapt(self.target, self.prior, seen, self.runner)
-            self.budget.spent += cost + adapted.evaluations
-            self.history.append(_fitted(adapted))
-            explored = np.concatenate([run.particles.points for run in runs])
-            # A share of what exploring cost buys much precision for little more time.
-            generous = min(max(cost, 2**16), 2**20, 2**27 / max(self.target.size, 1))
-            for_draws = 4 * self.draws * self.runner.chains / max(adapted.efficiency, 0.05)
-            importance = self._importance(self.target, adapted, explored, max(generous, for_draws))
-            estimator = importance or self._tempering(adapted, runs, effort)
-            doubts = _doubts(runs, estimator.estimate(), adapted.added_mass)
-            last = effort == _EFFORTS[-1] or not self.budget.allows(6 * cost)
-            if last or not doubts:
-                self._refine(estimator)
-                doubts = _doubts(runs, estimator.estimate(), adapted.added_mass)
-            self.history.append(f"It gave log Z = {_shown(estimator.estimate())}.")
-            if not doubts or effort == _EFFORTS[-1] or not self.budget.allows(6 * cost):
+            yield
+            if "missed_mass" in estimate.codes:
+                return
+            explored, starts = _explored_by(run), starts[:0]
+
+    def _noted(self, target: Target, fit: Adapted) -> Adapted:
+        self.history.append(
+            f"Fitted a proposal of {len(fit.mixture.shares)} component(s), with an efficiency of "
+            f"{fit.efficiency:.2g}." + f" A mode search added {fit.added}." * (fit.added > 0)
+        )
+        self._best.offer_draws(target, fit.pilot)
+        return fit
+
+    def _measured(
+        self,
+        target: Target,
+        fit: Adapted,
+        tuning: MoveTuning,
+        known: Array,
+        may_refit: bool,
+        noise: float = 0.0,
+    ) -> tuple[TwoSided, Estimate]:
+        """Run pilots, and then the run that they call for, unless a new fit would serve better."""
+        designer = Designer(target, fit, self.tolerance, self.draws * self.runner.chains)
+        plan, finals = designer.first(tuning, fit.seconds), 0
+        for _ in range(_MOST_RUNS):
+            began = time.monotonic()
+            run = two_sided(target, fit, plan.design, known, self.runner, self.draws)
+            estimate = self._best.offer_run(target, run, noise, plan.is_final)
+            self.history.append(_described(run, estimate, plan.is_final))
+            finals, self._is_cut = finals + plan.is_final, plan.is_final and plan.is_cut
+            is_hopeless = finals == 2 or {"missed_mass", "heavy_tail"} & set(estimate.codes)
+            if self._is_cut or self._is_sound or (plan.is_final and is_hopeless):
                 break
-            self.history.append("That did not pass the checks, so the exploration was repeated.")
-        estimate, stages = with_problems(estimator.estimate(), doubts), [run.stages for run in runs]
-        nan_share = float(np.mean([run.nan_share for run in runs]))
-        return AutomaticRun(estimate, estimator, stages, nan_share, self.history)
-
-    def _extend(self, estimator: Estimator, evaluations: float) -> None:
-        before = estimator.evaluations
-        estimator.extend(evaluations)
-        self.budget.spent += estimator.evaluations - before
-
-    def _refine(self, estimator: Estimator) -> None:
-        """Extend until the tolerance or the budget is reached, at most quadrupling in a round."""
-        while (estimate := estimator.estimate()).se > self.tolerance:
-            if isinstance(estimator, ImportanceEstimator) and self._unsound(estimator):
-                return
-            growth = min(1.3 * min(estimate.se / self.tolerance, 10) ** 2 - 1, 3)
-            more = min(growth * estimator.evaluations, self.budget.left)
-            while more > 0.1 * estimator.evaluations and not self.budget.allows(more):
-                more /= 2
-            if more <= 0.1 * estimator.evaluations:
-                return
-            self._extend(estimator, more)
-
-    def _importance(
-        self, target: Target, adapted: Adapted, explored: Array | None, evaluations: float
-    ) -> Estimator | None:
-        """Return importance sampling, taken to the tolerance, unless it cannot be trusted."""
-        if adapted.efficiency < _LEAST_EFFICIENCY:
-            self.history.append("That is too low for importance sampling.")
-            return None
-        estimator = ImportanceEstimator(target, self.runner, self.draws, adapted, explored)
-        self._extend(estimator, min(evaluations, self.budget.left))
-        self._refine(estimator)
-        if reason := self._unsound(estimator):
-            self.history.append(f"Importance sampling was set aside: {reason}.")
-            return None
-        self.history.append(f"Ran importance sampling on {estimator.evaluations:,} draws.")
-        return estimator
-
-    def _unsound(self, estimator: ImportanceEstimator) -> str | None:
-        """Say why importance sampling cannot be trusted, if it cannot."""
-        estimate = estimator.estimate()
-        slow = estimate.pareto_k > MAX_PARETO_K and estimate.ess < 0.05 * estimate.draws
-        if estimate.problems or (slow and estimate.se > self.tolerance):
-            return f"its weights had Pareto k {estimate.pareto_k:.2f} and ESS {estimate.ess:.0f}"
-        if estimator.unseen_share > max(self.tolerance / 2, 0.001):
-            return f"it never reached {estimator.unseen_share:.1%} of the explored particles"
-        return None
-
-    def _tempering(self, adapted: Adapted, runs: Sequence[TemperedRun], effort: int) -> Estimator:
-        """Return a first round of tempering.
-
-        The path from the prior is the safer, since it only narrows: one from the fit has to find
-        whatever the fit missed, such as the neck of a funnel. So it is taken if it is affordable.
-        """
-        se = math.sqrt(np.mean([run.se**2 for run in runs]) / len(runs))
-        from_prior = effort * (se / self.tolerance) ** 2 <= _AFFORDABLE
-        start, name = (
-            (self.prior, "the prior") if from_prior else (adapted.proposal, "that proposal")
-        )
-        roomy = min(4096 * math.sqrt(effort), 2**21 / max(self.target.size, 1))
-        n_particles = int(max(self.draws, roomy, 1024))
-        estimator = TemperingEstimator(self.target, self.runner, self.draws, start, n_particles)
-        self._extend(estimator, 0)
-        self.history.append(f"Ran tempering from {name}, with {n_particles:,} particles a run.")
-        return estimator
+            if may_refit and not estimate.reliable:
+                break
+            if not (following := designer.after(run, time.monotonic() - began)):
+                self._is_cut = True
+                break
+            plan, known = following, run.states.points[:, -1]
+        return run, estimate
 
 
-def _doubts(runs: Sequence[TemperedRun], estimate: Estimate, added_mass: float) -> list[str]:
-    """Check the estimate against the exploration, on the log scale where its errors are even."""
-    log_z, se = np.array([(run.log_z, run.se) for run in runs]).T
-    variance = float(np.mean(se**2))
-    spread = max(variance, float(np.var(log_z, ddof=1)) if len(runs) > 1 else 0.0)
-    margin = CROSS_CHECK_Z * math.sqrt(spread / len(runs) + estimate.se**2) + CROSS_CHECK_GAP
-    # An unbiased estimate of Z has a log that is low by half its variance.
-    highest = log_mean_exp(log_z) + spread / 2 + margin + math.log1p(3 * added_mass)
-    below_best = SHORTFALL_Z * math.sqrt(variance + estimate.se**2) + CROSS_CHECK_BEST_GAP
-    lowest = max(log_z.mean() - margin, log_z.max() - below_best)
-    doubts = []
-    if not lowest <= estimate.value <= highest:
-        doubts.append(
-            f"Two independent estimates of log Z disagree: {_shown(estimate)} from the final "
-            f"run, and {_shown(pool_runs(runs))} by tempering from the prior. Part of the "
-            "target may have been missed, or it may have no finite integral. Raise "
-            "`max_evaluations`, or reparametrise the model."
-        )
-    if estimate.problems and estimate.se < MAX_LOG_SE:
-        doubts += estimate.problems
-    return doubts
+def _explored_by(run: TwoSided) -> Explored:
+    """Return a run's draws of the target, and the states that its proposal was too thin for."""
+    drawn = Particles.joined([each.ordered()[0] for each in run.reservoirs])
+    thinned = drawn.take(slice(None, None, 1 + len(drawn.points) // 8192))
+    return Explored.of(thinned, run.tuning)._replace(tails=run.states.points[run.terms < 1])
 
 
-def _fitted(adapted: Adapted) -> str:
+def _described(run: TwoSided, estimate: Estimate, is_final: bool) -> str:
+    design, lost = run.design, 1 - run.ratio.retained
+    annealed = f", annealed in {design.stages} stages" * (design.stages > 0)
+    failed = f" It failed the check(s) {', '.join(estimate.codes)}." * (not estimate.reliable)
     return (
-        f"Fitted a proposal of {adapted.components} component(s), with an efficiency of "
-        f"{adapted.efficiency:.2g}."
-    ) + " A mode search from the prior added one." * (adapted.added_mass > 0)
+        f"{'Ran' if is_final else 'As a pilot, ran'} importance sampling on {design.draws:,} "
+        f"draws{annealed}, and {design.walkers:,} Markov chains of {design.states:,} states. They "
+        f"put {lost:.2%} of the mass above the cutoff, and gave log Z = {_shown(estimate)}.{failed}"
+    )
 
 
 def _shown(estimate: Estimate) -> str:

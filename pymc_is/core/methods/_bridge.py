@@ -39,9 +39,9 @@ from pymc_is.core.errors._checks import precision_problems
 from pymc_is.core.errors._codes import coded
 from pymc_is.core.errors._estimate import Estimate, difference, with_problems
 from pymc_is.core.methods._importance import blocks_per_chain
+from pymc_is.core.methods._missed_mass import mass_at_missed_modes
 from pymc_is.core.methods._stationarity import Drift, drift
 from pymc_is.core.mixtures._fit import fit_to_draws
-from pymc_is.core.mixtures._laplace import with_missed_modes
 from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.weights._log_weights import log_mean_exp
 
@@ -216,7 +216,8 @@ def missed_mass(
         ratio = finite_or_zero(particles.log_target - mixture.log_density(particles.points))
     unvisited = np.where(ratio > bridged.log_ceiling + 3, weighed.log_weight[alive], -np.inf)
     broad = math.exp(min(log_mean_exp(unvisited) - log_z, 300)) * alive.mean()
-    peaks = with_missed_modes(
-        target, mixture, log_z, particles.points[:_SEARCH_STARTS], runner.cores
-    )[1]
+    starts, ceiling = particles.points[:_SEARCH_STARTS], bridged.log_ceiling
+    peaks = mass_at_missed_modes(
+        target, mixture, log_z, ceiling, starts, runner.rng(), runner.cores
+    )
     return max(broad, peaks)

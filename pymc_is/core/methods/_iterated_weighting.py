@@ -8,22 +8,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import draw_weighted
 from pymc_is.core._protocols import Array, Runner, Target
-from pymc_is.core.methods._adaptive_proposal import Adapted, pilot_draws, truncated
+from pymc_is.core.methods._adaptive_proposal import (
+    DEAR_SECONDS,
+    Adapted,
+    pilot_draws,
+    timed_pilot,
+    truncated,
+)
 from pymc_is.core.mixtures._fit import Sample
 from pymc_is.core.mixtures._gaussianization import GaussianizedFit, fit_gaussianized
 from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.mixtures._transport import Bijection
 from pymc_is.core.weights._log_weights import effective_size, scaled
 
-_PILOT_SECONDS, _FEWEST_DRAWS = 0.1, 256
+_PILOT_SECONDS, _FEWEST_DRAWS, _DRAWS_PER_COORDINATE = 0.1, 256, 1024
 #: The most pilots in one adaptation, and those that a fit looks back on.
 _MOST_PILOTS, _REMEMBERED = 7, 4
 #: A pilot is good above this efficiency, if no weight is this many times the mean.
 _GOOD_EFFICIENCY, _GOOD_PEAK = 0.7, 4
-#: Draws along the axes for each from the mixture: in the first pilot, and from then on.
-_FIRST_RATIO, _RATIO = 1 / 2, 1 / 8
+#: Draws along the axes for each from the mixture: in the first pilot, from then on, and for a
+#: concave log density, which has no long tail.
+_FIRST_RATIO, _RATIO, _CONCAVE_RATIO = 1 / 2, 1 / 8, 1 / 64
 
 
 class _KeptDraws(NamedTuple):
@@ -41,13 +47,17 @@ class IteratedWeighting:
         self._fit, self._maps = GaussianizedFit(mixture, mixture.components[0], maps), maps
         self._runner, self._pilots = runner, list[_KeptDraws]()
 
-    def adapt(self, target: Target, seconds: float, noise: float, effort: int) -> Adapted:
+    def adapt(self, target: Target, noise: float, effort: int) -> Adapted:
         """Refit until a pilot is good, or has twice failed to improve.
 
-        An evaluation takes `seconds`, and its log has the variance `noise`, which no fit removes.
+        The log of an evaluation has the variance `noise`, which no fit removes.
         """
-        rng, best, failures, evaluations = self._runner.rng(), 0.0, 0, 0
-        draws = effort * int(np.clip(_PILOT_SECONDS / seconds, _FEWEST_DRAWS, pilot_draws(target)))
+        rng, best, failures = self._runner.rng(), 0.0, 0
+        most = min(pilot_draws(target), _DRAWS_PER_COORDINATE * target.size)
+        draws = effort * int(np.clip(_PILOT_SECONDS / target.seconds, _FEWEST_DRAWS, most))
+        ratio = _CONCAVE_RATIO if target.is_concave else _RATIO
+        # The Laplace approximation of a concave log density may serve as it is.
+        is_thrifty = target.seconds > DEAR_SECONDS and target.is_concave
         for _ in range(_MOST_PILOTS):
             if self._pilots:
                 pooled = _KeptDraws(*map(np.concatenate, zip(*self._pilots, strict=True)))
@@ -56,12 +66,10 @@ class IteratedWeighting:
                     self._fit = fit_gaussianized(
                         rng, target, sample, pooled.log_density, self._maps
                     )
-            is_first = not self._pilots
-            proposal = self._fit.proposal(_FIRST_RATIO if is_first else _RATIO)
-            weighed = draw_weighted(target, proposal, rng, draws, self._runner.cores)
-            evaluations, log_weight = evaluations + draws, weighed.log_weight
-            if np.count_nonzero(log_weight > -np.inf) < 20:
-                efficiency = 0.0
+            is_first = not (self._pilots or is_thrifty)
+            proposal = self._fit.proposal(_FIRST_RATIO if is_first else ratio)
+            weighed, seconds = timed_pilot(target, proposal, rng, draws, self._runner.cores)
+            if np.count_nonzero((log_weight := weighed.log_weight) > -np.inf) < 20:
                 break
             alive = log_weight >= np.partition(log_weight, -20)[-20] - 20
             points, _, log_density = weighed.particles.take(alive)
@@ -76,5 +84,4 @@ class IteratedWeighting:
             best = max(best, efficiency)
             if failures == 2:
                 break
-        components = len(self._fit.mixture.shares)
-        return Adapted(proposal, components, _RATIO, efficiency, 0.0, evaluations)
+        return Adapted(proposal, self._fit.mixture, self._fit.maps, ratio, weighed, seconds)

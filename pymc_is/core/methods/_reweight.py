@@ -17,7 +17,7 @@ from pymc_is.core.errors._estimate import Estimate, difference, with_problems
 from pymc_is.core.methods._bridge import bridge, fit_bridge_proposal, missed_mass
 from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.core.mixtures._fit import fit_to_draws
-from pymc_is.core.mixtures._laplace import with_missed_modes
+from pymc_is.core.mixtures._missed_modes import with_missed_modes
 from pymc_is.core.smc._path import next_temperature
 from pymc_is.core.weights._log_weights import log_mean_exp, scaled
 from pymc_is.core.weights._resampling import resample

@@ -11,6 +11,7 @@ from scipy import special
 
 from pymc_is.core._protocols import Array, Draws, Proposal, Rng
 from pymc_is.core.mixtures._covariance import ShapeMatrix
+from pymc_is.core.mixtures._student_t import sobol
 
 #: In standard deviations: the scale of the straying coordinate's Cauchy distribution, and where
 #: it is cut off. Much further out, a density is often rounding error alone.
@@ -27,9 +28,16 @@ class AxisTails(Proposal):
         self._precision = np.square(shape.whiten(identity)).sum(axis=1)
 
     def draw(self, rng: Rng, n: int) -> Draws:
-        offset = self._shape.color(rng.standard_normal((n, len(self._mean))))
-        axis = rng.integers(len(self._mean), size=n)
-        offset[np.arange(n), axis] = self._scale[axis] * np.tan(rng.uniform(-_ANGLE, _ANGLE, n))
+        return self._assemble(rng.random((n, 2)), rng.standard_normal((n, len(self._mean))))
+
+    def draw_qmc(self, rng: Rng, n: int) -> Draws:
+        uniform = sobol(rng, n, len(self._mean) + 2)
+        return self._assemble(uniform[:, :2], special.ndtri(uniform[:, 2:]))
+
+    def _assemble(self, uniform: Array, noise: Array) -> Draws:
+        offset, axis = self._shape.color(noise), (uniform[:, 1] * len(self._mean)).astype(int)
+        stray = np.tan(_ANGLE * (2 * uniform[:, 0] - 1))
+        offset[np.arange(len(axis)), axis] = self._scale[axis] * stray
         return Draws(self._mean + offset)
 
     def log_density(self, points: Array, terms: Array | None = None) -> Array:
@@ -39,7 +47,9 @@ class AxisTails(Proposal):
         whole = np.square(white).sum(axis=1, keepdims=True)
         squares = np.maximum(whole - np.square(self._shape.push(white)) / self._precision, 0)
         cauchy = 2 * _ANGLE * self._scale * (1 + np.square(offset / self._scale))
-        each = -squares / 2 - np.log(cauchy * np.sqrt(self._precision))
-        each[np.abs(offset) > _FURTHEST / _REACH * self._scale] = -np.inf
+        least = squares.min(axis=1)
+        each = np.exp((least[:, None] - squares) / 2) / (cauchy * np.sqrt(self._precision))
+        each[np.abs(offset) > _FURTHEST / _REACH * self._scale] = 0
         constant = self._shape.log_det + (size - 1) / 2 * math.log(2 * math.pi) + math.log(size)
-        return special.logsumexp(each, axis=1) - constant
+        with np.errstate(divide="ignore"):
+            return np.log(each.sum(axis=1)) - least / 2 - constant

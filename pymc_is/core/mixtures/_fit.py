@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ from pymc_is.core.weights._resampling import resample
 MOST_COMPONENTS = 48
 _FITTING_DOF = 8.0
 _MOST_FITTED = 8000
+#: The most coordinates of a variable whose elements may be the log scales of others.
+_MOST_SCALES = 4
 
 
 class Sample(NamedTuple):
@@ -167,7 +170,7 @@ class Fitter:
             weight @ (mixture.locate(points).log_density - self._noncentring.log_volume(points))
         )
         return MixtureFit(
-            mixture, np.nan_to_num(merit, nan=-np.inf) - 0.02 * math.log(len(mixture.shares))
+            mixture, np.nan_to_num(merit, nan=-np.inf) - 0.04 * math.log(len(mixture.shares))
         )
 
 
@@ -209,18 +212,26 @@ def _k_means(rng: Rng, features: Array, weight: Array, clusters: int) -> Array:
 
 
 def fitters(
-    train: Sample, test: Sample, target: Target, noncentred: bool | None = None
+    train: Sample,
+    test: Sample,
+    target: Target,
+    noncentred: bool | None = None,
+    from_zero: bool = False,
 ) -> list[Fitter]:
-    """Return a non-centred fitter, if the scores call for one, or a centred; by default both."""
+    """Return a non-centred fitter, if the scores call for one, or a centred; by default both.
+
+    With `from_zero`, there may also be one whose offsets are from zero.
+    """
     transforms = [CENTRED]
     if train.score is not None and noncentred is not False:
         weight = np.sqrt(train.weight) / np.sqrt(train.weight).sum()
         groups = np.searchsorted(
             [v.slice.stop for v in target.variables], np.arange(target.size), side="right"
         )
-        transforms += filter(
-            None, [fit_noncentring(train.points, train.score, weight, groups, ~target.discrete)]
-        )
+        fit = partial(fit_noncentring, train.points, train.score, weight, groups, ~target.discrete)
+        transforms += filter(None, [fit()])
+        scales = target.transformed & (np.bincount(groups)[groups] <= _MOST_SCALES)
+        transforms += filter(None, [fit(scales)] if from_zero and scales.any() else [])
     return [
         Fitter(train, test, target.discrete, noncentring)
         for noncentring in transforms[-1 if noncentred else 0 :]
@@ -236,8 +247,11 @@ def _best_mixture(
         if start is None
         else [Fitter(train, test, target.discrete, start.noncentring).judge(start)]
     )
-    for fitter in reversed(fitters(train, test, target)):
-        single = fitter.single()
+    *others, (centred, plain) = (
+        (f, f.single()) for f in fitters(train, test, target, None, True)[::-1]
+    )
+    others = [max(others, key=lambda pair: pair[1].merit)] if others else []
+    for fitter, single in [*(x for x in others if x[1].merit > plain.merit), (centred, plain)]:
         if not fits or single.merit > best(*fits).merit - 2 or len(best(*fits).mixture.shares) > 1:
             fits.append(_grown(rng, fitter, single, start))
     return best(*fits).mixture

@@ -13,24 +13,41 @@ from pymc_is.core.mixtures._transport import Bijection, carried, carried_back
 _MEMORY = 6
 #: Up to this dimension, differences cost less than compiling a gradient.
 _DIFFERENCED = 8
+#: A search is left out above these dimensions, with and without a gradient.
+_LARGEST = (300, 20)
+
+
+def is_searchable(target: Target) -> bool:
+    """Say whether a target has few enough continuous coordinates for a search."""
+    size = int((~target.discrete).sum())
+    return size <= _LARGEST[1] or (size <= _LARGEST[0] and target.has_gradient)
 
 
 class ModeSearch:
-    """The log density of a target with continuous coordinates only, and its gradient.
+    """The log density of a target, and its gradient along the `free` coordinates: by default all.
 
-    Points are in the coordinates that `noncentring` maps to.
+    Points are in the coordinates that `noncentring` maps to. Shapes are of the free ones alone.
     """
 
     def __init__(
-        self, target: Target, threads: int = 1, noncentring: Noncentring = CENTRED
+        self,
+        target: Target,
+        threads: int = 1,
+        noncentring: Noncentring = CENTRED,
+        free: Array | None = None,
     ) -> None:
         self.target, self._threads, self._noncentring = target, threads, noncentring
-        self.evaluations = 0
-        self.exact = target.size > _DIFFERENCED and target.has_gradient
+        self._free = np.ones(target.size, bool) if free is None else free
+        self.size = int(self._free.sum())
+        self.exact = self.size > _DIFFERENCED and target.has_gradient
+
+    def _padded(self, moves: Array) -> Array:
+        whole = np.zeros((len(moves), len(self._free)))
+        whole[:, self._free] = moves
+        return whole
 
     def log_density(self, points: Array) -> Array:
         """Return the ``(n,)`` log density, with -inf for NaN."""
-        self.evaluations += len(points)
         terms = self.target.terms(self._noncentring.backward(points), self._threads)
         return finite_or_zero(terms.sum(axis=1) + self._noncentring.log_volume(points))
 
@@ -43,13 +60,12 @@ class ModeSearch:
             centred = self._noncentring.backward(points)
             terms, gradient = self.target.gradient(centred, ones, self._threads)
             log_p = finite_or_zero(terms.sum(axis=1) + self._noncentring.log_volume(points))
-            slope = shape.pull(self._noncentring.carry(centred, gradient))
+            slope = shape.pull(self._noncentring.carry(centred, gradient)[:, self._free])
         else:
-            size = points.shape[1]
+            size = self.size
             moves = shape.color(step * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]))
-            near = self.log_density((points[:, None] + moves).reshape(-1, size)).reshape(
-                len(points), -1
-            )
+            moved = (points[:, None] + self._padded(moves)).reshape(-1, points.shape[1])
+            near = self.log_density(moved).reshape(len(points), -1)
             log_p, slope = near[:, 0], (near[:, 1 : size + 1] - near[:, size + 1 :]) / (2 * step)
         return log_p, np.where(np.isfinite(slope), slope, 0.0)
 
@@ -66,7 +82,7 @@ class ModeSearch:
         """
         points = points.copy()
         log_p, slope = self.gradient(points, shape)
-        moves, changes = np.zeros((2, _MEMORY, *points.shape))
+        moves, changes = np.zeros((2, _MEMORY, *slope.shape))
         reach = 1 / np.maximum(np.linalg.norm(slope, axis=1), 1)
         wanted, active = log_p > -np.inf, np.flatnonzero(log_p > -np.inf)
         for _ in range(rounds):
@@ -77,7 +93,7 @@ class ModeSearch:
                 break
             move = _direction(slope[active], moves[:, active], changes[:, active])
             move *= reach[active, None]
-            tried = points[active] + shape.color(move)
+            tried = points[active] + self._padded(shape.color(move))
             new_log_p, new_slope = self.gradient(tried, shape)
             promised = np.einsum("ij,ij->i", move, slope[active])
             better = new_log_p > log_p[active] + 1e-4 * promised
@@ -96,11 +112,13 @@ class ModeSearch:
 
     def widths(self, point: Array) -> ShapeMatrix:
         """Return how far each coordinate alone can move before the log density falls by 1/2."""
-        size, top = len(point), self.log_density(point[None])[0]
+        if not self.size:
+            return diagonal(np.empty(0))
+        size, top = self.size, self.log_density(point[None])[0]
         low, high = np.full(size, -14.0), np.full(size, 14.0)
         for _ in range(9):
             middle = (low + high) / 2
-            moves = np.diag(10.0**middle)
+            moves = self._padded(np.diag(10.0**middle))
             fall = top - self.log_density(np.vstack([point + moves, point - moves])).reshape(
                 2, size
             )
@@ -115,9 +133,11 @@ class ModeSearch:
 
         `shape` is a guess, in whose units the differences take a `step`: by default a small one.
         """
-        size, step = len(point), step or (1e-3 if self.exact else 0.03)
+        if not self.size:
+            return shape, 0.0
+        size, step = self.size, step or (1e-3 if self.exact else 0.03)
         root = shape.color(np.eye(size))
-        near = np.vstack([point + step * root, point - step * root, point])
+        near = point + step * self._padded(np.vstack([root, -root, np.zeros(size)]))
         log_p, slope = self.gradient(near, shape, step)
         hessian = (slope[size:-1] - slope[:size]) / (2 * step)
         if not (np.isfinite(log_p).all() and np.isfinite(hessian).all()):

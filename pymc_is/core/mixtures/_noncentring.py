@@ -7,6 +7,7 @@ hand. The slopes are those that make the log scales' own gradients smallest, and
 freest to move. Where a group shrinks towards another coordinate, offsets are taken from that mean.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -67,7 +68,10 @@ class Noncentring:
         return np.tanh((points[:, self.log_scales] - self.centre[self.log_scales]) / self.reach)
 
     def _spread(self, points: Array, sign: float) -> Array:
-        return np.exp(sign * self._levels(points) * self.reach @ self.slopes)
+        # Single precision is many times faster, and leaves an error of 1e-7 in the log volume.
+        log_spread = (self._levels(points) * self.reach).astype(np.float32)
+        spread = np.exp(np.dot(log_spread, self.slopes.astype(np.float32))).astype(float)
+        return spread if sign > 0 else 1 / spread
 
     def log_volume(self, points: Array) -> Array | float:
         """Return what non-centring adds to a log density, at points of either kind."""
@@ -82,11 +86,19 @@ class Noncentring:
 
     def backward(self, points: Array) -> Array:
         """Take non-centred points back."""
+        return self.backward_with_pull(points)[0]
+
+    def backward_with_pull(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """Do so, and also return what takes a gradient there to the non-centred side."""
         if not self:
-            return points
-        return self.group_means.move(
-            points + (points - self.centre) * (self._spread(points, 1) - 1), 1
-        )
+            return points, lambda gradient: gradient
+        spread = self._spread(points, 1)
+        moved = points + (points - self.centre) * (spread - 1)
+
+        def pull(gradient: Array) -> Array:
+            return self._carried(moved, self.group_means.carry(gradient, 1), spread, 1)
+
+        return self.group_means.move(moved, 1), pull
 
     def carry(self, points: Array, gradient: Array, sign: float = 1) -> Array:
         """Take the gradient of a log density at the target's `points` to the non-centred side.
@@ -98,34 +110,49 @@ class Noncentring:
         if sign > 0:
             points = self.group_means.move(points, -1)
             gradient = self.group_means.carry(gradient, 1)
-        scale_score = (gradient * (points - self.centre)) @ self.slopes.T + self.slopes.sum(axis=1)
-        carried = gradient * self._spread(points, sign)
-        carried[:, self.log_scales] += sign * (1 - np.square(self._levels(points))) * scale_score
+        carried = self._carried(points, gradient, self._spread(points, sign), sign)
         return carried if sign > 0 else self.group_means.carry(carried, -1)
+
+    def _carried(self, points: Array, gradient: Array, spread: Array, sign: float) -> Array:
+        scale_score = (gradient * (points - self.centre)) @ self.slopes.T + self.slopes.sum(axis=1)
+        carried = gradient * spread
+        carried[:, self.log_scales] += sign * (1 - np.square(self._levels(points))) * scale_score
+        return carried
 
 
 CENTRED = Noncentring(np.empty(0, dtype=np.intp), np.empty((0, 0)), np.empty(0), np.empty(0))
 
 
 def fit_noncentring(
-    points: Array, score: Array, weight: Array, groups: Array, free: Array
+    points: Array,
+    score: Array,
+    weight: Array,
+    groups: Array,
+    free: Array,
+    scales: Array | None = None,
 ) -> Noncentring:
     """Learn it from weighted points and the gradient of the log density at each.
 
     The coordinates of one of `groups` share their slopes, unless points are plentiful. Only those
-    masked by `free` take part.
+    masked by `free` take part. Given a mask of possible log `scales`, offsets are from zero. That
+    centres effects which the user wrote as a scale times a standard normal, and the data pin down.
     """
     size, count = points.shape[1], 1 / float(weight @ weight)
-    group_means = _fit_group_means(score * np.sqrt(weight)[:, None], _members(groups, free), free)
+    group_means = _NO_GROUP_MEANS
+    if scales is None:
+        group_means = _fit_group_means(
+            score * np.sqrt(weight)[:, None], _members(groups, free), free
+        )
     points, score = group_means.move(points, -1), group_means.carry(score, 1)
     mean = weight @ points
     spread = np.sqrt(weight @ np.square(points - mean)) + 1e-300
     # The apex of a funnel is where the gradients are steepest.
     steep = np.square(score * spread).sum(axis=1)
     held = weight * np.minimum(steep, np.quantile(steep, 0.9))
-    centre = held @ points / (held.sum() + 1e-300)
+    centre = held @ points / (held.sum() + 1e-300) * (scales is None)
     scale_score = score * (points - centre) + 1
-    members = _members(np.arange(size) if count > 25 * size and size <= 200 else groups, free)
+    is_plentiful = count > (25 if scales is None else 4) * size and size <= 200
+    members = _members(np.arange(size) if is_plentiful else groups, free)
     largest = np.abs(scale_score @ members).max(axis=1, initial=0)
     root = np.sqrt(weight * (largest <= 10 * np.median(largest)))[:, None]
     scale_score, score = scale_score * root, score * root
@@ -143,9 +170,8 @@ def fit_noncentring(
 
     if not np.isfinite(scale_score.sum() + score.sum()) or size < 2:
         return CENTRED
-    candidates = np.flatnonzero(
-        free & ~group_means.factors.any(axis=0) if len(group_means.columns) else free
-    )
+    is_possible = free & ~group_means.factors.any(axis=0) if len(group_means.columns) else free
+    candidates = np.flatnonzero(is_possible if scales is None else scales)
     candidates = candidates[np.argsort(-regress(candidates, members)[1])[: 2 * _MOST_LOG_SCALES]]
     # A skewed coordinate explains its own gradient, so each is judged without itself.
     alone = np.array([regress(c[None], _without(members, c[None]))[1][0] for c in candidates])

@@ -11,21 +11,23 @@ from pymc_is.core.mixtures._fit import halves
 from pymc_is.core.smc._move_tuning import (
     USELESS_FIT,
     MoveTuning,
+    Span,
     TemperingSettings,
     chain_correlations,
     fit_halves,
+    span_of,
 )
 from pymc_is.core.smc._moves import Walkers
 from pymc_is.core.smc._path import GeometricPath
 from pymc_is.core.smc._tempering import Moved, Tempered
 from pymc_is.core.weights._log_weights import ZeroWeightsError
+from pymc_is.core.weights._resampling import resample
 
 _CHAIN_LENGTH = 4
 _MOST_STAGES = 5000
 _MOST_STALLED = 20
-#: A stage whose sweeps were too few by this factor is run again, at most so often.
-_FAR_SHORT, _MOST_ATTEMPTS = 1.6, 3
-_MOST_LEAPS = 24
+#: The most trials before a stage, the walkers in one, and the shortfall that calls for one.
+_MOST_TRIALS, _TRIAL_WALKERS, _FAR_SHORT = 3, 128, 1.6
 
 
 class AdaptiveKernel:
@@ -86,47 +88,49 @@ class AdaptiveKernel:
         if not self._target.size:
             particles = state.particles.take(np.repeat(ancestors, _CHAIN_LENGTH))
             return Moved(particles, self._parents, tuning, {})
-        particles = state.particles
-        for _ in range(_MOST_ATTEMPTS):
-            before, guide = tuning, particles.take(ancestors)
-            with np.errstate(all="ignore"):
-                particles, tuning, info = self._attempt(
-                    rng, particles, weight, ancestors, state.temperature, tuning
-                )
-            retuned = tuning.use_gradient > before.use_gradient or tuning.sweeps > before.sweeps
-            if tuning.shortfall < _FAR_SHORT or not retuned:
-                break
-            # The chains have hardly moved. They go on from their ends, with what has been learnt.
-            weight = np.full(len(particles.points), 1 / len(particles.points))
-            ancestors = np.arange(_CHAIN_LENGTH - 1, len(weight), _CHAIN_LENGTH)
-        return Moved(
-            particles, self._parents, replace(tuning, stage=tuning.stage + 1), info, guide=guide
-        )
+        path = GeometricPath(self._target, self._start, self._chain.threads)
+        with np.errstate(all="ignore"):
+            tuning = self._tuned(rng, path, state.particles, weight, tuning)
+            particles, tuning, info = self._stage(rng, path, state.particles, ancestors, tuning)
+        evaluations = tuning.evaluations + path.evaluations
+        tuning = replace(tuning, stage=tuning.stage + 1, evaluations=evaluations)
+        return Moved(particles, self._parents, tuning, info, guide=state.particles.take(ancestors))
 
-    def _attempt(
+    def _tuned(
+        self, rng: Rng, path: GeometricPath, particles: Particles, weight: Array, tuning: MoveTuning
+    ) -> MoveTuning:
+        """Fit both halves and, if the stage before leaves a doubt, try the moves out."""
+        tuning = replace(tuning, fits=fit_halves(rng, path, particles, weight, tuning))
+        for _ in range(0 if tuning.settled else _MOST_TRIALS):
+            before, rows = tuning, resample(rng, weight, _TRIAL_WALKERS)
+            tuning = self._stage(rng, path, particles, rows, tuning, is_trial=True)[1]
+            if tuning.use_gradient > before.use_gradient:
+                tuning = replace(tuning, fits=fit_halves(rng, path, particles, weight, tuning))
+            if tuning.settled:
+                break
+        return tuning
+
+    def _stage(
         self,
         rng: Rng,
+        path: GeometricPath,
         particles: Particles,
-        weight: Array,
         ancestors: Array,
-        temperature: float,
         tuning: MoveTuning,
+        is_trial: bool = False,
     ) -> tuple[Particles, MoveTuning, dict[str, float]]:
-        """Fit both halves, run their chains, and retune."""
-        path = GeometricPath(self._target, self._start, self._chain.threads)
-        side = halves(len(weight))
-        fits = fit_halves(rng, path, particles, weight, temperature, tuning)
-        values = particles.points[:, self._target.discrete]
-        span = values.min(axis=0), values.max(axis=0)
+        """Run the chains of both halves, and retune. Only a trial retunes as it goes."""
+        side, span = halves(len(particles.points)), span_of(particles.points, self._target.discrete)
         kept = Particles(
             *(np.empty((len(ancestors), _CHAIN_LENGTH, *a.shape[1:])) for a in particles)
         )
         rates: dict[str, list[float]] = {"independence": [], "local": []}
-        for half, fit in enumerate(fits):
+        for half, fit in enumerate(tuning.fits):
             rows = np.flatnonzero(side[ancestors] != half)
             if len(rows):
-                walkers = Walkers(path, temperature, fit.mixture, particles.take(ancestors[rows]))
-                states, tuning = self._walk(rng, walkers, span, tuning, rates)
+                parents = particles.take(ancestors[rows])
+                walkers = Walkers(path, tuning.temperature, fit.mixture, parents)
+                states, tuning = self._walk(rng, walkers, span, tuning, rates, is_trial)
                 for store, history in zip(kept, zip(*states, strict=True), strict=True):
                     store[rows] = np.stack(history, axis=1)
         correlations = chain_correlations(kept, self._target.discrete)
@@ -136,45 +140,37 @@ class AdaptiveKernel:
             "independence_acceptance_rate": independence,
             "sweeps": math.ceil(tuning.sweeps) * _CHAIN_LENGTH,
             "autocorrelation": correlations[0],
-            "components": max(len(fit.mixture.shares) for fit in fits),
+            "components": max(len(fit.mixture.shares) for fit in tuning.fits),
             "used_gradient": tuning.use_gradient,
         }
-        tuning = replace(
-            tuning.with_sweeps_for(correlations, self._settings, self._target),
-            fits=fits,
-            independence=independence,
-            evaluations=tuning.evaluations + path.evaluations,
-        )
-        return Particles(*(a.reshape(-1, *a.shape[2:]) for a in kept)), tuning, info
+        if not (self._size and rates["local"]):
+            tuning = replace(tuning, settled=True)
+        elif not is_trial:
+            tuning = tuning.with_step_for(info["acceptance_rate"])
+        after = tuning.with_sweeps_for(correlations, self._settings, self._target)
+        is_short = after.shortfall >= _FAR_SHORT and after.sweeps > _FAR_SHORT * tuning.sweeps
+        after = replace(after, independence=independence, settled=after.settled and not is_short)
+        return Particles(*(a.reshape(-1, *a.shape[2:]) for a in kept)), after, info
 
     def _walk(
         self,
         rng: Rng,
         walkers: Walkers,
-        span: tuple[Array, Array],
+        span: Span,
         tuning: MoveTuning,
         rates: dict[str, list[float]],
+        is_trial: bool,
     ) -> tuple[list[Particles], MoveTuning]:
         """Run the chains of one half. Return their kept states, and add to the acceptance rates."""
-        low, high = span
         states, sweeps = [], math.ceil(tuning.sweeps)
-        # Which moves run depends on the stage before: deciding on these walkers would bias Z.
         local = tuning.needs_local_moves() or walkers.temperature == 1
         for sweep in range(sweeps * _CHAIN_LENGTH):
             self._chain.report(walkers.temperature, f"stage {tuning.stage + 1}")
             if not sweep or tuning.independence > USELESS_FIT:
                 rates["independence"].append(walkers.independent(rng))
             if local:
-                if len(low):
-                    steps = min(len(low) + 1, 24 if tuning.use_gradient else 8)
-                    rate = walkers.discrete(rng, low, high, steps)
-                if tuning.use_gradient:
-                    leaps = min(math.ceil(rng.uniform(1.0, 2.0) / tuning.step), _MOST_LEAPS)
-                    rate = walkers.hamiltonian(rng, tuning.step, leaps)
-                elif self._size:
-                    rate = walkers.autoregressive(rng, tuning.step)
-                tuning = tuning.with_step_for(rate) if self._size else tuning
-                rates["local"].append(rate)
+                rates["local"].append(rate := tuning.local_moves(rng, walkers, span))
+                tuning = tuning.with_step_for(rate) if is_trial and self._size else tuning
             if (sweep + 1) % sweeps == 0:
-                states.append(walkers.centred())
+                states.append(walkers.particles)
         return states, tuning

@@ -3,12 +3,13 @@
 Moves fitted to the very particles that they move bias Z: those particles look likelier under the
 fit than fresh draws would. So the chains of a stage are split in two, and each half moves by a
 mixture fitted to the other. How many sweeps lie between two kept states follows from how correlated
-such states were in the stage before. The numbers here set the cost of a run, not its target.
+such states were in the stage before, or in a trial whose states are thrown away. So all is fixed
+before a stage moves. The numbers here set the cost of a run, not its target.
 """
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array, Rng, Target
 from pymc_is.core.errors._autocorrelation import lag_one_correlation
 from pymc_is.core.mixtures._fit import MixtureFit, Sample, best, fitters, halves
+from pymc_is.core.smc._moves import Walkers
 from pymc_is.core.smc._path import GeometricPath
 
 _MOST_FITTED, _MOST_COMPONENTS = 4096, 24
@@ -26,6 +28,17 @@ _SERVES, _RETRY_EVERY = 1.5, 6
 _POOR_FIT, _NEEDS_LOCAL, USELESS_FIT = 0.6, 0.7, 0.01
 #: The acceptance rate to aim for, the gain on it and the largest step, by `use_gradient`.
 _STEP_RULES = {True: (0.72, 1.5, 1.2), False: (0.38, 2.0, 0.9)}
+#: A step size is settled if the log of its last change was below this.
+_SETTLED = 0.35
+_MOST_LEAPS = 24
+
+#: The least and the greatest value seen of each discrete coordinate.
+Span: TypeAlias = tuple[Array, Array]
+
+
+def span_of(points: Array, discrete: Array) -> Span:
+    """Return the span of some points."""
+    return points[:, discrete].min(axis=0), points[:, discrete].max(axis=0)
 
 
 class TemperingSettings(NamedTuple):
@@ -67,17 +80,35 @@ class MoveTuning:
     stalled: int = 0
     evaluations: int = 0
     nan_share: float = 0.0
+    #: Whether the step size served when it was last used, and so needs no trial.
+    settled: bool = False
 
     def needs_local_moves(self) -> bool:
         """Say whether fresh draws from the mixture were not enough in the stage before."""
         return self.independence < _NEEDS_LOCAL or math.ceil(self.sweeps) > 1
 
+    def local_moves(self, rng: Rng, walkers: Walkers, span: Span, reverse: bool = False) -> float:
+        """Move the discrete coordinates and then the others, and return an acceptance rate.
+
+        Each of the two is reversible, so the other order is the time reversal of this one.
+        """
+        rates = {}
+        for is_discrete in (not reverse, reverse):
+            if is_discrete and len(span[0]):
+                steps = min(len(span[0]) + 1, 24 if self.use_gradient else 8)
+                rates[True] = walkers.discrete(rng, *span, steps)
+            elif not is_discrete and self.use_gradient:
+                leaps = min(math.ceil(rng.uniform(1.0, 2.0) / self.step), _MOST_LEAPS)
+                rates[False] = walkers.hamiltonian(rng, self.step, leaps)
+            elif not is_discrete and walkers.mixture.size:
+                rates[False] = walkers.autoregressive(rng, self.step)
+        return rates[min(rates)]
+
     def with_step_for(self, rate: float) -> "MoveTuning":
         """Adapt the step size to the acceptance rate of the last sweep."""
         aim, gain, largest = _STEP_RULES[self.use_gradient]
-        return replace(
-            self, step=max(min(self.step * math.exp(gain * (rate - aim)), largest), 1e-6)
-        )
+        step = max(min(self.step * math.exp(gain * (rate - aim)), largest), 1e-6)
+        return replace(self, step=step, settled=abs(math.log(step / self.step)) < _SETTLED)
 
     def with_sweeps_for(
         self, correlations: tuple[float, float], settings: TemperingSettings, target: Target
@@ -90,9 +121,8 @@ class MoveTuning:
         needed, size = math.ceil(self.sweeps) * shortfall, int((~target.discrete).sum())
         slow = size > 3 and needed > (5 if size < 12 else 1.2)
         if slow and not self.use_gradient and target.has_gradient:
-            return replace(
-                self, shortfall=shortfall, use_gradient=True, sweeps=1.0, step=size**-0.25
-            )
+            hamiltonian = replace(self, use_gradient=True, step=size**-0.25, settled=False)
+            return replace(hamiltonian, shortfall=shortfall, sweeps=1.0)
         # Targets get harder as they heat, so the sweeps rise at once and fall slowly.
         sweeps = max(needed, math.sqrt(needed * self.sweeps))
         most = settings.max_sweeps * (1 if self.use_gradient else 10)
@@ -104,7 +134,6 @@ def fit_halves(
     path: GeometricPath,
     particles: Particles,
     weight: Array,
-    temperature: float,
     tuning: MoveTuning,
 ) -> tuple[MixtureFit, ...]:
     """Fit a mixture to each half of the particles."""
@@ -112,7 +141,7 @@ def fit_halves(
     if len(rows) > _MOST_FITTED:
         rows = rng.choice(rows, _MOST_FITTED, replace=False)
     points, side = particles.points[rows], halves(len(weight))[rows]
-    score = path.gradient(points, temperature)[1] if tuning.use_gradient else None
+    score = path.gradient(points, tuning.temperature)[1] if tuning.use_gradient else None
     whole = Sample(points, weight[rows], score, 0.5 if tuning.stage else 1.0)
     samples = [whole.take(mask if mask.any() else ~mask) for mask in (side == 0, side == 1)]
     fits = []

@@ -5,9 +5,11 @@ local moves first draw each walker's component, then work in that component's wh
 each mode, and each stretch of a funnel, gets its own metric.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,13 +17,29 @@ from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.core.mixtures._noncentring import CENTRED
 from pymc_is.core.mixtures._student_t import Location, StudentTMixture
+from pymc_is.core.mixtures._transport import Bijection, carried, carried_back
 from pymc_is.core.smc._path import GeometricPath
+
+
+class _ProposedMove(NamedTuple):
+    """Particles, their points and log volume in the mixture's coordinates, and the rise there."""
+
+    particles: Particles
+    points: Array
+    log_volume: Array
+    gain: Array
 
 
 class Walkers:
     """A batch of Markov chains. Each move updates them and returns its acceptance rate.
 
-    Their points are non-centred as the mixture's are, while their densities are the target's own.
+    They move in the mixture's coordinates: behind `maps`, if there are any, and non-centred.
+    Hamiltonian moves cannot follow `maps`.
+
+    Attributes
+    ----------
+    particles : Particles
+        The walkers, in the target's own coordinates. A move replaces its arrays.
     """
 
     def __init__(
@@ -30,48 +48,47 @@ class Walkers:
         temperature: float,
         mixture: StudentTMixture,
         particles: Particles,
+        maps: Sequence[Bijection] = (),
     ) -> None:
-        self.path, self.temperature = path, temperature
+        self.path, self.temperature, self.particles, self._maps = path, temperature, particles, maps
         self.mixture, self._noncentring = replace(mixture, noncentring=CENTRED), mixture.noncentring
-        self.particles = particles._replace(points=self._noncentring.forward(particles.points))
-        self._location = mixture.locate(self.particles.points)
-        self._rows = np.arange(len(particles.points))
+        points, log_volume = carried(maps, particles.points)
+        self._points = self._noncentring.forward(points)
+        self._log_volume = log_volume + self._noncentring.log_volume(points)
+        self._location = mixture.locate(self._points)
+        self._rows = np.arange(len(points))
 
-    def centred(self) -> Particles:
-        """Return the walkers in the target's coordinates."""
-        return self.particles._replace(points=self._noncentring.backward(self.particles.points))
-
-    def _evaluate(self, points: Array, terms: Array | None = None) -> Particles:
-        return self.path.particles(self._noncentring.backward(points), terms)._replace(
-            points=points
+    def _evaluate(self, points: Array, terms: Array | None = None) -> _ProposedMove:
+        own = carried_back(self._maps, self._noncentring.backward(points))
+        particles = self.path.particles(own, terms)
+        log_volume = carried(self._maps, own)[1] + self._noncentring.log_volume(points)
+        new, old = (each.log_density(self.temperature) for each in (particles, self.particles))
+        return _ProposedMove(
+            particles, points, log_volume, new + log_volume - old - self._log_volume
         )
-
-    def _gain(self, particles: Particles) -> Array:
-        """Return the rise in non-centred, tempered log density from the walkers to these."""
-        new, old = (
-            each.log_density(self.temperature) + self._noncentring.log_volume(each.points)
-            for each in (particles, self.particles)
-        )
-        return new - old
 
     def _accept(
         self,
         rng: Rng,
-        particles: Particles,
+        proposed: _ProposedMove,
         log_factor: Array | float,
         location: Location | None = None,
     ) -> Array:
         """Take the Metropolis-Hastings step. The rejected rows of the arguments are overwritten."""
-        moved = -rng.standard_exponential(len(self._rows)) < self._gain(particles) + log_factor
+        particles, points, log_volume, gain = proposed
+        moved = -rng.standard_exponential(len(self._rows)) < gain + log_factor
         moved &= np.isfinite(particles.points.sum(axis=1))
         stayed = np.flatnonzero(~moved)
         location = location or self._location
         for new, old in zip(
-            (*particles, *location), (*self.particles, *self._location), strict=True
+            (*particles, points, log_volume, *location),
+            (*self.particles, self._points, self._log_volume, *self._location),
+            strict=True,
         ):
             if new is not old:
                 new[stayed] = old[stayed]
-        self.particles, self._location = particles, location
+        self.particles, self._points, self._log_volume = particles, points, log_volume
+        self._location = location
         return moved
 
     def _propose_from_mixture(self, rng: Rng, points: Array) -> float:
@@ -89,13 +106,30 @@ class Walkers:
         mixture, label = self.mixture, self._location.draw_component(rng)
         precision = mixture.precision_given(rng, self._location.distance[self._rows, label])
         steps = np.minimum(step * _jitter(rng, len(label)), 1.0)
-        x = mixture.continuous(self.particles.points).copy()
+        x = mixture.continuous(self._points).copy()
         noise = rng.standard_normal(x.shape) * (steps / np.sqrt(precision))[:, None]
         kept = np.sqrt(1 - steps**2)[:, None]
         for index, (mean, shape, _) in enumerate(mixture.components):
             rows = label == index
             x[rows] = mean + kept[rows] * (x[rows] - mean) + shape.color(noise[rows])
-        return self._propose_from_mixture(rng, mixture.joined(x, self.particles.points))
+        return self._propose_from_mixture(rng, mixture.joined(x, self._points))
+
+    @cached_property
+    def _widths(self) -> Array:
+        means = np.array([each.mean for each in self.mixture.components])
+        eye, shares = np.eye(self.mixture.size), self.mixture.shares
+        own = [np.square(each.shape.color(eye)).sum(axis=0) for each in self.mixture.components]
+        return np.sqrt(shares @ (own + np.square(means - shares @ means)))
+
+    def along_axis(self, rng: Rng) -> float:
+        """Step one coordinate, by any length: that is how the tail towards a bound lies."""
+        x = self.mixture.continuous(self._points).copy()
+        axis = rng.integers(x.shape[1], size=len(x))
+        x[self._rows, axis] += self._widths[axis] * rng.normal(0, 2 ** rng.uniform(-2, 2, len(x)))
+        points = self.mixture.joined(x, self._points)
+        return float(
+            self._accept(rng, self._evaluate(points), 0, self.mixture.locate(points)).mean()
+        )
 
     def hamiltonian(self, rng: Rng, step: float, leaps: int) -> float:
         """Run Hamiltonian Monte Carlo, with each walker's component as its inverse mass."""
@@ -114,15 +148,15 @@ class Walkers:
             return lambda rows: np.vstack([getattr(s, method)(rows[part]) for part, s in parts])
 
         color, pull = by_component("color"), by_component("pull")
-        points = self.particles.points[order]
+        points = self._points[order]
         x = mixture.continuous(points)
         steps = (step * _jitter(rng, len(x)))[:, None]
         momentum = rng.standard_normal(x.shape)
         energy = np.einsum("ij,ij->i", momentum, momentum)
         for leap in range(leaps + 1):
-            centred = self._noncentring.backward(points)
+            centred, carry = self._noncentring.backward_with_pull(points)
             terms, gradient = self.path.gradient(centred, self.temperature)
-            gradient = self._noncentring.carry(centred, gradient)
+            gradient = carry(gradient)
             kick = steps if 0 < leap < leaps else steps / 2
             momentum += kick * pull(mixture.continuous(gradient))
             if leap < leaps:
@@ -130,12 +164,12 @@ class Walkers:
                 points = mixture.joined(x, points)
         energy -= np.einsum("ij,ij->i", momentum, momentum)
         back = np.argsort(order)
-        particles = self._evaluate(points[back], terms[back])
-        location = mixture.locate(particles.points)
+        proposed = self._evaluate(points[back], terms[back])
+        location = mixture.locate(proposed.points)
         odds = location.membership[self._rows, label] / self._location.membership[self._rows, label]
         # Leaving a component is no fault of the step size, so the rate to tune by ignores it.
-        rate = _mean_acceptance(self._gain(particles) + energy[back] / 2)
-        self._accept(rng, particles, energy[back] / 2 + np.log(odds), location)
+        rate = _mean_acceptance(proposed.gain + energy[back] / 2)
+        self._accept(rng, proposed, energy[back] / 2 + np.log(odds), location)
         return rate
 
     def discrete(self, rng: Rng, low: Array, high: Array, steps: int) -> float:
@@ -155,7 +189,7 @@ class Walkers:
         for kind, one, two, least, width, change in zip(
             kinds, columns[first], second, lows, widths, changes, strict=True
         ):
-            points = self.particles.points.copy()
+            points = self._points.copy()
             old, other = points[rows, one], points[rows, two]
             cell = old - least
             wrapped = np.where((cell >= 0) & (cell < width), least + (cell + change) % width, old)
@@ -164,7 +198,7 @@ class Walkers:
                 kind == 0, wrapped, np.where(kind == 2, other, old + change)
             )
             accepted += float(self._accept(rng, self._evaluate(points), 0.0).mean()) / steps
-        self._location = self.mixture.locate(self.particles.points)
+        self._location = self.mixture.locate(self._points)
         return accepted
 
 

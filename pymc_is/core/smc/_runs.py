@@ -15,7 +15,7 @@ from pymc_is.core.errors._codes import coded
 from pymc_is.core.errors._estimate import Estimate, with_problems
 from pymc_is.core.smc._engine import Population, Resampling, run_smc
 from pymc_is.core.smc._kernel import AdaptiveKernel
-from pymc_is.core.smc._move_tuning import TemperingSettings
+from pymc_is.core.smc._move_tuning import MoveTuning, TemperingSettings
 from pymc_is.core.smc._tempering import Tempered, Tempering
 
 
@@ -27,8 +27,7 @@ class TemperedRun(NamedTuple):
     log_z: float
     se: float
     stages: list[dict[str, float]]
-    evaluations: int
-    nan_share: float
+    tuning: MoveTuning
 
 
 def temper(
@@ -46,10 +45,8 @@ def temper(
     variant = Tempering(kernel, settings.ess_fraction)
     population = run_smc(variant, chain.rng, Resampling("always"), observe, resume)
     state, stages = population.step.state, population.stages
-    log_z, se, tuning = stages[-1]["log_normalizer"], state.genealogy.se, state.tuning
-    return TemperedRun(
-        state.particles, state.cluster, log_z, se, stages, tuning.evaluations, tuning.nan_share
-    )
+    log_z, se = stages[-1]["log_normalizer"], state.genealogy.se
+    return TemperedRun(state.particles, state.cluster, log_z, se, stages, state.tuning)
 
 
 def is_light(target: Target, n_particles: int) -> bool:

@@ -1,0 +1,91 @@
+"""The limits on a run, which every loop over points obeys without being handed them.
+
+A budget is current within its ``with`` block. Targets call `spend` for each batch, and whatever
+works through a batch calls `heed` between its pieces.
+"""
+
+import math
+import time
+from contextvars import ContextVar, Token
+from typing import Any
+
+#: Work is planned to end within the limits, and is broken off this far beyond them.
+_GRACE_SECONDS, _GRACE_SHARE = 1.0, 0.05
+
+
+class BudgetExhausted(BaseException):
+    """The work was broken off. Like an interrupt, it must pass the handlers of errors."""
+
+
+class Stopped(BaseException):
+    """Ends a chain because the user interrupted the run, or another chain failed."""
+
+
+class Budget:
+    """So many evaluations of a density or its gradient, and so many seconds from now."""
+
+    def __init__(
+        self, evaluations: float = math.inf, seconds: float = math.inf, grace: float = 1.0
+    ) -> None:
+        self.evaluations, self._grace = evaluations, grace
+        self._deadline = time.monotonic() + seconds
+        self.spent, self.stopped = 0, False
+        self._tokens: list[Token[Budget | None]] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Budget, (self.left, self.seconds_left, self._grace)  # another machine, another clock
+
+    def __enter__(self) -> "Budget":
+        self._tokens.append(_current.set(self))
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        _current.reset(self._tokens.pop())
+
+    @property
+    def left(self) -> float:
+        """The evaluations left."""
+        return self.evaluations - self.spent
+
+    @property
+    def seconds_left(self) -> float:
+        """The time left."""
+        return self._deadline - time.monotonic()
+
+    def part(self, evaluations: float, seconds: float, grace: bool = True) -> "Budget":
+        """Return a budget for a part of the work. The caller adds up what it spends."""
+        return Budget(evaluations, seconds, self._grace * grace)
+
+    def heed(self) -> None:
+        """Raise if the work must stop now."""
+        if self.stopped:
+            raise Stopped
+        if self.seconds_left < -self._grace * _GRACE_SECONDS:
+            raise BudgetExhausted("max_seconds")
+
+    def spend(self, evaluations: int) -> None:
+        """Count evaluations that are about to be made, or raise if they may not be."""
+        self.heed()
+        if evaluations > self.left + self._grace * _GRACE_SHARE * min(self.evaluations, 1e300):
+            raise BudgetExhausted("max_evaluations")
+        self.spent += evaluations
+
+
+_current: ContextVar[Budget | None] = ContextVar("pymc_is_budget", default=None)
+
+
+def current_budget() -> Budget:
+    """Return the current budget, or one without limits."""
+    return _current.get() or Budget()
+
+
+def heed() -> None:
+    """Do as `Budget.heed`, if a budget is current."""
+    if budget := _current.get():
+        budget.heed()
+
+
+def spend(evaluations: int) -> None:
+    """Do as `Budget.spend`, if a budget is current."""
+    if budget := _current.get():
+        budget.spend(evaluations)

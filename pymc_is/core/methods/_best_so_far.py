@@ -1,0 +1,116 @@
+"""The answer that `sample` would give if it had to end now."""
+
+import math
+from dataclasses import replace
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is.core._particles import WeightedDraws
+from pymc_is.core._protocols import Array, Runner, Target
+from pymc_is.core._thresholds import MAX_NOISE, MAX_PARETO_K, MAX_SHORTFALL_ODDS, SHORTFALL_Z
+from pymc_is.core.errors._averages import Weighted, mean_weight
+from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._estimate import Estimate, with_problems
+from pymc_is.core.methods._two_sided import TwoSided
+from pymc_is.core.smc._runs import TemperedRun, pool_runs
+from pymc_is.core.weights._log_weights import log_mean_exp
+from pymc_is.core.weights._reservoir import Reservoir
+
+
+class AutomaticRun(NamedTuple):
+    """An estimate, the target on which it was made, and each chain's log Z and draws.
+
+    `weights` describes the weights as they were before any truncation, `stages` are those of the
+    exploration, if there was one, and `is_cut` says whether the budget ended the work.
+    """
+
+    method: str
+    estimate: Estimate
+    weights: Estimate
+    target: Target
+    chain_log_z: Array
+    reservoirs: list[Reservoir]
+    stages: list[list[dict[str, float]]] | None = None
+    nan_share: float = 0.0
+    is_cut: bool = False
+
+
+class Standing(IntEnum):
+    """A by-product of the search; a two-sided pilot; or a run that was planned as the estimate."""
+
+    UNCHECKED = 0
+    PILOT = 1
+    FINAL = 2
+
+
+class BestSoFar:
+    """Keeps the best of the estimates that it is offered, with `draws` draws for each chain.
+
+    Those that started from the prior also give a floor under log Z: by Markov's inequality, an
+    unbiased estimate is seldom far too high.
+    """
+
+    def __init__(self, runner: Runner, draws: int) -> None:
+        self._runner, self._draws, self._log_floor = runner, draws, -math.inf
+        self.found: AutomaticRun | None = None
+        self.standing = Standing.UNCHECKED
+
+    def _offer(self, found: AutomaticRun, standing: Standing = Standing.UNCHECKED) -> None:
+        if self.found and not standing:
+            old, new = self.found.estimate, found.estimate
+            is_higher = new.value - SHORTFALL_Z * new.se > old.value + SHORTFALL_Z * old.se
+            is_lower = new.value + SHORTFALL_Z * new.se < old.value - SHORTFALL_Z * old.se
+            if not is_higher and (self.standing or is_lower or new.se >= old.se):
+                return
+        self.found, self.standing = found, standing
+
+    def offer_draws(self, target: Target, drawn: WeightedDraws, is_prior: bool = False) -> None:
+        """Offer plain importance sampling."""
+        log_weight, rng = drawn.log_weight, self._runner.rng()
+        if not (log_weight > -np.inf).any():
+            return
+        if is_prior:
+            self._raise_floor(log_mean_exp(log_weight) - math.log(MAX_SHORTFALL_ODDS))
+        estimate = mean_weight(Weighted(log_weight[None]))
+        reservoirs = [Reservoir(self._draws) for _ in range(self._runner.chains)]
+        for reservoir in reservoirs:
+            reservoir.add(rng, drawn.particles, log_weight)
+        log_z = np.full(len(reservoirs), estimate.value)
+        self._offer(AutomaticRun("importance", estimate, estimate, target, log_z, reservoirs))
+
+    def offer_tempering(self, target: Target, runs: list[TemperedRun]) -> Estimate:
+        """Offer runs from the prior, and return their estimate."""
+        pooled, log_z = pool_runs(runs), np.array([run.log_z for run in runs])
+        rng, reservoirs = self._runner.rng(), [Reservoir(self._draws) for _ in runs]
+        for run, reservoir in zip(runs, reservoirs, strict=True):
+            reservoir.add(rng, run.particles, np.zeros(len(run.cluster)), run.cluster)
+        self._offer(AutomaticRun("smc", pooled, pooled, target, log_z, reservoirs))
+        self._raise_floor(log_z.max() - math.log(MAX_SHORTFALL_ODDS))
+        if spread := max(pooled.se, float(log_z.std()) / math.sqrt(max(len(runs) - 1, 1))):
+            self._raise_floor(log_z.mean() - SHORTFALL_Z * spread)
+        return pooled
+
+    def _raise_floor(self, log_floor: float) -> None:
+        self._log_floor = max(self._log_floor, log_floor)
+
+    def offer_run(self, target: Target, run: TwoSided, noise: float, is_final: bool) -> Estimate:
+        """Offer a two-sided run on a target with this variance, and return it with its verdict."""
+        estimate, weights = run.ratio.estimate, run.weights
+        if estimate.value + SHORTFALL_Z * estimate.se < self._log_floor:
+            shortfall = (
+                f"Two independent estimates of log Z disagree: it is {estimate.value:.6g} by the "
+                f"final run, and at least {self._log_floor:.6g} by draws from the prior. Part of "
+                "the target has been missed. Remove a symmetry of the model, or reparametrise it."
+            )
+            estimate = with_problems(estimate, [coded("missed_mass", shortfall)])
+        if noise > MAX_NOISE:  # chains cannot steer towards rare large values of a noisy target
+            estimate = with_problems(estimate, weights.problems)
+        is_whole = run.ratio.retained == 1 and math.isclose(weights.value, estimate.value)
+        method = "bridge"
+        if is_whole and not (run.design.stages or weights.pareto_k > MAX_PARETO_K):
+            method, estimate = "importance", replace(estimate, pareto_k=weights.pareto_k)
+        found = AutomaticRun(method, estimate, weights, target, run.chain_log_z, run.reservoirs)
+        self._offer(found, Standing.FINAL if is_final else Standing.PILOT)
+        return estimate

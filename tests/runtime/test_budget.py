@@ -1,0 +1,89 @@
+"""Budgets bind every phase. The clock here is driven by the work, so nothing is timed."""
+
+import itertools
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_is as pmis
+from examples.benchmarks import classic_models
+from pymc_is import _budget
+from pymc_is.compiler._threads import share
+from pymc_is.runtime._run import start_run
+from tests.exact import ONE_DATUM, QUIET, model_of
+
+
+def ordered_prior():
+    x = pm.Normal("x", shape=6)
+    pm.Potential("order", pt.switch(pt.all(pt.diff(x) > 0), 0, -np.inf))
+    pm.Normal("y", x, 1, observed=np.zeros(6))
+
+
+MODELS = {
+    "search": lambda: (classic_models.two_modes()[0], {}),
+    "latent": lambda: (classic_models.eight_schools()[0], {"tolerance": 1e-5}),
+    "prior mass": lambda: (model_of(ordered_prior), {"prior_potentials": "order"}),
+}
+
+
+@pytest.mark.parametrize("most", [30_000, 100_000])
+@pytest.mark.parametrize("name", MODELS)
+def test_evaluations_stop_within_a_tenth_of_the_limit(name, most):
+    model, options = MODELS[name]()
+    with pytest.warns(pmis.ReliabilityWarning):
+        idata = pmis.sample(model=model, max_evaluations=most, **options, **QUIET)
+    assert idata.evidence["evaluations"] <= 1.1 * most
+    assert "budget" in pmis.log_normalizer(idata).codes
+
+
+def test_a_run_that_is_cut_down_still_has_an_honest_error(one_datum):
+    with pytest.warns(pmis.ReliabilityWarning, match="budget ran out"):
+        idata = pmis.sample(tolerance=1e-9, max_evaluations=200_000, model=one_datum, **QUIET)
+    found = pmis.log_evidence(idata)
+    assert not idata.evidence["tolerance_met"] and found.codes == ("budget",)
+    assert abs(found.value - ONE_DATUM) < 4 * found.se < 0.002
+    assert 100_000 < idata.evidence["evaluations"] <= 220_000
+
+
+def test_an_executor_does_not_change_where_the_evaluations_end():
+    options = {"model": classic_models.two_modes()[0], "max_evaluations": 60_000, **QUIET}
+    with pytest.warns(pmis.ReliabilityWarning), ThreadPoolExecutor(2) as pool:
+        own, remote = (pmis.sample(executor=each, **options).evidence for each in (None, pool))
+    assert own["log_evidence"] == remote["log_evidence"]
+    assert own["evaluations"] == remote["evaluations"]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_clock_breaks_off_any_phase(name, monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(_budget, "time", SimpleNamespace(monotonic=lambda: next(ticks) / 100))
+    model, options = MODELS[name]()
+    with pytest.warns(pmis.ReliabilityWarning):
+        idata = pmis.sample(model=model, max_seconds=0.5, cores=1, **options, **QUIET)
+    assert "budget" in pmis.log_normalizer(idata).codes
+    assert next(ticks) / 100 < 2.5
+
+
+def test_with_no_estimate_the_error_says_how_far_the_run_got():
+    with pm.Model(), pytest.raises(ValueError, match=r"`max_evaluations` ran out after [\d,]+ ev"):
+        pm.Potential("window", pt.switch(abs(pm.Normal("x") - 0.3) < 1e-12, 0, -np.inf))
+        pmis.sample(max_evaluations=50_000, **QUIET)
+
+
+def test_a_chain_that_fails_stops_the_others_within_their_batch():
+    begun, pieces = threading.Event(), []
+
+    def task(chain):
+        if chain.index:
+            begun.wait()
+            raise KeyboardInterrupt
+        share(lambda *_: (begun.set(), pieces.append(threading.Event().wait(0.01))), 3000, 1, 1)
+
+    with start_run(2, 2, 0, False) as run, pytest.raises(KeyboardInterrupt):
+        run.map(task)
+    assert len(pieces) < 3000
