@@ -2,7 +2,7 @@
 
 Run it from the repository's root: ``python -m examples.benchmarks.calibration``. It prints, by
 sampler, how often the 95% interval covers the truth among runs called reliable, and how often the
-set-ups that are bad on purpose get flagged.
+set-ups that are bad on purpose get flagged. The mean error is that of log Z, in standard errors.
 """
 
 import argparse
@@ -44,10 +44,11 @@ def trials(name: str, seeds: Iterable[int]) -> pd.DataFrame:
         for seed in seeds:
             for kind, estimate, exact in SETUPS[name](seed):
                 low, high = estimate.interval(0.95)
-                miss = abs(estimate.value - exact)
-                wrong = miss > max(5 * estimate.se, 0.1)
-                rows.append((seed, kind, estimate.reliable, low <= exact <= high, wrong))
-    table = pd.DataFrame(rows, columns=["seed", "kind", "reliable", "covered", "wrong"])
+                error, rounding = estimate.value - exact, 1e-9 * (1 + abs(exact))
+                wrong = abs(error) > 4 * estimate.se + rounding
+                z = error / (estimate.se + rounding)
+                rows.append((seed, kind, estimate.reliable, low <= exact <= high, wrong, z))
+    table = pd.DataFrame(rows, columns=["seed", "kind", "reliable", "covered", "wrong", "z"])
     return table.assign(setup=name, sampler=name.partition(":")[0])
 
 
@@ -63,8 +64,9 @@ def _percent(flags: pd.Series) -> str:
 
 
 def report(table: pd.DataFrame, by: str) -> None:
-    print(f"| {by.title()} | Runs | Flagged | Covers log Z | Covers expectations | Far off |")
-    print("|---|--:|--:|--:|--:|--:|")
+    heads = "Runs", "Flagged", "Covers log Z", "Covers expectations", "Far off", "Mean error"
+    print(f"| {by.title()} |", " | ".join(heads), "|")
+    print("|---|" + "--:|" * len(heads))
     for name, rows in table.groupby(by, sort=False):
         kept = rows[rows["reliable"]]
         cells = [
@@ -73,6 +75,7 @@ def report(table: pd.DataFrame, by: str) -> None:
             _percent(kept["covered"][kept["kind"] == "log Z"]),
             _percent(kept["covered"][kept["kind"] != "log Z"]),
             _percent(kept["wrong"]),
+            f"{z.mean():+.2f}" if len(z := kept["z"][kept["kind"] == "log Z"]) else "",
         ]
         print(f"| {name} |", " | ".join(map(str, cells)), "|", flush=True)
     print()

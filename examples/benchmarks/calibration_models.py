@@ -7,7 +7,7 @@ import pymc as pm
 from scipy import stats
 
 import pymc_is as pmis
-from examples.benchmarks import applied_models, classic_models
+from examples.benchmarks import applied_models, classic_models, funnel_models
 
 
 def normal_means():
@@ -79,6 +79,21 @@ COSTLY = {
     f"{sampler.__name__}: {problem.__name__.replace('_', ' ')}": partial(_run, sampler, problem)
     for sampler in (pmis.sample, pmis.sample_smc)
     for problem in _HARDER
+}
+_LARGE = [
+    funnel_models.nile_walk,
+    funnel_models.horseshoe,
+    applied_models.varying_intercepts,
+]
+COSTLY |= {
+    f"sample: {problem.__name__.replace('_', ' ')}{how}": partial(
+        _run, pmis.sample, problem, **options
+    )
+    for how, options, problems in (
+        ("", {}, _LARGE),
+        (", joint", {"latent": ()}, [classic_models.conjugate_regression, *_LARGE[:1]]),
+    )
+    for problem in problems
 }
 SETUPS |= COSTLY
 
