@@ -87,7 +87,7 @@ MAX_STUCK_CORRELATION, MAX_STUCK_MASS = 0.5, 0.002
 MAX_SHORTFALL_ODDS = 1000
 #: The variance of the log of a noisy target above which the tail of its weights is judged too.
 MAX_NOISE = 0.01
-#: How many times `tolerance` the standard error may turn out, before the run is made again.
+#: How many times `tolerance` the standard error may turn out, before a costly run is made again.
 MAX_OVERSHOOT = 1.5
 #: How many times `tolerance` the standard error may be when the budget ends.
 MAX_TOLERANCES = 3

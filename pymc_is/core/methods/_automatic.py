@@ -19,7 +19,6 @@ from pymc_is.core._particles import Particles, WeightedDraws, draw_weighted
 from pymc_is.core._protocols import Array, Proposal, Runner, Target
 from pymc_is.core._thresholds import (
     MAX_NOISE,
-    MAX_OVERSHOOT,
 )
 from pymc_is.core.errors._codes import coded
 from pymc_is.core.errors._estimate import Estimate, with_problems
@@ -84,7 +83,7 @@ class Strategy:
     def __post_init__(self) -> None:
         self._best = BestSoFar(self.runner, self.draws)
         self._explored: list[TemperedRun] = []
-        self._nan_share, self._is_cut = 0.0, False
+        self._nan_share, self._is_cut, self._most_error = 0.0, False, self.tolerance
 
     def run(self, mode: OnlyMode | None = None, is_searched: bool = False) -> AutomaticRun:
         """Return the first estimate that passes its checks, or else the best.
@@ -120,7 +119,7 @@ class Strategy:
         if not (self._best.found and self._best.standing is Standing.FINAL):
             return False
         estimate = self._best.found.estimate
-        return estimate.reliable and estimate.se <= MAX_OVERSHOOT * self.tolerance
+        return estimate.reliable and estimate.se <= self._most_error
 
     def _attempts(self, mode: OnlyMode | None, is_searched: bool) -> Iterator[None]:
         """Try one way after another, and yield after each."""
@@ -248,7 +247,7 @@ class Strategy:
         designer = Designer(target, fit, self.tolerance, self.draws * self.runner.chains)
         plan, finals = designer.first(tuning, fit.seconds), 0
         for _ in range(_MOST_RUNS):
-            began = time.monotonic()
+            began, self._most_error = time.monotonic(), designer.most_error(plan.design)
             run = two_sided(target, fit, plan.design, known, self.runner, self.draws)
             estimate = self._best.offer_run(target, run, noise, plan.is_final)
             self.history.append(_described(run, estimate, plan.is_final))

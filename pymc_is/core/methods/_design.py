@@ -12,6 +12,7 @@ import numpy as np
 from pymc_is._budget import current_budget
 from pymc_is.core._particles import batch_size
 from pymc_is.core._protocols import Target
+from pymc_is.core._thresholds import MAX_OVERSHOOT
 from pymc_is.core.methods._adaptive_proposal import Adapted
 from pymc_is.core.methods._two_sided import Design, TwoSided
 from pymc_is.core.smc._move_tuning import MoveTuning, TemperingSettings, chain_correlations
@@ -74,6 +75,10 @@ class Designer:
         affordable = self._affordable
         generous = min(max(affordable, current_budget().spent), 3 * affordable)
         return min(generous, 2**14 * max(self.target.size, 1) ** 1.3)
+
+    def most_error(self, design: Design) -> float:
+        """Return the error beyond which a run is made again. Only a costly one aims closely."""
+        return self.tolerance * (MAX_OVERSHOOT if design.draws > 2 * self._leisure else 1)
 
     def first(self, tuning: MoveTuning, seconds: float) -> Plan:
         """Plan from the fit's own pilot, in which a draw took `seconds`."""
