@@ -9,6 +9,7 @@ freest to move. Where a group shrinks towards another coordinate, offsets are ta
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -64,25 +65,34 @@ class Noncentring:
     def __bool__(self) -> bool:
         return bool(len(self.log_scales))
 
-    def _levels(self, points: Array) -> Array:
-        return np.tanh((points[:, self.log_scales] - self.centre[self.log_scales]) / self.reach)
+    @cached_property
+    def _apex(self) -> Array:
+        """The centre, but zero where nothing is scaled, so that those coordinates stay exact."""
+        return self.centre * self.slopes.any(axis=0)
 
-    def _spread(self, points: Array, sign: float) -> Array:
+    def _levels(self, points: Array) -> Array:
+        """Return the ``(log scales, n)`` effects, over their reach."""
+        offsets = points.T[self.log_scales] - self.centre[self.log_scales, None]
+        return np.tanh(offsets / self.reach[:, None])
+
+    def _spread(self, levels: Array) -> Array:
         # Single precision is many times faster, and leaves an error of 1e-7 in the log volume.
-        log_spread = (self._levels(points) * self.reach).astype(np.float32)
-        spread = np.exp(np.dot(log_spread, self.slopes.astype(np.float32))).astype(float)
-        return spread if sign > 0 else 1 / spread
+        slopes = (self.reach[:, None] * self.slopes).astype(np.float32)
+        log_spread = np.dot(levels.T.astype(np.float32), slopes)
+        return np.exp(log_spread, out=log_spread).astype(float)
 
     def log_volume(self, points: Array) -> Array | float:
         """Return what non-centring adds to a log density, at points of either kind."""
-        return self._levels(points) * self.reach @ self.slopes.sum(axis=1) if self else 0.0
+        return self.reach * self.slopes.sum(axis=1) @ self._levels(points) if self else 0.0
 
     def forward(self, points: Array) -> Array:
         """Take the target's points to the non-centred coordinates."""
         if not self:
             return points
-        points = self.group_means.move(points, -1)
-        return points + (points - self.centre) * (self._spread(points, -1) - 1)
+        moved = self.group_means.move(points, -1) - self._apex
+        moved /= self._spread(self._levels(points))
+        moved += self._apex
+        return moved
 
     def backward(self, points: Array) -> Array:
         """Take non-centred points back."""
@@ -92,13 +102,13 @@ class Noncentring:
         """Do so, and also return what takes a gradient there to the non-centred side."""
         if not self:
             return points, lambda gradient: gradient
-        spread = self._spread(points, 1)
-        moved = points + (points - self.centre) * (spread - 1)
+        levels, offsets = self._levels(points), points - self._apex
+        offsets *= (spread := self._spread(levels))
 
         def pull(gradient: Array) -> Array:
-            return self._carried(moved, self.group_means.carry(gradient, 1), spread, 1)
+            return self._carried(offsets, self.group_means.carry(gradient, 1), spread, levels, 1)
 
-        return self.group_means.move(moved, 1), pull
+        return self.group_means.move(offsets + self._apex, 1), pull
 
     def carry(self, points: Array, gradient: Array, sign: float = 1) -> Array:
         """Take the gradient of a log density at the target's `points` to the non-centred side.
@@ -110,13 +120,17 @@ class Noncentring:
         if sign > 0:
             points = self.group_means.move(points, -1)
             gradient = self.group_means.carry(gradient, 1)
-        carried = self._carried(points, gradient, self._spread(points, sign), sign)
+        spread = self._spread(levels := self._levels(points)) ** sign
+        carried = self._carried(points - self._apex, gradient, spread, levels, sign)
         return carried if sign > 0 else self.group_means.carry(carried, -1)
 
-    def _carried(self, points: Array, gradient: Array, spread: Array, sign: float) -> Array:
-        scale_score = (gradient * (points - self.centre)) @ self.slopes.T + self.slopes.sum(axis=1)
-        carried = gradient * spread
-        carried[:, self.log_scales] += sign * (1 - np.square(self._levels(points))) * scale_score
+    def _carried(
+        self, offsets: Array, gradient: Array, spread: Array, levels: Array, sign: float
+    ) -> Array:
+        carried = gradient * offsets
+        scale_score = self.slopes @ carried.T + self.slopes.sum(axis=1)[:, None]
+        np.multiply(gradient, spread, out=carried)
+        carried.T[self.log_scales] += sign * (1 - np.square(levels)) * scale_score
         return carried
 
 

@@ -7,7 +7,7 @@ A Student-t draw is a normal one divided by the root of a gamma *precision*; mov
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ _MOST_SOBOL_COORDINATES = 128
 #: The normal scores at which quantiles of the precision are tabulated. Between them the error is
 #: below 1e-6, and a direct quantile would cost as much as the rest of a draw.
 _SCORES = np.linspace(-7.1, 7.1, 4001)
-#: The elements of points that are whitened at a time, so that they stay in the cache.
+#: The elements of points that are worked on at a time, so that they stay in the cache.
 _CACHED = 2**15
 
 
@@ -78,7 +78,7 @@ def lightest_dof(size: int) -> float:
     return max(12.0, 4.0 * size)
 
 
-def log_student(distance: Array, dof: Array | float, size: int) -> Array:
+def log_student(distance: Array | float, dof: Array | float, size: int) -> Array:
     """Return the log density of a standard Student-t at a squared `distance` from its centre."""
     constant = special.gammaln((dof + size) / 2) - special.gammaln(dof / 2)
     return constant - size / 2 * np.log(dof * np.pi) - (dof + size) / 2 * np.log(1 + distance / dof)
@@ -115,37 +115,49 @@ class StudentTMixture(Proposal):
         points[:, ~self.discrete] = continuous
         return points
 
-    def _radial(self, distance: Array) -> tuple[Array, Array]:
-        """Return the log density at `distance`, and one over the chance of the tail there."""
-        body = math.log1p(-_TAIL_SHARE) + log_student(distance, self.dof, self.size)
-        tail = math.log(_TAIL_SHARE) + log_student(distance, _TAIL_DOF, self.size)
-        odds = 1 + np.exp(np.minimum(body - tail, 700))
-        return np.maximum(tail + np.log(odds), body), odds
+    def _radial(self, distance: Array) -> Array:
+        """Return the log density of the body and of the tail at `distance`, with their shares."""
+        parts = np.empty((2, *distance.shape))
+        shares, dofs = (1 - _TAIL_SHARE, _TAIL_SHARE), (self.dof, _TAIL_DOF)
+        for part, share, dof in zip(parts, shares, dofs, strict=True):
+            np.log(np.add(distance, dof, out=part), out=part)
+            part *= -(dof + self.size) / 2
+            peak = log_student(0.0, dof, self.size) + (dof + self.size) / 2 * math.log(dof)
+            part += math.log(share) + peak
+        return parts
 
     def locate(self, points: Array) -> Location:
         """Evaluate the mixture at finite ``(n, coordinates)`` points."""
-        x = self.continuous(points)
-        distance = np.empty((len(self.components), len(points)))
-        piece = max(_CACHED // max(self.size, 1), 256)
-        for rows in (slice(start, start + piece) for start in range(0, len(x), piece)):
-            for row, component in zip(distance, self.components, strict=True):
-                white = component.shape.whiten(x[rows] - component.mean)
-                np.einsum("ij,ij->i", white, white, out=row[rows])
+        x, distance = self.continuous(points), np.empty((len(self.components), len(points)))
+        for row, component in zip(distance, self.components, strict=True):
+            white = component.shape.whiten(x - component.mean)
+            np.einsum("ij,ij->i", white, white, out=row)
         np.fmin(distance, 1e300, out=distance)
-        joint = self._radial(distance)[0]
-        for row, share, component in zip(joint, self.shares, self.components, strict=True):
-            row += math.log(share) - component.shape.log_det
-            if component.categorical is not None:
-                row += component.categorical.log_density(points[:, self.discrete])
-        top = joint.max(axis=0)
-        membership = np.exp(joint - top)
-        total = membership.sum(axis=0)
-        return Location(top + np.log(total), (membership / total).T, distance.T)
+        joint = self._radial(distance)
+        joint += self._log_heights
+        for index, (_, _, categorical) in enumerate(self.components):
+            if categorical is not None:
+                joint[:, index] += categorical.log_density(points[:, self.discrete])
+        joint -= (top := joint.max(axis=(0, 1)))
+        np.maximum(joint, -500, out=joint)  # an exponential that underflows is many times slower
+        membership = np.add(*np.exp(joint, out=joint))
+        membership /= (total := membership.sum(axis=0))
+        return Location(top + np.log(total), membership.T, distance.T)
+
+    @cached_property
+    def _log_heights(self) -> Array:
+        return (np.log(self.shares) - [each.shape.log_det for each in self.components])[:, None]
+
+    def _pieces(self, n: int) -> list[slice]:
+        piece = max(_CACHED // max(self.size, 2 * len(self.components)), 256)
+        return [slice(start, start + piece) for start in range(0, n, piece)]
 
     def log_density(self, points: Array, terms: Array | None = None) -> Array:
+        log_density = np.empty(len(points))
         with np.errstate(all="ignore"):
-            found = self.locate(self.noncentring.forward(points))
-        return found.log_density - self.noncentring.log_volume(points)
+            for rows in self._pieces(len(points)):
+                log_density[rows] = self.locate(self.noncentring.forward(points[rows])).log_density
+        return log_density - self.noncentring.log_volume(points)
 
     def grad_log_density(self, points: Array) -> Array:
         points = self.noncentring.forward(points)
@@ -158,9 +170,8 @@ class StudentTMixture(Proposal):
 
     def precision_given(self, rng: Rng, distance: Array) -> Array:
         """Draw the precision of points at a squared `distance` from their component's centre."""
-        dof = np.where(
-            rng.random(len(distance)) * self._radial(distance)[1] < 1, _TAIL_DOF, self.dof
-        )
+        body, tail = self._radial(distance)
+        dof = np.where(rng.random(len(distance)) < special.expit(tail - body), _TAIL_DOF, self.dof)
         return rng.gamma((dof + self.size) / 2) * 2 / (dof + distance)
 
     def draw(self, rng: Rng, n: int) -> Draws:
@@ -181,10 +192,13 @@ class StudentTMixture(Proposal):
         label = np.searchsorted(np.cumsum(self.shares)[:-1], choice, side="right")
         points = np.empty((len(noise), len(self.discrete)))
         for index, (mean, shape, categorical) in enumerate(self.components):
-            rows = np.flatnonzero(label == index)
-            if categorical is None:
-                points[rows] = mean + shape.color(noise[rows])
-            else:
-                points[np.ix_(rows, ~self.discrete)] = mean + shape.color(noise[rows])
-                points[np.ix_(rows, self.discrete)] = categorical.draw(rng, len(rows))
-        return Draws(self.noncentring.backward(points))
+            own = np.flatnonzero(label == index)
+            if categorical is not None:
+                points[np.ix_(own, ~self.discrete)] = mean + shape.color(noise[own])
+                points[np.ix_(own, self.discrete)] = categorical.draw(rng, len(own))
+                points[own] = self.noncentring.backward(points[own])
+                continue
+            for piece in self._pieces(len(own)):
+                rows = piece if len(own) == len(noise) else own[piece]
+                points[rows] = self.noncentring.backward(shape.color(noise[rows]) + mean)
+        return Draws(points)
