@@ -60,7 +60,8 @@ def _centred_at(
     near = marginal.using(start=marginal.integrated(point[None], np.full(1, 0.5)).mode[0])
     if (other := log_weights(near)).mean() > first.mean():  # the climb ran off along a ridge
         best, first = near, other
-    if not is_anchor and first.std() + 1e-9 * abs(first.mean()) > _HOPELESS:
+    alive = first[first > -np.inf]
+    if not (is_anchor or (len(alive) and alive.std() + 1e-9 * abs(alive.mean()) < _HOPELESS)):
         raise Unsuitable("Newton's method did not find their mode")
     marginal = best
     bound, step = first.mean(), 0.9
