@@ -6,6 +6,8 @@ works through a batch calls `heed` between its pieces.
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar, Token
 from typing import Any
 
@@ -53,8 +55,17 @@ class Budget:
         return self._deadline - time.monotonic()
 
     def part(self, evaluations: float, seconds: float, grace: bool = True) -> "Budget":
-        """Return a budget for a part of the work. The caller adds up what it spends."""
+        """Return a budget for one of several chains. The caller adds up what they spend."""
         return Budget(evaluations, seconds, self._grace * grace)
+
+    @contextmanager
+    def within(self, evaluations: float, seconds: float, grace: bool = True) -> Iterator[None]:
+        """Put other limits on a block of work, whose evaluations count here too."""
+        with self.part(evaluations, seconds, grace) as own:
+            try:
+                yield
+            finally:
+                self.spent += own.spent
 
     def heed(self) -> None:
         """Raise if the work must stop now."""

@@ -32,9 +32,9 @@ class TapeFunction:
         self._runner = (native and native_runner(trace, types, plain)) or plain
         self._shapes = [node.shape for node in inputs]
 
-    def __call__(self, rows: int, *arrays: Any) -> Arrays:
+    def __call__(self, rows: int, *arrays: Any, threads: int = 1) -> Arrays:
         """Evaluate `rows` rows. An input without the batch axis is the same for all."""
         pairs = zip(arrays, self._shapes, strict=True)
         return self._runner(
-            [np.broadcast_to(x, (rows, *shape)) for x, shape in pairs], rows, None, 1
+            [np.broadcast_to(x, (rows, *shape)) for x, shape in pairs], rows, None, threads
         )

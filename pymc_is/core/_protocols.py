@@ -54,6 +54,10 @@ class Target(Protocol):
     def is_concave(self) -> bool:
         """Whether the log density is certainly concave."""
 
+    @property
+    def subset(self) -> "Target | None":
+        """The same model given a few rows of its data, if that is far cheaper."""
+
     def terms(self, points: Array, threads: int = 1) -> Array:
         """Return the ``(n, terms)`` log-density terms, Jacobians included and NaN left as it is."""
 

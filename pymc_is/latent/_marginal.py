@@ -60,7 +60,7 @@ class MarginalModel(CompiledModel):
     """
 
     has_gradient = is_concave = False
-    looped = ()
+    looped, subset = (), None
 
     def __init__(self, joint: CompiledModel, plan: LatentPlan):
         native = joint.graph.backend != "numpy"

@@ -14,6 +14,7 @@ from pymc_is.core.errors._estimate import warn
 from pymc_is.model._check import DensityCheck
 from pymc_is.model._graph import Graph
 from pymc_is.model._remedy import DensityMismatch, Remedy
+from pymc_is.model._subset import RowSubset, row_subset
 from pymc_is.model._term_tape import TermTape, guessed_seconds, term_tape
 
 T = TypeVar("T")
@@ -81,6 +82,13 @@ class CheckedDensity:
         if self.discrete.any() or (tape := self.tape) is None:
             return False
         return self.once("concave", lambda: is_concave(tape.terms))
+
+    @property
+    def subset(self) -> RowSubset | None:
+        """The same model given a few rows of its data, if that is far cheaper. It is made anew."""
+        if self.discrete.any() or (tape := self.tape) is None:
+            return None
+        return row_subset(self, tape, self.graph.backend != "numpy")
 
     def _terms(self) -> BatchedFunction:
         return self.graph.terms_function(self.remedy)

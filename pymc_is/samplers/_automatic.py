@@ -138,13 +138,8 @@ def _attempt(
     is_marginal, seconds = target is not job.compiled, whole.seconds_left
     # Drawing the latent values comes afterwards, and takes about twice an evaluation's guess.
     later = is_marginal * 2 * run.chains * draws * target.seconds / run.cores
-    with whole.part(whole.left, max(seconds - later, seconds / 2)) as own:
-        try:
-            found = Strategy(target, prior, run, draws, tolerance, job.history).run(
-                mode, is_marginal
-            )
-        finally:
-            whole.spent += own.spent
+    with whole.within(whole.left, max(seconds - later, seconds / 2)):
+        found = Strategy(target, prior, run, draws, tolerance, job.history).run(mode, is_marginal)
     points = np.stack([each.ordered()[0].points for each in found.reservoirs])
     return Attempt(found, cast(CompiledModel, found.target), points, np.zeros(points.shape[:2]))
 

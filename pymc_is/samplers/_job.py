@@ -87,11 +87,9 @@ class Job:
         names = ", ".join(repr(variable.name) for variable in rest.variables)
         start = prior_proposal(rest, run.rng())
         whole = current_budget()
-        own = whole.part(
-            min(whole.left / 2, _MASS_EVALUATIONS), whole.seconds_left / 2, grace=False
-        )
+        evaluations = min(whole.left / 2, _MASS_EVALUATIONS)
         try:
-            with own:
+            with whole.within(evaluations, whole.seconds_left / 2, grace=False):
                 outcome = Strategy(rest, start, run, 200, tolerance).run()
             points = outcome.reservoirs[0].ordered()[0].points
             unknown = maybe_improper(rest)
@@ -104,8 +102,6 @@ class Job:
             )
         except BudgetExhausted as limit:
             return LogMass(refusal=f"`{limit}` left no estimate of the prior mass of {names}.")
-        finally:
-            whole.spent += own.spent
         found = outcome.estimate
         problems = tuple(f"In the mass of the prior of {names}: {text}" for text in found.problems)
         value = known.log_mass + found.value

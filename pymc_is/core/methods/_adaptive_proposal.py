@@ -158,6 +158,14 @@ def adapt(
     return Adapted(proposal, trial.mixture, (), trial.ratio, *trial.pilot, added)
 
 
+def as_it_is(target: Target, mixture: StudentTMixture, prior: Proposal, runner: Runner) -> Adapted:
+    """Defend a mixture that needs no fitting, and try it on a few draws."""
+    ratio, draws = float(_PRIOR_RATIOS[0]), 256 + 32 * len(mixture.shares)
+    proposal = DefensiveMixture([mixture, prior], [1, ratio])
+    pilot = timed_pilot(target, proposal, runner.rng(), draws, runner.cores)
+    return Adapted(proposal, mixture, (), ratio, *pilot)
+
+
 def pilot_draws(target: Target) -> int:
     """Return how many draws it takes to judge a proposal, and to fit it again."""
     return int(np.clip(min(512 * target.size, 2 * batch_size(target.size)), 4096, 16384))

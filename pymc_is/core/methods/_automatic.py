@@ -14,18 +14,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is._budget import Budget, BudgetExhausted, current_budget
+from pymc_is._budget import BudgetExhausted, current_budget
 from pymc_is.core._particles import Particles, WeightedDraws, draw_weighted
 from pymc_is.core._protocols import Array, Proposal, Runner, Target
-from pymc_is.core._thresholds import (
-    MAX_NOISE,
-)
+from pymc_is.core._thresholds import MAX_NOISE
 from pymc_is.core.errors._codes import coded
 from pymc_is.core.errors._estimate import Estimate, with_problems
-from pymc_is.core.methods._adaptive_proposal import DEAR_SECONDS, Adapted, Explored, adapt, explore
+from pymc_is.core.methods._adaptive_proposal import (
+    DEAR_SECONDS,
+    Adapted,
+    Explored,
+    adapt,
+    as_it_is,
+    explore,
+)
 from pymc_is.core.methods._best_so_far import AutomaticRun, BestSoFar, Standing
 from pymc_is.core.methods._design import Designer
 from pymc_is.core.methods._iterated_weighting import IteratedWeighting
+from pymc_is.core.methods._subset_search import modes_by_subset
 from pymc_is.core.methods._support import reaching
 from pymc_is.core.methods._survey import Survey, all_lead_to, survey
 from pymc_is.core.methods._two_sided import TwoSided, two_sided
@@ -46,6 +52,8 @@ _LEAST_EFFICIENCY, _MOST_RUNS = 0.02, 8
 _MOST_FITS = 3
 #: The seconds for first draws from the prior.
 _SCREENING = 0.02
+#: The seconds for one evaluation from which a subset of the rows is searched first.
+_MANY_ROWS = 2e-5
 
 
 class CostedTarget(NamedTuple):
@@ -133,12 +141,28 @@ class Strategy:
         starts = np.empty((0, self.target.size))
         is_continuous = not self.target.discrete.any() and is_searchable(self.target)
         if is_continuous and not is_searched and (screened.log_weight > -np.inf).any():
+            yield from self._from_subset()
             found = survey(self.target, screened, self.runner.rng(), self.runner.cores)
             starts = found.ends
             yield from self._from_survey(found, np.mean(screened.log_weight == -np.inf) > 0.9)
         for effort in _EFFORTS:
             explored, fresh = self._tempered(effort), self.prior.draw(self.runner.rng(), 64).points
             yield from self._from_draws(explored, np.vstack([starts, fresh]), self.target)
+
+    def _from_subset(self) -> Iterator[None]:
+        target, none = self.target, np.empty((0, self.target.size))
+        if target.seconds < _MANY_ROWS or target.is_concave or not (subset := target.subset):
+            return
+        modes = modes_by_subset(target, subset, self.prior, self.runner)
+        found = f"{len(modes.shares)} mode(s)" if modes else "too many modes, or rough ones"
+        self.history.append(f"A search that began on a subset of the rows found {found}.")
+        if modes and len(modes.shares) == 1:
+            yield from self._from_mode(OnlyMode(modes, (), [CostedTarget(target)]))
+        elif modes:
+            fit = self._noted(target, as_it_is(target, modes, self.prior, self.runner))
+            run, _ = self._measured(target, fit, MoveTuning(), none, True)
+            yield
+            yield from self._from_draws(_explored_by(run), none, target)
 
     def _from_survey(self, found: Survey, has_walls: bool) -> Iterator[None]:
         target = self.target
@@ -168,11 +192,10 @@ class Strategy:
         cheap = max(int(_SCREENING / target.seconds), 4)
         n = 128 if target.is_concave or not target.size else np.clip(cheap, 64, 4096)
         n, offer = int(max(min(n, current_budget().evaluations / 20), 4)), self._best.offer_draws
-        with Budget() as free:
+        with current_budget().within(math.inf, math.inf):
             offer(
                 target, found := draw_weighted(target, self.prior, rng, min(n, cheap), cores), True
             )
-        current_budget().spent += free.spent
         if n > cheap:
             offer(target, found := draw_weighted(target, self.prior, rng, n, cores), True)
         self._nan_share = found.nans / len(found.log_weight)

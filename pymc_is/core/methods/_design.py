@@ -54,6 +54,17 @@ class _Side(NamedTuple):
     work: float
 
 
+def _sides_of(run: TwoSided, tuning: MoveTuning) -> tuple[_Side, _Side]:
+    """Return what a run measured of its draws, and of its chains if they get a new `tuning`."""
+    design, states = run.design, run.design.walkers * run.design.states
+    state_work = run.walked / states * math.ceil(tuning.sweeps) / math.ceil(run.tuning.sweeps)
+    draw_work = 1 + design.stages * run.walked / states / (design.stages + 3)
+    return (
+        _Side(run.ratio.draws_se**2 * design.draws, draw_work),
+        _Side(run.ratio.chains_se**2 * states, state_work),
+    )
+
+
 @dataclass(frozen=True)
 class Designer:
     """Designs runs on `target` that reach `tolerance`, and supply `kept` draws in all."""
@@ -96,14 +107,10 @@ class Designer:
 
     def after(self, run: TwoSided, seconds: float) -> Plan | None:
         """Plan from a run that took `seconds`, or return None if the budget allows no better."""
-        design, ratio = run.design, run.ratio
-        states = design.walkers * design.states
-        tuning = self._retuned(run)
-        state_work = run.walked / states * math.ceil(tuning.sweeps) / math.ceil(run.tuning.sweeps)
-        draw_work = 1 + design.stages * run.walked / states / (design.stages + 3)
-        seconds /= design.draws * draw_work + run.walked
-        draws = _Side(ratio.draws_se**2 * design.draws, draw_work)
-        chains = _Side(ratio.chains_se**2 * states, state_work)
+        design, ratio, tuning = run.design, run.ratio, self._retuned(run)
+        draws, chains = _sides_of(run, tuning)
+        draw_work, state_work = draws.work, chains.work
+        states, work = design.walkers * design.states, design.draws * draw_work + run.walked
         n, m = self._sizes(draws, chains, ratio.estimate.ess / design.draws, True)
         stages, length = design.stages, design.states
         is_settled = tuning.use_gradient == design.tuning.use_gradient
@@ -118,7 +125,7 @@ class Designer:
             shrink = min(max(growth / 8, 1), _REACH if is_settled else 2) / growth
             n, m, is_settled = n * shrink, m * shrink, False
         m = max(m, length * _FEWEST_WALKERS * (2 if length > design.states else 1))
-        log_z = ratio.estimate.value
+        log_z, seconds = ratio.estimate.value, seconds / work
         plan = self._within_budget(n, m, draw_work, state_work, seconds, log_z, tuning, 0.9, length)
         if plan.is_cut and plan.design.draws < design.draws:
             return None

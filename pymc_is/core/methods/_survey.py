@@ -87,8 +87,9 @@ def all_lead_to(warmed: Warmed, ends: Array, path: GeometricPath, rng: Rng) -> b
         apart = apart[np.argsort(-search.log_density(apart))] if len(apart) else apart
         tried = [Component(point, search.widths(point)) for point in apart[:1]]
         if len(apart) > 1:
+            moved = warmed.metric.noncentring.forward(apart)
             distance = np.linalg.norm(
-                warmed.metric.components[0].shape.whiten(apart - apart[0]), axis=1
+                warmed.metric.components[0].shape.whiten(moved - moved[0]), axis=1
             )
             if distance.max() > path.target.size**0.5:
                 tried.append(Component(far := apart[distance.argmax()], search.widths(far)))

@@ -17,6 +17,7 @@ to its group. So the spread of the groups gives the error of the ratio, by the d
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -25,12 +26,14 @@ import numpy as np
 
 from pymc_is._budget import current_budget
 from pymc_is.core._particles import Particles, batch_size, weigh
-from pymc_is.core._protocols import Array, Chain, Rng, Runner, Target
+from pymc_is.core._protocols import Array, Chain, Proposal, Rng, Runner, Target
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.errors._ratio import Ratio, ratio_of_sides
 from pymc_is.core.errors._streaming import WeightMoments
 from pymc_is.core.methods._adaptive_proposal import Adapted
 from pymc_is.core.methods._importance import blocks_per_chain
+from pymc_is.core.mixtures._student_t import StudentTMixture
+from pymc_is.core.mixtures._transport import Bijection
 from pymc_is.core.smc._move_tuning import USELESS_FIT, MoveTuning, Span, span_of
 from pymc_is.core.smc._moves import Walkers
 from pymc_is.core.smc._path import GeometricPath
@@ -118,13 +121,15 @@ class _Sides:
     """The work of both sides. It is sent to other processes."""
 
     target: Target
-    fit: Adapted
+    proposal: Proposal
+    mixture: StudentTMixture
+    maps: Sequence[Bijection]
     design: Design
     span: Span
 
     def _walkers(self, particles: Particles, threads: int) -> Walkers:
-        path = GeometricPath(self.target, self.fit.proposal, threads)
-        return Walkers(path, 1.0, self.fit.mixture, particles, self.fit.maps)
+        path = GeometricPath(self.target, self.proposal, threads)
+        return Walkers(path, 1.0, self.mixture, particles, self.maps)
 
     def annealed(
         self, rng: Rng, particles: Particles, threads: int, reverse: bool = False
@@ -143,12 +148,12 @@ class _Sides:
         """Draw a block of each of these sizes, for each group."""
         rng, starts = chain.rng, [Reservoir(self.design.walkers // 4) for _ in range(groups)]
         plain, truncated, reservoir = WeightMoments(), WeightMoments(), Reservoir(kept)
-        draw = self.fit.proposal.draw_qmc if self.design.is_sobol else self.fit.proposal.draw
+        draw = self.proposal.draw_qmc if self.design.is_sobol else self.proposal.draw
         log_means = np.full(groups, -np.inf)
         for index, size in enumerate(blocks):
             chain.report(index / len(blocks), "")
             points = np.vstack([draw(rng, size).points for _ in starts])
-            particles = weigh(self.target, self.fit.proposal, points, chain.threads).particles
+            particles = weigh(self.target, self.proposal, points, chain.threads).particles
             alive, log_weight = particles.log_target > -np.inf, np.full(len(points), -np.inf)
             with np.errstate(all="ignore"):
                 living = particles if alive.all() else particles.take(alive)
@@ -179,9 +184,9 @@ class _Sides:
                     if not (sweep or state % 4) or tuning.independence > USELESS_FIT:
                         rates.append(walkers.independent(rng))
                     rate = tuning.local_moves(rng, walkers, self.span)
-                    if state < 0 and self.fit.mixture.size:
+                    if state < 0 and self.mixture.size:
                         tuning = tuning.with_step_for(rate)
-                if self.fit.mixture.size and not (tuning.use_gradient or self.target.is_concave):
+                if self.mixture.size and not (tuning.use_gradient or self.target.is_concave):
                     walkers.along_axis(rng)
                 if state >= 0:
                     log_weight = self.annealed(rng, walkers.particles, chain.threads, True)[1]
@@ -203,7 +208,9 @@ def two_sided(
     """
     rng, chains, groups = runner.rng(), runner.chains, blocks_per_chain(runner.chains)
     seen = known if len(known) else fit.mixture.draw(rng, 64).points
-    sides = _Sides(target, fit, design, span_of(seen, target.discrete))
+    sides = _Sides(
+        target, fit.proposal, fit.mixture, fit.maps, design, span_of(seen, target.discrete)
+    )
     blocks = _blocks(design.draws / (groups * chains), fit.defence_ratio, target.size, groups)
     drawn = runner.map(partial(sides.draw, groups, blocks, kept), "importance sampling")
     plain, truncated = WeightMoments(), WeightMoments()
@@ -254,7 +261,7 @@ def _starts(
     """Return where the walkers start, in random order, and the group of each."""
     count, parts, groups = sides.design.walkers, [], []
     if len(known):
-        old = weigh(sides.target, sides.fit.proposal, rng.permutation(known)[:count], threads)
+        old = weigh(sides.target, sides.proposal, rng.permutation(known)[:count], threads)
         old_particles = old.particles.take(old.particles.log_target > -np.inf)
         with np.errstate(all="ignore"):
             is_beyond = sides.annealed(rng, old_particles, threads, True)[1] > log_largest

@@ -49,6 +49,11 @@ class Sample(NamedTuple):
         weight = self.weight[rows]
         return Sample(self.points[rows], weight / weight.sum(), score, self.worth)
 
+    def with_scores(self, target: Target, threads: int) -> "Sample":
+        """Add the gradient of `target`, with zero where it is not finite."""
+        score = target.gradient(self.points, np.ones(len(target.term_names)), threads)[1]
+        return self._replace(score=np.where(np.isfinite(score), score, 0.0))
+
 
 class MixtureFit(NamedTuple):
     """A mixture, and its mean log density on held-out points less a small charge for its size."""
@@ -289,10 +294,9 @@ def fit_to_pools(
         worth = min(1.0, draws * float(weight @ weight))
         merged.append(Sample(points[np.flatnonzero(copies)], weight, None, worth))
     train, test = merged
-    if scored:
-        score = target.gradient(train.points, np.ones(len(target.term_names)), threads)[1]
-        train = train._replace(score=np.where(np.isfinite(score), score, 0.0))
-    return _best_mixture(rng, train, test, target, start)
+    return _best_mixture(
+        rng, train.with_scores(target, threads) if scored else train, test, target, start
+    )
 
 
 def fit_to_draws(

@@ -108,8 +108,7 @@ def _have_settled(then: Array, now: Array) -> bool:
 
 
 def _metric(target: Target, points: Array, threads: int) -> StudentTMixture:
-    score = target.gradient(points, np.ones(len(target.term_names)), threads)[1]
-    weight = np.full(len(points), 1 / len(points))
-    whole = Sample(points, weight, np.where(np.isfinite(score), score, 0.0), 0.5)
+    whole = Sample(points, np.full(len(points), 1 / len(points)), worth=0.5)
+    whole = whole.with_scores(target, threads)
     choices = fitters(whole, whole.take(halves(len(points)) == 1), target, from_zero=True)
     return best(*(fitter.single(scored=True) for fitter in choices)).mixture
