@@ -19,8 +19,9 @@ from pymc_is.latent._conditional import Correction
 from pymc_is.latent._estimators import Effort, log_lattice_fall
 from pymc_is.latent._marginal import MarginalModel
 
-#: The typical points at which the conditional is tried, and how often at each.
-TRIED, _REPEATS = 8, 8
+#: The typical points at which the conditional is tried, and how often at each. After a run the same
+#: work goes on more points, so that one from a tail does not speak for the bulk.
+TRIED, _REPEATS, _TRIED_LATER = 8, 8, 32
 NOT_SPLIT = "the parts into which the density was split do not add up to it"
 SEVERAL_MODES = "given the other variables, they have several modes"
 
@@ -45,7 +46,7 @@ class Probes(NamedTuple):
     @classmethod
     def of(cls, draws: Array, discrete: Array) -> "Probes":
         """Choose them from equally weighted draws."""
-        typical, rim = draws[np.linspace(0, len(draws) - 1, TRIED).astype(int)], []
+        typical, rim = draws[np.linspace(0, len(draws) - 1, _TRIED_LATER).astype(int)], []
         for column in np.flatnonzero(~discrete):
             order = np.argsort(draws[:, column])
             for rows in (order, order[::-1]):
@@ -64,10 +65,11 @@ def inner_variances(
     """
     if marginal.integrator.conditional is None:
         return 0.0, 0.0
-    repeated = np.repeat(np.vstack(probes), _REPEATS, axis=0)
+    repeats = min(TRIED * _REPEATS // len(probes.typical), _REPEATS)
+    repeated = np.vstack([probes.typical.repeat(repeats, 0), probes.rim.repeat(_REPEATS, 0)])
     logs = marginal.terms(repeated, threads, rng.random(len(repeated))).sum(axis=1)
-    logs = np.sort(np.nan_to_num(logs, nan=-1e99, neginf=-1e99).reshape(-1, _REPEATS))
-    bulk, rim = np.split(logs, [len(probes.typical)])
+    logs, count = np.nan_to_num(logs, nan=-1e99, neginf=-1e99), repeats * len(probes.typical)
+    bulk, rim = logs[:count].reshape(-1, repeats), np.sort(logs[count:].reshape(-1, _REPEATS))
     variance = bulk.var(axis=1, ddof=1).mean() if (bulk > -1e99).all() else np.inf
     # One low outlier says little. The upper half of eight normal draws spans 1.6 sd.
     spread = (rim[:, -1] - rim[:, _REPEATS // 2 - 1]) / 1.6
@@ -138,6 +140,7 @@ def other_modes(marginal: MarginalModel, points: Array, rng: Rng, threads: int) 
     if marginal.is_exact:
         return OtherModes(*np.zeros((3, 1, 1, 1)))
     marginal = marginal.using(effort=Effort(tolerance=1e-4), correction=Correction(), anchors=None)
+    points = points[:: max(len(points) // TRIED, 1)]
     shape = len(points), 4, -1
     modes = marginal.integrated(points, np.full(len(points), 0.5), threads).mode
     points, modes = (np.repeat(x, 4, axis=0) for x in (points, modes))

@@ -32,7 +32,7 @@ from pymc_is.latent._guards import (
     too_noisy,
 )
 from pymc_is.latent._marginal import MarginalModel
-from pymc_is.latent._nodes import Unsuitable
+from pymc_is.latent._nodes import Unsuitable, listed
 
 #: By the size of the largest block, the numbers of points to try.
 _LATTICES = {
@@ -47,20 +47,32 @@ _DEPTH = 50.0
 _WIDTHS = (0.7, 1.1, 1.6, 2.3)
 #: Draws, stages and steps.
 _ANNEALING = (1, 0, 8), (1, 1, 8), (1, 1, 16), (1, 32, 4), (1, 72, 5), (1, 160, 7)
+#: The variance of short annealing from which gradient chains on the whole model do better than
+#: long annealing, and the most coordinates for which they do.
+_LABORIOUS, _MOST_HANDED_OVER = 0.1, 300
 #: In seconds: what an evaluation costs beyond the target, and screening and searching in all.
 _OVERHEAD, _SCREENING, _SEARCHING = 3e-5, 0.02, 0.2
 
 
 class Prepared(NamedTuple):
-    """A marginal model that is ready, its mode if it has just one, and what was done."""
+    """A marginal model that is ready, its mode if it has just one, and what was done.
+
+    If there is a `start`, the model is not ready: chains on the whole model should start there.
+    """
 
     marginal: MarginalModel
     mode: OnlyMode | None
     history: list[str]
+    start: Array | None = None
 
 
-def prepare(marginal: MarginalModel, prior: Proposal, rng: Rng, threads: int) -> Prepared:
-    """Tune a marginal model, or raise `Unsuitable` if its conditionals are poor."""
+def prepare(
+    marginal: MarginalModel, prior: Proposal, rng: Rng, threads: int, may_hand_over: bool = False
+) -> Prepared:
+    """Tune a marginal model, or raise `Unsuitable` if its conditionals are poor.
+
+    With `may_hand_over`, one that would need long annealing only gives a start.
+    """
     if not marginal.is_exact and marginal.discrete.all():
         raise Unsuitable(
             "unless they are normal or discrete, a continuous variable must stay global"
@@ -77,9 +89,12 @@ def prepare(marginal: MarginalModel, prior: Proposal, rng: Rng, threads: int) ->
         near = _around(peak, search, rng) if peak else Probes(best[:TRIED], best[:0])
         probes = Probes(*(carried_back(maps, points) for points in near))
         salted = smooth.using(salt=int(rng.integers(2**52)))
-        marginal, variance = _tuned(salted, probes, rng, threads)
         count = int(np.clip(_SEARCHING / (50 * (marginal.size + 1) * smooth.seconds), 3, 16))
         starts = np.vstack([best[:count], drawn[:count]])
+        rough = _laborious(salted, probes, rng, threads) if may_hand_over and peak else None
+        if rough and peak and _is_alone(search, peak, starts, rough, rng):
+            return _handed_over(rough, probes, rng)
+        marginal, variance = _tuned(salted, probes, rng, threads)
         is_alone = peak and _is_alone(search, peak, starts, marginal, rng)
     history = [_described(marginal, variance)]
     mode = None
@@ -87,6 +102,28 @@ def prepare(marginal: MarginalModel, prior: Proposal, rng: Rng, threads: int) ->
         history.append(f"A mode search from {2 * count} starts found one mode of the rest.")
         mode = OnlyMode(peak.mixture, maps, _attempts(marginal, variance))
     return Prepared(marginal, mode, history)
+
+
+def _laborious(
+    marginal: MarginalModel, probes: Probes, rng: Rng, threads: int
+) -> MarginalModel | None:
+    """Return the model with short annealing if that is too noisy, and the conditional unimodal."""
+    if marginal.integrator.method != "annealing" or marginal.joint.size > _MOST_HANDED_OVER:
+        return None
+    short = marginal.using(effort=[x for x in _efforts(marginal) if x.stages <= 1][-1])
+    if inner_variances(short, probes._replace(rim=probes.rim[:0]), rng, threads)[0] < _LABORIOUS:
+        return None
+    return None if other_modes(short, probes.typical, rng, threads).escape(short.effort) else short
+
+
+def _handed_over(rough: MarginalModel, probes: Probes, rng: Rng) -> Prepared:
+    points, log_density = rough.complete(probes.typical, rng.random(len(probes.typical)))
+    middle = np.argsort(-np.nan_to_num(log_density, nan=-np.inf))[len(points) // 3]
+    text = (
+        f"To integrate out {listed(rough.plan.names)} would take long annealing. A rough integral "
+        "showed one mode, and gave a start for chains on the whole model."
+    )
+    return Prepared(rough, None, [text], points[middle])
 
 
 def _is_alone(

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_is._budget import Budget, BudgetExhausted, current_budget
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
+from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MAX_TOLERANCES
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._codes import Code, coded
@@ -120,7 +121,9 @@ def sample(
             with budget:
                 mass = job.mass(run, min(tolerance / 2, 0.003))
                 own = math.sqrt(max(tolerance**2 - mass.log_mass.se**2, tolerance**2 / 4))
-                job, found = marginalized(job, names, run, partial(_attempt, job, run, draws, own))
+                attempt = partial(_attempt, job, run, draws, own)
+                from_start = partial(_from_start, job, run, draws, own)
+                job, found = marginalized(job, names, run, attempt, from_start=from_start)
         except BudgetExhausted as limit:
             raise ValueError(
                 f"`{limit}` ran out after {budget.spent:,} evaluations, before any draw had a "
@@ -142,6 +145,16 @@ def _attempt(
         found = Strategy(target, prior, run, draws, tolerance, job.history).run(mode, is_marginal)
     points = np.stack([each.ordered()[0].points for each in found.reservoirs])
     return Attempt(found, cast(CompiledModel, found.target), points, np.zeros(points.shape[:2]))
+
+
+def _from_start(
+    job: Job, run: Run, draws: int, tolerance: float, start: Array
+) -> AutomaticRun | None:
+    if not (target := job.compiled).has_gradient:
+        return None
+    job.check_room(2 * run.chains * draws, _TOO_MANY)
+    prior = prior_proposal(target, run.rng())
+    return Strategy(target, prior, run, draws, tolerance, job.history).run_from(start)
 
 
 def _result(

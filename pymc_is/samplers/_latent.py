@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -110,13 +111,15 @@ def marginalized(
     proposal: Any = "adaptive",
     *,
     exact: bool = False,
+    from_start: Callable[[Array], T | None] | None = None,
 ) -> tuple[Job, T]:
     """Return what `attempt` finds on the first target that passes the checks, and its job.
 
     A conditional that fails at the posterior draws is tuned there for one more attempt. With
     `exact`, an estimate must have no noise, so that what is stored does not depend on its tuning.
     Where the user gave the `names` there is no other target: a failure is an error before a run,
-    and a problem in the verdict after one.
+    and a problem in the verdict after one. Where the integral would be laborious, `from_start` may
+    first try the whole model from a typical point, and return None if that fails.
     """
     for plan in _plans(job.compiled, names, proposal):
         outcome = None
@@ -124,7 +127,13 @@ def marginalized(
             rng, marginal = run.rng(), MarginalModel(job.compiled, plan)
             if exact and not marginal.is_exact:
                 raise Unsuitable("with a checkpoint, they must be normal or discrete")
-            ready = prepare(marginal, prior_proposal(marginal, rng), rng, run.cores)
+            prepared = partial(prepare, marginal, prior_proposal(marginal, rng), rng, run.cores)
+            ready = prepared(may_hand_over=bool(from_start and not names))
+            if from_start and ready.start is not None:
+                job.history.extend(ready.history)
+                if (found := from_start(ready.start)) is not None:
+                    return job, found
+                ready = prepared()
             for is_last in (marginal.is_exact, True):
                 job.history.extend(ready.history)
                 outcome = attempt(ready.marginal, ready.mode)

@@ -5,7 +5,7 @@ import pytest
 
 import pymc_is as pmis
 from tests.exact import QUIET, assert_close
-from tests.latent.families import FAMILIES
+from tests.latent.families import COUPLED, FAMILIES
 
 
 @pytest.mark.filterwarnings("ignore:Data in y contains missing values")
@@ -22,3 +22,16 @@ def test_evidence_and_scale(name):
     assert_close(pmis.expectation(fit, lambda x: x["tau"] < answer.quantile), 0.025, 0.005)
     for variable in model.free_RVs:
         assert np.isfinite(fit["posterior"][variable.name]).all()
+
+
+@pytest.mark.parametrize("chains_settle", [True, False])
+def test_a_laborious_integral_only_starts_chains_on_the_whole_model(monkeypatch, chains_settle):
+    monkeypatch.setattr("pymc_is.latent._tuning._LABORIOUS", 0.0)
+    if not chains_settle:
+        monkeypatch.setattr("pymc_is.core.methods._automatic.warmed_up", lambda *_: None)
+    build, exact, _ = next(each for each in FAMILIES.values() if each[2] == COUPLED)
+    fit = pmis.sample(1000, model=build(), **QUIET)
+    history = fit["evidence"].attrs["history"]
+    assert "gave a start for chains" in history
+    assert (COUPLED in history) != chains_settle
+    assert_close(pmis.log_evidence(fit), exact().log_z, 0.03)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is._budget import BudgetExhausted, current_budget
-from pymc_is.core._particles import Particles, WeightedDraws, draw_weighted
+from pymc_is.core._particles import WeightedDraws, draw_weighted
 from pymc_is.core._protocols import Array, Proposal, Runner, Target
 from pymc_is.core._thresholds import MAX_NOISE
 from pymc_is.core.errors._codes import coded
@@ -35,8 +35,8 @@ from pymc_is.core.methods._subset_search import modes_by_subset
 from pymc_is.core.methods._support import reaching
 from pymc_is.core.methods._survey import Survey, all_lead_to, survey
 from pymc_is.core.methods._two_sided import TwoSided, two_sided
-from pymc_is.core.mixtures._mode_search import is_searchable
-from pymc_is.core.mixtures._student_t import StudentTMixture
+from pymc_is.core.mixtures._mode_search import ModeSearch, is_searchable
+from pymc_is.core.mixtures._student_t import Component, StudentTMixture
 from pymc_is.core.mixtures._transport import Bijection
 from pymc_is.core.smc._move_tuning import MoveTuning
 from pymc_is.core.smc._path import GeometricPath
@@ -99,8 +99,17 @@ class Strategy:
         If the target `is_searched` already, `mode` is what that found. Raises `BudgetExhausted` if
         the budget ends before any estimate.
         """
+        self._try(self._attempts(mode, is_searched))
+        return self._outcome()
+
+    def run_from(self, start: Array) -> AutomaticRun | None:
+        """Do so by gradient chains from a typical point of the only mode, or return None."""
+        self._try(self._from_start(start))
+        return self._outcome() if self._is_cut or self._is_sound else None
+
+    def _try(self, attempts: Iterator[None]) -> None:
         try:
-            for _ in self._attempts(mode, is_searched):
+            for _ in attempts:
                 if self._is_cut or self._is_sound:
                     break
         except BudgetExhausted as limit:
@@ -108,6 +117,8 @@ class Strategy:
                 raise
             self.history.append(f"The run was broken off by `{limit}`.")
             self._is_cut = True
+
+    def _outcome(self) -> AutomaticRun:
         assert self._best.found is not None
         stages = [run.stages for run in self._explored[-self.runner.chains :]] or None
         found = self._best.found._replace(
@@ -176,15 +187,24 @@ class Strategy:
         if found.peak and (target.seconds > DEAR_SECONDS or not may_chain):
             yield from self._from_mode(OnlyMode(found.peak.mixture, (), [CostedTarget(target)]))
         if may_chain and not found.is_layered:
-            rng, path = self.runner.rng(), GeometricPath(target, self.prior, self.runner.cores)
-            warmed = warmed_up(path, found.top, rng)
-            if not warmed:
-                self.history.append("Short gradient chains from there did not settle.")
-            elif not (found.peak or all_lead_to(warmed, found.ends, path, rng)):
-                self.history.append("Short gradient chains settled, but in one of several modes.")
-            else:
-                self.history.append("Short gradient chains from there settled.")
-                yield from self._from_draws(Explored.of(*warmed[:2]), found.ends[:0], target)
+            yield from self._from_chains(found.top, None if found.peak else found.ends)
+
+    def _from_start(self, start: Array) -> Iterator[None]:
+        self._screened()
+        with np.errstate(all="ignore"):
+            top = Component(start, ModeSearch(self.target, self.runner.cores).widths(start))
+        yield from self._from_chains(top, None)
+
+    def _from_chains(self, top: Component, ends: Array | None) -> Iterator[None]:
+        """Fit to gradient chains from `top`, if they settle, and chains from `ends` join them."""
+        rng, path = self.runner.rng(), GeometricPath(self.target, self.prior, self.runner.cores)
+        if not (warmed := warmed_up(path, top, rng)):
+            self.history.append("Short gradient chains from there did not settle.")
+        elif ends is not None and not all_lead_to(warmed, ends, path, rng):
+            self.history.append("Short gradient chains settled, but in one of several modes.")
+        else:
+            self.history.append("Short gradient chains from there settled.")
+            yield from self._from_draws(Explored.of(*warmed[:2]), top.mean[None][:0], self.target)
 
     def _screened(self) -> WeightedDraws:
         """Draw from the prior, or from where the support is. A few draws are made in any case."""
@@ -209,21 +229,27 @@ class Strategy:
 
     def _from_mode(self, mode: OnlyMode) -> Iterator[None]:
         weighting = IteratedWeighting(mode.mixture, mode.maps, self.runner)
+        none = np.empty((0, self.target.size))
         for effort, (target, noise) in enumerate(mode.targets, 1):
             if effort > 1:
                 is_harder = target.seconds > mode.targets[effort - 2].target.seconds
                 how = "a more precise integral" if is_harder else "more draws"
                 self.history.append(f"Tried again, with {how}.")
-            fit = self._noted(target, weighting.adapt(target, noise, effort))
-            # Far below what the usual noise allows, rare large weights have come with it.
-            is_spoilt = effort == 1 and noise > 0.1 and fit.efficiency < 0.5 / math.exp(noise)
-            if fit.efficiency > _LEAST_EFFICIENCY and not is_spoilt:
-                is_noisy, none = noise > MAX_NOISE, np.empty((0, target.size))
-                run, _ = self._measured(target, fit, MoveTuning(), none, not is_noisy, noise)
+            # The first failure is more often that of a fit to few draws than that of the noise.
+            for _ in range(2 if effort == 1 else 1):
+                fit = self._noted(target, weighting.adapt(target, noise, effort))
+                # Far below what the usual noise allows, rare large weights have come with it.
+                is_spoilt = effort == 1 and noise > 0.1 and fit.efficiency < 0.5 / math.exp(noise)
+                if fit.efficiency <= _LEAST_EFFICIENCY or is_spoilt:
+                    break
+                run, estimate = self._measured(
+                    target, fit, MoveTuning(), none, noise <= MAX_NOISE, noise
+                )
                 yield
-                if not is_noisy:
+                if noise <= MAX_NOISE:
                     yield from self._from_draws(_explored_by(run), none, target)
                     return
+                weighting.learn(run.draws, estimate.ess)
 
     def _tempered(self, effort: int) -> Explored:
         runs = explore(self.target, self.prior, self.runner, effort)
@@ -289,7 +315,7 @@ class Strategy:
 
 def _explored_by(run: TwoSided) -> Explored:
     """Return a run's draws of the target, and the states that its proposal was too thin for."""
-    drawn = Particles.joined([each.ordered()[0] for each in run.reservoirs])
+    drawn = run.draws
     thinned = drawn.take(slice(None, None, 1 + len(drawn.points) // 8192))
     return Explored.of(thinned, run.tuning)._replace(tails=run.states.points[run.terms < 1])
 

@@ -34,8 +34,8 @@ _STATES_PER_DRAW, _LEAST_CUTOFF = 3, 10
 _WATCHFUL = 6
 #: Annealing starts, or gets longer, while the draws retain less of the mass than this.
 _LEAST_RETAINED, _MOST_STAGES = 0.1, 256
-#: The efficiency above which a fit may serve with no further pilot, and below which it is poor.
-_GOOD_FIT, _POOR_FIT = 0.1, 0.02
+#: The efficiency above which a fit may serve with no further pilot, and gains from Sobol points.
+_GOOD_FIT = 0.1
 _MIXING = TemperingSettings(max_sweeps=4, correlations=(0.6, 0.7))
 
 
@@ -192,4 +192,4 @@ class Designer:
         even = 2 * math.ceil(length / 2)
         cutoff = max(draws * _STATES_PER_DRAW / (walkers * even), _LEAST_CUTOFF)
         design = Design(round(draws), walkers, even, log_z + math.log(cutoff), tuning)
-        return Plan(design._replace(is_sobol=self.fit.efficiency > _POOR_FIT), True, scale < 1)
+        return Plan(design._replace(is_sobol=self.fit.efficiency > _GOOD_FIT), True, scale < 1)

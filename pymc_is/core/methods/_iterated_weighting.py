@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array, Runner, Target
 from pymc_is.core.methods._adaptive_proposal import (
     DEAR_SECONDS,
@@ -46,6 +47,12 @@ class IteratedWeighting:
     def __init__(self, mixture: StudentTMixture, maps: Sequence[Bijection], runner: Runner) -> None:
         self._fit, self._maps = GaussianizedFit(mixture, mixture.components[0], maps), maps
         self._runner, self._pilots = runner, list[_KeptDraws]()
+
+    def learn(self, drawn: Particles, ess: float) -> None:
+        """Let later fits use equally weighted draws of the target, which are worth `ess`."""
+        _, rows, copies = np.unique(drawn.points, True, return_counts=True, axis=0)
+        points, _, log_density = drawn.take(rows)
+        self._pilots.append(_KeptDraws(points, log_density, copies * ess / copies.sum()))
 
     def adapt(self, target: Target, noise: float, effort: int) -> Adapted:
         """Refit until a pilot is good, or has twice failed to improve.

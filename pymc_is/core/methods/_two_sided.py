@@ -44,6 +44,8 @@ from pymc_is.core.weights._reservoir import Reservoir
 
 #: Walkers are split among the chains above so many coordinates, or seconds for one evaluation each.
 _LIGHT_SIZE, _LIGHT_SECONDS = 30_000, 0.005
+#: The acceptance rate from which fresh draws are tried in every sweep of Hamiltonian moves.
+_RIVALS_GRADIENTS = 0.25
 
 
 class Design(NamedTuple):
@@ -95,6 +97,11 @@ class TwoSided(NamedTuple):
     terms: Array
     tuning: MoveTuning
     walked: int
+
+    @property
+    def draws(self) -> Particles:
+        """The equally weighted draws of the target that all chains kept."""
+        return Particles.joined([each.ordered()[0] for each in self.reservoirs])
 
 
 class _Drawn(NamedTuple):
@@ -176,12 +183,13 @@ class _Sides:
         design, rng, rates = self.design, chain.rng, []
         tuning, recent = design.tuning, deque[tuple[Particles, Array]](maxlen=remembered)
         totals, half = np.zeros((2, len(starts[chain.index].points))), design.states // 2
+        useful = _RIVALS_GRADIENTS if tuning.use_gradient else USELESS_FIT
         with np.errstate(all="ignore"):
             walkers = self._walkers(starts[chain.index], chain.threads)
             for state in range(-half, 2 * half):
                 chain.report((state + half) / (3 * half), "")
                 for sweep in range(math.ceil(tuning.sweeps)):
-                    if not (sweep or state % 4) or tuning.independence > USELESS_FIT:
+                    if not (sweep or state % 4) or tuning.independence > useful:
                         rates.append(walkers.independent(rng))
                     rate = tuning.local_moves(rng, walkers, self.span)
                     if state < 0 and self.mixture.size:

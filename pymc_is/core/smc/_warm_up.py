@@ -35,10 +35,9 @@ class Warmed(NamedTuple):
 
     def holds(self, points: Array) -> Array:
         """Mark the points that lie within the bulk of these walkers."""
-        own, other = (
-            self.metric.locate(self.metric.noncentring.forward(each)).distance[:, 0]
-            for each in (self.particles.points, points)
-        )
+        both = np.vstack([self.particles.points[:: 1 + len(self.particles.points) // 1024], points])
+        distance = self.metric.locate(self.metric.noncentring.forward(both)).distance[:, 0]
+        own, other = np.split(distance, [len(both) - len(points)])
         return other < np.quantile(own, 0.95)
 
 
