@@ -1,8 +1,9 @@
 """The strategy behind `sample`: fit a proposal by the cheapest means that holds up.
 
-The means are, in turn: the curvature at the only mode, short gradient chains, and tempering from
-the prior with ever more particles. Each fit gets a two-sided estimate, whose size pilots have set.
-A run that fails a check leads to a better fit, or else keeps the failure in its verdict.
+The means are, in turn: the curvature at the modes that a subset of many rows leads to, or at the
+only mode; short gradient chains; and tempering from the prior with ever more particles. Each fit
+gets a two-sided estimate, whose size pilots have set. A run that fails a check leads to a better
+fit, or else keeps the failure in its verdict.
 """
 
 import math

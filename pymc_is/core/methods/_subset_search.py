@@ -26,6 +26,8 @@ from pymc_is.core.mixtures._student_t import StudentTMixture
 _SCREENED, _MOST_TEMPERED = 2048, 30
 #: The climbs from draws in a batch, their rounds, the most of them, and the starts from the prior.
 _BATCH, _ROUNDS, _MOST_CLIMBS, _PRIOR_STARTS = 16, 80, 512, 48
+#: The climbs on all rows straight from the prior, for a mode that the subset does not have.
+_UNGUIDED = 8
 #: The climbs for each mode that matters, and the fewest that must end in any one. A further mode
 #: with a basin like theirs is then missed with a chance of exp(-12).
 _CLIMBS_PER_MODE, _FEWEST_ENDS = 12, 2
@@ -54,13 +56,13 @@ def modes_by_subset(
 
     def batches() -> Iterator[Array]:
         top = cheap.log_density(found.top.mean[None])[0]
-        for batch in starts[:_MOST_CLIMBS].reshape(-1, _BATCH, target.size):
+        for index, batch in enumerate(starts[:_MOST_CLIMBS].reshape(-1, _BATCH, target.size)):
             fresh = prior.draw(rng, _PRIOR_STARTS).points
             fresh = fresh[np.isfinite(fresh).all(axis=1)]
             ends, log_ps = cheap.maximize(fresh, found.top.shape, _ROUNDS)
             if len(lower := ends[log_ps < top - 1]):
                 lower = lower[np.argsort(-search.log_density(lower))[:_BATCH]]
-            yield np.vstack([batch, lower])
+            yield np.vstack([batch, lower, fresh[: 0 if index else _UNGUIDED]])
 
     with np.errstate(all="ignore"):
         mixture = _all_modes(search, batches(), search.widths(found.top.mean))
