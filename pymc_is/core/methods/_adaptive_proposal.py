@@ -29,7 +29,7 @@ from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, scal
 _PRIOR_RATIOS = np.array([1 / 64, 1 / 16, 1 / 4, 1, 4])
 _FIRST_LOOK = TemperingSettings(0.4, 2, (0.5, 0.75))
 _MOST_REFITS = 3
-_MOST_TAIL_ROUNDS = 3
+MOST_TAIL_ROUNDS = 3
 #: The seconds for one evaluation from which a density is too dear to spend walkers on.
 DEAR_SECONDS = 5e-5
 
@@ -141,7 +141,7 @@ def adapt(
             if trial.efficiency < 1.15 * before.efficiency:
                 trial = trial if trial.efficiency > 0.7 * before.efficiency else before
                 break
-        for _ in range(0 if target.is_concave else _MOST_TAIL_ROUNDS):
+        for _ in range(0 if target.is_concave else MOST_TAIL_ROUNDS):
             if trial.peak < 3 or is_futile(trial):
                 break
             mixture = with_tail_components(trial.mixture, trial.points, trial.weight)
@@ -149,7 +149,7 @@ def adapt(
                 break
             trial = pilot.run(rng, mixture, trial.ratio)
         is_walked = not target.is_concave and target.seconds < DEAR_SECONDS and mixture.size > 0
-        for _ in range(_MOST_TAIL_ROUNDS if is_walked and not is_futile(trial) else 0):
+        for _ in range(MOST_TAIL_ROUNDS if is_walked and not is_futile(trial) else 0):
             if (mixture := pilot.walked(rng, trial, explored.points)) is trial.mixture:
                 break
             trial = pilot.run(rng, mixture, trial.ratio)

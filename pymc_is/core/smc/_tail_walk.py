@@ -4,6 +4,7 @@ The density ``target ** 2 / proposal`` is where the variance of the weights come
 it are drawn along a thin tail, however rarely a draw would land there. They only shape a proposal.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Rng
 from pymc_is.core.mixtures._fit import Fitter, Sample, best
 from pymc_is.core.mixtures._student_t import StudentTMixture
+from pymc_is.core.mixtures._transport import Bijection, carried
 from pymc_is.core.smc._move_tuning import MoveTuning, span_of
 from pymc_is.core.smc._moves import Walkers
 from pymc_is.core.smc._path import GeometricPath
@@ -26,14 +28,19 @@ _SHARE, _WIDENING = 0.08, 1.3
 
 
 def with_walked_tails(
-    rng: Rng, path: GeometricPath, mixture: StudentTMixture, tried: Particles, log_z: float
+    rng: Rng,
+    path: GeometricPath,
+    mixture: StudentTMixture,
+    tried: Particles,
+    log_z: float,
+    maps: Sequence[Bijection] = (),
 ) -> StudentTMixture:
     """Add components where walkers from the heaviest of `tried` find heavy weights, if they do.
 
-    `path` starts at the proposal, whose main part is `mixture`.
+    `path` starts at the proposal, whose main part is `mixture`, behind `maps`.
     """
     heaviest = tried.take(np.argsort(tried.log_start - tried.log_target)[:_WALKERS])
-    walkers, states = Walkers(path, 2.0, mixture, heaviest), []
+    walkers, states = Walkers(path, 2.0, mixture, heaviest, maps), []
     tuning, span = MoveTuning(step=0.5), span_of(tried.points, mixture.discrete)
     for walkers.temperature in _TEMPERATURES:
         tuning = tuning.with_step_for(tuning.local_moves(rng, walkers, span))
@@ -43,7 +50,7 @@ def with_walked_tails(
     points = seen.points[seen.log_target - seen.log_start > log_z + np.log(_HEAVY)]
     if len(points) < _FEWEST:
         return mixture
-    sample = Sample(points, np.full(len(points), 1 / len(points)), worth=0.3)
+    sample = Sample(carried(maps, points)[0], np.full(len(points), 1 / len(points)), worth=0.3)
     fitter = Fitter(sample, sample, mixture.discrete, mixture.noncentring)
     fits = [fitter.fresh(rng, count, 3) for count in (2, 4) if fitter.affords(count)]
     found = best(fitter.single(), *fits).mixture
