@@ -137,7 +137,8 @@ def _attempt(
     job: Job, run: Run, draws: int, tolerance: float, target: CompiledModel, mode: OnlyMode | None
 ) -> Attempt[AutomaticRun]:
     job.check_room(2 * run.chains * draws, _TOO_MANY, target.size)
-    prior, whole = prior_proposal(target, run.rng()), current_budget()
+    with (whole := current_budget()).within(math.inf, math.inf):  # without it there is no estimate
+        prior = prior_proposal(target, run.rng())
     is_marginal, seconds = target is not job.compiled, whole.seconds_left
     # Drawing the latent values comes afterwards, and takes about twice an evaluation's guess.
     later = is_marginal * 2 * run.chains * draws * target.seconds / run.cores

@@ -69,6 +69,15 @@ def test_the_clock_breaks_off_any_phase(name, monkeypatch):
     assert next(ticks) / 100 < 2.5
 
 
+def test_a_clock_that_ends_in_the_search_for_latent_variables_leaves_an_estimate(monkeypatch):
+    clock = itertools.chain([0.0], itertools.repeat(9.0))
+    monkeypatch.setattr(_budget, "time", SimpleNamespace(monotonic=clock.__next__))
+    with pytest.warns(pmis.ReliabilityWarning):
+        idata = pmis.sample(model=classic_models.eight_schools()[0], max_seconds=1, **QUIET)
+    assert "budget" in pmis.log_evidence(idata).codes
+    assert np.isfinite(pmis.log_evidence(idata).value)
+
+
 def test_with_no_estimate_the_error_says_how_far_the_run_got():
     with pm.Model(), pytest.raises(ValueError, match=r"`max_evaluations` ran out after [\d,]+ ev"):
         pm.Potential("window", pt.switch(abs(pm.Normal("x") - 0.3) < 1e-12, 0, -np.inf))

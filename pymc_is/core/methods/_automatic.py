@@ -238,7 +238,8 @@ class Strategy:
                 self.history.append(f"Tried again, with {how}.")
             # The first failure is more often that of a fit to few draws than that of the noise.
             for _ in range(2 if effort == 1 else 1):
-                fit = self._noted(target, weighting.adapt(target, noise, effort))
+                offer = partial(self._best.offer_draws, target)
+                fit = self._noted(target, weighting.adapt(target, noise, effort, offer))
                 # Far below what the usual noise allows, rare large weights have come with it.
                 is_spoilt = effort == 1 and noise > 0.1 and fit.efficiency < 0.5 / math.exp(noise)
                 if fit.efficiency <= _LEAST_EFFICIENCY or is_spoilt:

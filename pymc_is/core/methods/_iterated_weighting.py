@@ -3,12 +3,12 @@
 No draw made here enters an estimate.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import Particles
+from pymc_is.core._particles import Particles, WeightedDraws
 from pymc_is.core._protocols import Array, Rng, Runner, Target
 from pymc_is.core._thresholds import MAX_NOISE
 from pymc_is.core.methods._adaptive_proposal import (
@@ -58,10 +58,17 @@ class IteratedWeighting:
         points, _, log_density = drawn.take(rows)
         self._pilots.append(_KeptDraws(points, log_density, copies * ess / copies.sum()))
 
-    def adapt(self, target: Target, noise: float, effort: int) -> Adapted:
+    def adapt(
+        self,
+        target: Target,
+        noise: float,
+        effort: int,
+        observe: Callable[[WeightedDraws], None] = lambda pilot: None,
+    ) -> Adapted:
         """Refit until a pilot is good, or has twice failed to improve.
 
-        The log of an evaluation has the variance `noise`, which no fit removes.
+        The log of an evaluation has the variance `noise`, which no fit removes. `observe` gets
+        each pilot, so that it is not lost if the budget ends.
         """
         rng, best, failures = self._runner.rng(), 0.0, 0
         most = min(pilot_draws(target), _DRAWS_PER_COORDINATE * target.size)
@@ -80,6 +87,7 @@ class IteratedWeighting:
             is_first = not (self._pilots or is_thrifty)
             proposal = self._fit.proposal(_FIRST_RATIO if is_first else ratio)
             weighed, seconds = timed_pilot(target, proposal, rng, draws, self._runner.cores)
+            observe(weighed)
             if np.count_nonzero((log_weight := weighed.log_weight) > -np.inf) < 20:
                 break
             alive = log_weight >= np.partition(log_weight, -20)[-20] - 20
