@@ -1,5 +1,7 @@
 """`sample` finds the structure of each family, and gets its exact answer."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -19,7 +21,10 @@ def test_evidence_and_scale(name):
     assert "not integrate" not in history
     assert_close(pmis.log_evidence(fit), answer.log_z, 0.02)
     assert_close(pmis.expectation(fit, "tau"), answer.mean, 0.03 * answer.mean)
-    assert_close(pmis.expectation(fit, lambda x: x["tau"] < answer.quantile), 0.025, 0.005)
+    # The error of a small share depends on the share, so it is taken at the exact one.
+    share = pmis.expectation(fit, lambda x: x["tau"] < answer.quantile)
+    se = share.se * np.sqrt(0.025 * 0.975 / (share.value * (1 - share.value)))
+    assert_close(replace(share, se=se), 0.025, 0.005)
     for variable in model.free_RVs:
         assert np.isfinite(fit["posterior"][variable.name]).all()
 
