@@ -120,11 +120,12 @@ def test_an_infinite_integral_is_never_called_reliable(build, sampler):
     assert "no finite integral" in verdict
 
 
-def test_heavy_but_integrable_tails_are_not_mistaken_for_that():
+@pytest.mark.parametrize("seed", range(6))
+def test_heavy_but_integrable_tails_are_not_mistaken_for_that(seed):
     with pm.Model():
         pm.Potential("cauchy", -pt.log1p(pm.Flat("x") ** 2))
         pm.Normal("y", 0, pm.HalfFlat("sigma"), observed=[1.0, -1.0, 0.0])
-        idata = pmis.sample(**QUIET)
+        idata = pmis.sample(random_seed=seed, progressbar=False)
     assert_close(pmis.log_normalizer(idata), np.log(np.pi / 2) - 1.5 * np.log(2 * np.pi))
 
 

@@ -12,10 +12,11 @@ import numpy as np
 from scipy import optimize, special
 
 from pymc_is.core._protocols import Array, Proposal, Rng, Target
-from pymc_is.core.mixtures._axis_tails import AxisTails
+from pymc_is.core.mixtures._axis_tails import AxisTails, heavy_axes
 from pymc_is.core.mixtures._covariance import shape_from_points
 from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.core.mixtures._fit import Sample, fit_to_pools
+from pymc_is.core.mixtures._mode_search import TransportedSearch
 from pymc_is.core.mixtures._student_t import Component, StudentTMixture
 from pymc_is.core.mixtures._transport import Bijection, Transported, carried
 
@@ -90,15 +91,19 @@ def _fitted_splines(points: Array, weight: Array) -> Gaussianization | None:
 
 
 class GaussianizedFit(NamedTuple):
-    """A mixture and a normal, both in the coordinates that `maps` lead to."""
+    """A mixture and a normal, both in the coordinates that `maps` lead to.
+
+    `heavy` marks the coordinates whose tails fall only as a power.
+    """
 
     mixture: StudentTMixture
     normal: Component
     maps: Sequence[Bijection] = ()
+    heavy: Array | bool = False
 
     def proposal(self, ratio: float) -> Proposal:
         """Return the mixture, with `ratio` draws along the axes for each of its own."""
-        parts = [self.mixture, AxisTails(*self.normal[:2])]
+        parts = [self.mixture, AxisTails(*self.normal[:2], self.heavy)]
         return Transported(DefensiveMixture(parts, [1, ratio]), self.maps)
 
 
@@ -126,4 +131,6 @@ def fit_gaussianized(
     mixture = fit_to_pools(rng, target, pools, False, 1)
     if splines:
         mixture = replace(mixture, dof=max(mixture.dof, _LEAST_DOF))
-    return GaussianizedFit(mixture, Component(mean, shape), maps)
+    probe = TransportedSearch(target, 1, maps).log_density
+    heavy = not target.is_concave and heavy_axes(mean, shape, probe)
+    return GaussianizedFit(mixture, Component(mean, shape), maps, heavy)
