@@ -50,6 +50,11 @@ class Budget:
         return self.evaluations - self.spent
 
     @property
+    def left_with_grace(self) -> float:
+        """The evaluations after which work is broken off."""
+        return self.left + self._grace * _GRACE_SHARE * min(self.evaluations, 1e300)
+
+    @property
     def seconds_left(self) -> float:
         """The time left."""
         return self._deadline - time.monotonic()
@@ -77,7 +82,7 @@ class Budget:
     def spend(self, evaluations: int) -> None:
         """Count evaluations that are about to be made, or raise if they may not be."""
         self.heed()
-        if evaluations > self.left + self._grace * _GRACE_SHARE * min(self.evaluations, 1e300):
+        if evaluations > self.left_with_grace:
             raise BudgetExhausted("max_evaluations")
         self.spent += evaluations
 

@@ -15,6 +15,10 @@ _REMOTE = 10.0
 _HOPELESS = 100.0
 
 
+class NoIntegralError(ValueError):
+    """The target seems to have no finite integral."""
+
+
 class Particles(NamedTuple):
     """Particles with their ``(n,)`` log densities at both ends of the path: finite or -inf."""
 
@@ -125,7 +129,7 @@ def weigh(target: Target, proposal: Proposal, points: Array, threads: int = 1) -
     infinite = terms[suspect] == np.inf
     if infinite.any():
         name = target.term_names[int(infinite.any(axis=0).argmax())]
-        raise ValueError(
+        raise NoIntegralError(
             f"The log density of {name!r} is +inf at {infinite.any(axis=1).sum()} of "
             f"{len(points)} draws, so the target has no finite integral."
         )

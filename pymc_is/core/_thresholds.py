@@ -97,6 +97,22 @@ MAX_OVERSHOOT = 1.5
 #: How many times `tolerance` the standard error may be when the budget ends.
 MAX_TOLERANCES = 3
 
+#: The share of the evidence below which the fit for one discrete value may be rough (chosen). It
+#: would have to be low by a factor of 1,000 to move log Z by 0.01.
+NEGLIGIBLE_STRATUM = 1e-5
+
+# The audit
+
+#: The chance that each of the two confidence limits in a test fails. An audit makes about 30 tests,
+#: and both limits are far from tight.
+AUDIT_LEVEL = 1e-4
+#: How many times its share of the draws a region's mass must be shown to be, which allows for an
+#: effective sample size that is too high (chosen).
+AUDIT_MARGIN = 1.1
+#: The fewest distinct points, in effect, that the draws of a continuous variable may be: that of
+#: `MIN_OVERLAP`. Draws that passed the test of their ESS have over three times as many.
+MIN_DISTINCT = 30
+
 # Latent variables
 
 #: The variance of the log of an inner estimate that tuning accepts, and that a finished run may
@@ -110,6 +126,9 @@ MAX_RIM_VARIANCE = 25.0
 #: Another mode is beyond a block's draws if its weight, over that of the first, is this many times
 #: their number. Such modes may hold this share of the mass: a tenth of the tolerance (chosen).
 UNREACHED_WEIGHT, MAX_UNREACHED_MASS = 10, 0.002
+#: The change of the log integral, as a scale shrinks by 4.5, below which it has stopped changing. It
+#: converges at least as fast as the scale, so log Z is off by less than this.
+MAX_PLATEAU_SLOPE = 3e-4
 #: The gap between the whole log density and the sum of its parts, and the share of the draws that
 #: rounding may take beyond it (chosen).
 MAX_SPLIT_GAP, MAX_SPLIT_SHARE = 1e-3, 0.005

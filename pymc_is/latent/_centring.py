@@ -105,7 +105,7 @@ def anchored(marginal: MarginalModel, rim: Array, rng: Rng, threads: int) -> Mar
 
 
 def at_peak(
-    smooth: MarginalModel, search: TransportedSearch, starts: Array, rng: Rng
+    smooth: MarginalModel, search: TransportedSearch, starts: Array, rng: Rng, climbs: int = _CLIMBS
 ) -> tuple[MarginalModel, SmoothPeak | None]:
     """Return the model centred at the peak above the first of `starts`, and that peak if any.
 
@@ -124,10 +124,10 @@ def at_peak(
     if not smooth.size or smooth.discrete.any():
         return smooth, None
     if smooth.is_exact:
-        climbs = (climbed(search, start) for start in starts)
-        return smooth, next((peak for peak, is_smooth in climbs if is_smooth), None)
+        peaks = (climbed(search, start) for start in starts)
+        return smooth, next((peak for peak, is_smooth in peaks if is_smooth), None)
     shape, moved, stretch = search.widths(point), np.zeros(len(point)), 1.0
-    for _ in range(_CLIMBS):
+    for _ in range(climbs):
         if not len(ends := search.maximize(point[None], shape, _STEPS)[0]):
             return smooth, None
         # Taking turns can creep. While each step is much like the last, go further than it does.

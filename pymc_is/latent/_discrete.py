@@ -3,15 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import depth_first_order
 
 from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape import _moves as moves
 from pymc_is.compiler.tape._coupling import Coupling
 from pymc_is.compiler.tape._node import Node, const, placeholder
 from pymc_is.compiler.tape._replace import replace
-from pymc_is.latent._factors import Reduction, factorized, grouped
+from pymc_is.latent._factors import Reduction, along_chains, factorized, forms_paths, grouped
 from pymc_is.latent._nodes import Unsuitable, at, possible, split, uniforms
 
 #: The most combinations of states that are written out one by one, so that what is left can be
@@ -33,9 +31,8 @@ class Enumeration:
         self._counts = np.repeat([len(each) for each in states.values()], sizes)
         with np.errstate(over="ignore"):
             self._combinations = np.exp(np.bincount(coupling.labels, np.log(self._counts))).round()
-        most, degree = self._combinations.max(), np.diff(coupling.edges.indptr)
-        is_path = degree.max() <= 2 and degree.sum() == 2 * (sum(sizes) - coupling.count)
-        self.is_chain = coupling.pairwise and is_path and coupling.sizes.max() > 3
+        most = self._combinations.max()
+        self.is_chain = forms_paths(coupling) and coupling.sizes.max() > 3
         shape = (self._counts.max() ** 2, sum(sizes)) if self.is_chain else (most, coupling.count)
         if shape[0] > _MOST_STATES or shape[0] * shape[1] > _MOST_ENTRIES:
             raise Unsuitable("the discrete variables form neither small blocks nor chains")
@@ -78,15 +75,8 @@ class Enumeration:
 
     def _chains(self, key: Node) -> tuple[list[Node], Node, Node]:
         """All chains are laid end to end. Even places take one state and odd places another."""
-        place, states = _places(self.coupling), int(self._counts.max())
-        steps, spans = len(place), self.coupling.spans
-        # A pair belongs to its later place, which need not be that of its higher coordinate.
-        later = {}
-        for x in set(self._factors) & set(spans):
-            low, high = spans[x]
-            is_earlier = (high >= 0) & (place[np.minimum(low, high)] > place[high])
-            later[x] = spans[x]._replace(high=np.where(is_earlier, low, high))
-        spans.update(later)
+        place, states = along_chains(self._factors, self.coupling), int(self._counts.max())
+        steps = len(place)
         sums, rest = grouped(self._factors, self.coupling, place, steps)
 
         def digits(number: Node) -> Node:
@@ -115,16 +105,6 @@ def _chosen(table: Node, index: Node) -> Node:
     """Pick along the first axis."""
     numbers = np.arange(float(table.shape[0])).reshape(-1, *[1] * (table.ndim - 1))
     return tape.reduce("add", tape.switch(abs(index - numbers) < 0.5, table, 0.0), [0])
-
-
-def _places(coupling: Coupling) -> np.ndarray:
-    """Number the coordinates along one chain after another."""
-    size, degree = len(coupling.labels), np.diff(coupling.edges.indptr)
-    ends = np.flatnonzero(degree < 2)
-    firsts = ends[np.unique(coupling.labels[ends], return_index=True)[1]]
-    root = sparse.csr_array((np.ones(len(firsts)), (np.zeros_like(firsts), firsts)), (1, size))
-    graph = sparse.block_array([[coupling.edges, root.T], [root, None]], format="csr")
-    return np.argsort(depth_first_order(graph, size, return_predecessors=False)[1:])
 
 
 def _forward_backward(table: Node, uniform: Node) -> tuple[Node, Node, Node]:

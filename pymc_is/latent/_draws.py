@@ -1,7 +1,7 @@
 """Give the points that a run kept their latent values, a few rows at a time."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -9,10 +9,39 @@ from pymc_is.compiler._threads import share
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.latent._guards import NOT_SPLIT, adds_up
-from pymc_is.latent._marginal import MarginalModel
+from pymc_is.model._compiled import CompiledModel
 
 #: The most coordinates in the whole points that a thread holds at once, and in the typical ones.
 _PIECE_VALUES, _TYPICAL_VALUES = 2**17, 2**20
+
+
+class Completion(Protocol):
+    """Turns the points of a run, of `size` coordinates, into points of the `joint` model."""
+
+    joint: CompiledModel
+    size: int
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The variables that it adds."""
+
+    @property
+    def seconds(self) -> float:
+        """A guess at the time for one point on one core."""
+
+    @property
+    def seconds_to_complete(self) -> float:
+        """The same for a point of a run, whose latent values may be remembered."""
+
+    @property
+    def joint_limits(self) -> Array:
+        """The ``(2, size)`` limits of completed points. One at a limit stands for all beyond."""
+
+    def draw_keys(self, points: Array, rng: Rng) -> Array:
+        """Return the seed of each point's randomness. Points with one key get the same values."""
+
+    def complete(self, points: Array, keys: Array, threads: int = 1) -> tuple[Array, Array]:
+        """Return points of the whole model, and its log density there as the parts add up to it."""
 
 
 class LatentDraws(NamedTuple):
@@ -26,7 +55,7 @@ class LatentDraws(NamedTuple):
 
 
 def with_latent_draws(
-    marginal: MarginalModel,
+    marginal: Completion,
     own_scale: Callable[[Array, Mapping[str, Array] | None], tuple[dict[str, Array], Array]],
     points: Array,
     outside: Mapping[str, Array] | None,
@@ -37,17 +66,15 @@ def with_latent_draws(
 ) -> LatentDraws:
     """Complete points of the global variables. Those that are NaN stay so.
 
-    A noisy weight stands for the very values that were drawn with it, so copies of a point share
-    them. After an exact one, each row gets its own. `keys` replace those of the points.
+    `keys` replace those of the points.
     """
     n, joint = len(points), marginal.joint
     if keys is None:
-        keys = rng.random(n) if marginal.is_exact else marginal.keys(points)
+        keys = marginal.draw_keys(points, rng)
     keys = np.where(np.isnan(points).any(axis=1), -1.0, keys)
     keys, firsts, source = np.unique(keys, return_index=True, return_inverse=True)
-    if marginal.is_exact:  # then in the order of the rows, which are written faster so
-        order = np.argsort(firsts)
-        keys, firsts, source = keys[order], firsts[order], np.argsort(order)[source]
+    order = np.argsort(firsts)  # that of the rows, which are written faster so
+    keys, firsts, source = keys[order], firsts[order], np.argsort(order)[source]
     by_source = np.argsort(source, kind="stable")
     bounds = np.searchsorted(source[by_source], np.arange(len(keys) + 1))
     wanted = source[typical_rows[:: -(-len(typical_rows) * joint.size // _TYPICAL_VALUES)]]

@@ -6,10 +6,12 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import depth_first_order
 
 from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape import _moves as moves
-from pymc_is.compiler.tape._coupling import Coupling
+from pymc_is.compiler.tape._coupling import Coupling, Span
 from pymc_is.compiler.tape._dependence import dependents
 from pymc_is.compiler.tape._node import Node, const, uniform
 from pymc_is.compiler.tape._replace import replace
@@ -149,3 +151,28 @@ def grouped(
     sums = [summed_by(functools.reduce(tape.add, xs), i.attr, count) for i, xs in alike.items()]
     zeros = {x: moves.full(x.shape, 0) for x in coupling.inputs}  # which those do not read
     return functools.reduce(tape.add, sums, moves.full((count,), 0)), replace(rest, zeros)
+
+
+def forms_paths(coupling: Coupling) -> bool:
+    """Say whether coordinates meet only in pairs, each with its neighbours in a chain."""
+    degree = np.diff(coupling.edges.indptr)
+    has_no_cycle = degree.sum() == 2 * (len(degree) - coupling.count)
+    return bool(coupling.pairwise and degree.max() <= 2 and has_no_cycle)
+
+
+def along_chains(factors: Sequence[Node], coupling: Coupling) -> np.ndarray:
+    """Number the coordinates along one chain after another.
+
+    A pair belongs to its later place, so that becomes the high end of its span in `coupling`.
+    """
+    size, degree = len(coupling.labels), np.diff(coupling.edges.indptr)
+    ends = np.flatnonzero(degree < 2)
+    firsts = ends[np.unique(coupling.labels[ends], return_index=True)[1]]
+    root = sparse.csr_array((np.ones(len(firsts)), (np.zeros_like(firsts), firsts)), (1, size))
+    graph = sparse.block_array([[coupling.edges, root.T], [root, None]], format="csr")
+    place = np.argsort(depth_first_order(graph, size, return_predecessors=False)[1:])
+    for x in set(factors) & set(coupling.spans):
+        low, high = coupling.spans[x]
+        is_earlier = (high >= 0) & (place[np.minimum(low, high)] > place[high])
+        coupling.spans[x] = Span(np.where(is_earlier, high, low), np.where(is_earlier, low, high))
+    return place

@@ -18,6 +18,7 @@ from pymc_is.core._thresholds import (
 from pymc_is.latent._conditional import Correction
 from pymc_is.latent._estimators import Effort, log_lattice_fall
 from pymc_is.latent._marginal import MarginalModel
+from pymc_is.latent._plateaus import is_off_plateau
 
 #: The typical points at which the conditional is tried, and how often at each. After a run the same
 #: work goes on more points, so that one from a tail does not speak for the bulk.
@@ -74,8 +75,9 @@ def inner_variances(
     # One low outlier says little. The upper half of eight normal draws spans 1.6 sd.
     spread = (rim[:, -1] - rim[:, _REPEATS // 2 - 1]) / 1.6
     if (void := rim[:, -1] == -1e99).any():
-        plain = marginal.using(effort=Effort(newton=1, spread=0)).terms(probes.rim[void], threads)
-        spread[void] = np.where(plain.sum(axis=1) > -np.inf, np.inf, 0)
+        plain = marginal.using(effort=Effort(newton=1, spread=0), table=None)
+        plain_terms = plain.terms(probes.rim[void], threads)
+        spread[void] = np.where(plain_terms.sum(axis=1) > -np.inf, np.inf, 0)
     return float(variance), float(np.square(spread).max(initial=0))
 
 
@@ -91,6 +93,8 @@ def objection(marginal: MarginalModel, probes: Probes, rng: Rng, threads: int) -
         return too_noisy(variance)
     if at_rim > MAX_RIM_VARIANCE:
         return f"{too_noisy(at_rim)} at the rim of the posterior"
+    if is_off_plateau(marginal, probes.typical, rng, threads):
+        return "their integral still changes where a scale is too small for floating point"
     others = other_modes(marginal, probes.typical, rng, threads)
     return SEVERAL_MODES if others.escape(marginal.effort) else None
 
@@ -115,6 +119,11 @@ class OtherModes(NamedTuple):
     log_mass: Array
     on_lattice: bool = False
 
+    @property
+    def exist(self) -> bool:
+        """Whether some climb ended in another mode that has more than a sliver of the mass."""
+        return bool(((self.distance > 2) & (self.log_mass > np.log(MAX_UNREACHED_MASS))).any())
+
     def escape(self, effort: Effort) -> bool:
         """Say whether the draws would miss more than a sliver of the mass, or hit it too seldom.
 
@@ -134,14 +143,12 @@ class OtherModes(NamedTuple):
         return bool(mass > MAX_UNREACHED_MASS or variance > MAX_TUNED_VARIANCE / 2)
 
 
-def other_modes(marginal: MarginalModel, points: Array, rng: Rng, threads: int) -> OtherModes:
-    """Climb from scattered starts, to see whether the conditional has just one mode."""
-    integrator = marginal.integrator
-    if marginal.is_exact:
-        return OtherModes(*np.zeros((3, 1, 1, 1)))
+def scattered_climbs(
+    marginal: MarginalModel, points: Array, rng: Rng, threads: int
+) -> tuple[Array, Array, Array]:
+    """Return each of a few `points` four times, its usual mode, and the end of another climb."""
     marginal = marginal.using(effort=Effort(tolerance=1e-4), correction=Correction(), anchors=None)
     points = points[:: max(len(points) // TRIED, 1)]
-    shape = len(points), 4, -1
     modes = marginal.integrated(points, np.full(len(points), 0.5), threads).mode
     points, modes = (np.repeat(x, 4, axis=0) for x in (points, modes))
     # Mirror images, and noise on the scale of the coordinates and on that of the modes.
@@ -149,7 +156,20 @@ def other_modes(marginal: MarginalModel, points: Array, rng: Rng, threads: int) 
     size = np.sqrt(np.square(modes).mean())
     scales = np.resize([0, 1, 3, 3 * size, size / 3, size, 3 * size, 2], len(modes))[:, None]
     starts = centres + scales * rng.standard_normal(modes.shape)
-    ends = marginal.integrated(points, np.full(len(points), 0.5), threads, starts).mode
+    return (
+        points,
+        modes,
+        marginal.integrated(points, np.full(len(points), 0.5), threads, starts).mode,
+    )
+
+
+def other_modes(marginal: MarginalModel, points: Array, rng: Rng, threads: int) -> OtherModes:
+    """Climb from scattered starts, to see whether the conditional has just one mode."""
+    integrator = marginal.integrator
+    if marginal.method in ("exact", "grid"):
+        return OtherModes(*np.zeros((3, 1, 1, 1)))
+    points, modes, ends = scattered_climbs(marginal, points, rng, threads)
+    shape = len(points) // 4, 4, -1
     with np.errstate(all="ignore"):
         height, log_volume, squares = integrator.local(points, modes, ends - modes)
         other_height, other_log_volume, _ = integrator.local(points, ends, ends - modes)

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_is.compiler import TapeFunction
 from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape import _moves as moves
+from pymc_is.compiler.tape._concavity import is_concave
 from pymc_is.compiler.tape._cost import nanoseconds
 from pymc_is.compiler.tape._coupling import Coupling
 from pymc_is.compiler.tape._node import Node, placeholder
@@ -19,6 +20,7 @@ from pymc_is.latent import _estimators as estimators
 from pymc_is.latent._conditional import Conditional, Correction
 from pymc_is.latent._estimators import LATTICE_SIZE, Effort, InnerEstimate
 from pymc_is.latent._factors import Reduction, factorized, total
+from pymc_is.latent._grid import Grid, GridEstimate, suits_grid
 from pymc_is.latent._linear import centred, is_normal, normal_scalars
 from pymc_is.latent._nodes import (
     Unsuitable,
@@ -29,9 +31,16 @@ from pymc_is.latent._nodes import (
     subkey,
 )
 from pymc_is.latent._structure import LatentPlan, Structure
+from pymc_is.latent._table import Table
 
 #: The Newton steps that a start near the mode usually needs.
 _USUAL_STEPS = 4
+_METHODS = {
+    "exact": "exactly, as {size:,} jointly normal values",
+    "lattice": "by a lattice rule in each of {blocks:,} independent blocks",
+    "annealing": "as {size:,} coupled values, by sampling from a Laplace approximation",
+    "grid": "on a grid over all the modes of each of {blocks:,} block(s) or chain(s)",
+}
 
 
 class Integrated(NamedTuple):
@@ -47,6 +56,10 @@ class Integrated(NamedTuple):
     mode: Array
 
 
+def _columns(points: Array, inputs: Sequence[Node]) -> list[Array]:
+    return np.split(points, np.cumsum([x.size for x in inputs]), axis=1)[:-1]
+
+
 class Integrator:
     """Carries out a plan. It does not refer to the model, so that it can be kept with its graphs.
 
@@ -56,15 +69,14 @@ class Integrator:
         How the last of the variables are integrated.
     conditional : Conditional or None
         The density of those, unless all are discrete.
-    phrases : list of str
-        What was found.
     """
 
     def __init__(self, structure: Structure, plan: LatentPlan, native: bool):
         self.global_names = tuple(name for name in structure.inputs if name not in plan.names)
-        self.method, self.phrases = "exact", list[str]()
+        self.method, self._phrases = "exact", list[str]()
         self.conditional: Conditional | None = None
         self._correction = Correction(placeholder((), "f"), placeholder((), "f"))
+        self._sums: dict[Node, Node] = {}
         self._key, self._reductions = placeholder((), "f"), list[Reduction]()
         factors = [x for name, x in structure.terms.items() if name not in self.global_names]
         try:
@@ -73,7 +85,10 @@ class Integrator:
         except NoDerivative as error:
             raise Unsuitable(f"their Hessian cannot be had, because of {error}") from error
         self._globals, self._native = structure.nodes(self.global_names), native
-        self._compile(structure, factors)
+        self._structure, self._factors = structure, factors
+        self.start_size = (
+            self.conditional.size if self.conditional and self.method != "exact" else 1
+        )
 
     def _reduced(self, reduction: Reduction) -> list[Node]:
         self._reductions.append(reduction)
@@ -90,7 +105,7 @@ class Integrator:
         enumeration = structure.enumeration(factors, names)
         count = enumeration.coupling.count
         how = f"{count:,} chain(s)" if enumeration.is_chain else f"{count:,} independent block(s)"
-        self.phrases.append(f"summed out {listed(names)} exactly, in {how}")
+        self._phrases.append(f"summed out {listed(names)} exactly, in {how}")
         return self._reduced(enumeration.summed(self._next_key()))
 
     def _simplified(
@@ -101,28 +116,60 @@ class Integrator:
             return factors
         variables = dict(zip(structure.nodes(names), names, strict=True))
         while found := centred(factors, list(variables)):
-            variables[found[1]] = variables.pop(next(iter(found[0].values)))
-            factors = self._reduced(found[0])
+            variables[found.sums] = variables.pop(next(iter(found.reduction.values)))
+            [self._sums[found.sums]] = replace([found.of_steps], self._sums)
+            factors = self._reduced(found.reduction)
         factors = factorized(factors, variables)
         if not is_normal(factors, variables):
             is_small = Coupling(factors, list(variables)).sizes.max() <= LATTICE_SIZE
             self.method = "lattice" if is_small else "annealing"
         for x in list(variables) if self.method == "lattice" else ():
             if len(variables) > 1 and (step := normal_scalars(factors, x, self._next_key())):
-                self.phrases.append(f"integrated out {variables.pop(x)!r} exactly, as it is normal")
+                self._phrases.append(
+                    f"integrated out {variables.pop(x)!r} exactly, as it is normal"
+                )
                 factors = factorized(self._reduced(step), variables)
         self.conditional = conditional = Conditional(factors, list(variables))
         self._objective = conditional.objective()
         if self.method == "annealing":
             self._correction = Correction(*(placeholder(x.shape, "f") for x in self._objective[1:]))
             self._objective = conditional.objective(self._correction)
-        how = {
-            "exact": "exactly, as {size:,} jointly normal values",
-            "lattice": "by a lattice rule in each of {blocks:,} independent blocks",
-            "annealing": "as {size:,} coupled values, by sampling from a Laplace approximation",
-        }[self.method].format(size=conditional.size, blocks=conditional.blocks)
-        self.phrases.append(f"integrated out {listed(variables.values())} {how}")
+        self._last_names = list(variables.values())
         return factors
+
+    def described(self, method: str) -> str:
+        """Say what is integrated out, if the last of the variables are by this method."""
+        if not (conditional := self.conditional):
+            return "; ".join(self._phrases)
+        how = _METHODS[method].format(size=conditional.size, blocks=conditional.blocks)
+        return "; ".join([*self._phrases, f"integrated out {listed(self._last_names)} {how}"])
+
+    @functools.cached_property
+    def is_proved(self) -> bool:
+        """Whether the conditional certainly has one mode, at all values of the global variables."""
+        if self.conditional is None or self.method == "exact":
+            return True
+        return is_concave(self._factors, self.conditional.variables)
+
+    @property
+    def suits_grid(self) -> bool:
+        """Whether there is a `grid`."""
+        if self.conditional is None or self.method == "exact":
+            return False
+        return suits_grid(self.conditional.coupling)
+
+    @functools.cached_property
+    def grid(self) -> Grid:
+        """The integral of the last variables under a table."""
+        assert self.conditional is not None
+        return Grid(self._factors, self.conditional.variables, self._globals, self._native)
+
+    def coordinates(self, points: Array) -> Array:
+        """Return the coordinates of the conditional at points of the whole model."""
+        assert self.conditional is not None
+        inputs = list(self._structure.inputs.values())
+        output = joined([self._sums.get(x, x) for x in self.conditional.variables])
+        return TapeFunction(inputs, [output])(len(points), *_columns(points, inputs))[0]
 
     def _estimate(
         self, conditional: Conditional, start: Node, effort: Effort
@@ -149,14 +196,24 @@ class Integrator:
         counts = conditional.is_resolved(fit, found.point) | (effort.spread < 1)
         return found._replace(log_integral=tape.switch(counts, found.log_integral, -np.inf)), start
 
-    def _compile(self, structure: Structure, factors: list[Node]) -> None:
-        conditional, effort = self.conditional, Effort(*(placeholder((), "f") for _ in Effort()))
-        self.start_size = conditional.size if conditional and self.method != "exact" else 1
+    @functools.cached_property
+    def _compiled(self) -> tuple[TapeFunction, tuple[float, float, float]]:
+        """The function of the integrator's own method, and its costs."""
+        effort = Effort(*(placeholder((), "f") for _ in Effort()))
         start = mode = placeholder((self.start_size,), "f")
-        log_integral = log_density = total(factors)
+        found = None
+        if self.conditional:
+            found, mode = self._estimate(self.conditional, start, effort)
+        outputs = [*self._outputs(found), mode]
+        inputs = [*self._globals, self._key, start, *self._correction, *effort]
+        return TapeFunction(inputs, outputs, self._native), self._measured(outputs)
+
+    def _outputs(self, found: InnerEstimate | None) -> list[Node]:
+        """Return the terms, a draw and its log density, given the last step's estimate if any."""
+        structure, conditional = self._structure, self.conditional
+        log_integral = log_density = total(self._factors)
         values: dict[Node, Node] = {}
-        if conditional:
-            found, mode = self._estimate(conditional, start, effort)
+        if conditional and found:
             log_integral = conditional.rest + found.log_integral
             log_density = conditional.rest + found.log_density
             values = split(found.point, conditional.variables)
@@ -165,15 +222,11 @@ class Integrator:
             values |= zip(reduction.values, drawn, strict=True)
             log_density += log_ratio
         priors = [structure.terms[name] for name in self.global_names]
-        outputs = [
+        return [
             moves.stack([*priors, possible(log_integral)]),
             joined([values[x] for x in structure.inputs.values() if x in values]),
             log_density + total(priors),
-            mode,
         ]
-        self._costs = self._measured(outputs)
-        inputs = [*self._globals, self._key, start, *self._correction, *effort]
-        self._function = TapeFunction(inputs, outputs, self._native)
 
     def _measured(self, outputs: list[Node]) -> tuple[float, float, float]:
         """Guess the nanoseconds for a Newton step, for weighing a draw, and for a leapfrog step."""
@@ -193,19 +246,36 @@ class Integrator:
 
     def seconds(self, effort: Effort) -> float:
         """Guess the time for one row on one core."""
-        fit, weigh, leap = self._costs
+        fit, weigh, leap = self._compiled[1]
         fit *= 1 if self.method == "exact" else min(effort.newton, _USUAL_STEPS)
         return 1e-9 * (fit + effort.draws * (weigh + effort.stages * (weigh + effort.steps * leap)))
 
     def _split(self, points: Array) -> list[Array]:
-        return np.split(points, np.cumsum([x.size for x in self._globals]), axis=1)[:-1]
+        return _columns(points, self._globals)
 
     def __call__(
         self, points: Array, keys: Array, start: Array, correction: Correction, effort: Effort
     ) -> Integrated:
         """Evaluate points of the global variables. Each row's randomness comes from its key."""
         inputs = *self._split(points), keys, start, *correction, *effort
-        return Integrated(*self._function(len(points), *inputs))
+        return Integrated(*self._compiled[0](len(points), *inputs))
+
+    def on_grid(
+        self, points: Array, keys: Array, table: Table, effort: Effort, with_mass: bool = False
+    ) -> GridEstimate:
+        """Integrate the last of the variables under a table."""
+        return self.grid(self._split(points), keys, table, effort, with_mass)
+
+    def finished(self, points: Array, keys: Array, found: GridEstimate) -> Integrated:
+        """Add the other terms to an estimate from the grid, and draw the other variables."""
+        outputs = self._finishing(len(points), *self._split(points), keys, *found[:3])
+        return Integrated(*outputs, found.point)
+
+    @functools.cached_property
+    def _finishing(self) -> TapeFunction:
+        shapes = (), (self.start_size,), ()
+        found = InnerEstimate(*(placeholder(shape, "f") for shape in shapes))
+        return TapeFunction([*self._globals, self._key, *found], self._outputs(found), self._native)
 
     @functools.cached_property
     def _derivatives(self) -> TapeFunction:

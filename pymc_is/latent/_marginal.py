@@ -9,11 +9,12 @@ import numpy as np
 from pymc_is._budget import spend
 from pymc_is.compiler._threads import share
 from pymc_is.compiler.tape._scalars import ELEMENTWISE
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.latent._conditional import Correction
 from pymc_is.latent._estimators import Effort
 from pymc_is.latent._integrator import Integrated, Integrator
 from pymc_is.latent._structure import LatentPlan, Structure
+from pymc_is.latent._table import Table
 from pymc_is.model._compiled import CompiledModel
 
 #: A piece of a batch has about this many seconds of work, and at most this many latent values.
@@ -55,6 +56,10 @@ class MarginalModel(CompiledModel):
         How the estimate is made, where Newton's method starts, and what is added for it to climb.
     anchors : Anchors or None
         If given, they replace `start` and `correction`.
+    table, first_table : Table or None
+        If given, the estimate is made on a grid under the first. The second defends later fits.
+    limits : ndarray or None
+        ``(2, size)``. Beyond these the integral is flat, and a point is completed at the limit.
     starts_afresh : bool
         Whether indicators move the mode so far that Newton's method must run until it converges.
     salt : int or None
@@ -77,12 +82,23 @@ class MarginalModel(CompiledModel):
         self.start = 0.1 * np.sin(np.arange(1.0, self.integrator.start_size + 1))
         self.effort, self.correction = Effort(), Correction()
         self.anchors: Anchors | None = None
+        self.table: Table | None = None
+        self.first_table: Table | None = None
+        self.limits: Array | None = None
         self.salt: int | None = None
         self.starts_afresh = False
         self._drawn: dict[float, tuple[Array, float]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        settings = "effort", "start", "correction", "anchors", "salt", "starts_afresh"
+        settings: tuple[str, ...] = (
+            "effort",
+            "start",
+            "correction",
+            "anchors",
+            "salt",
+            "starts_afresh",
+        )
+        settings += "table", "first_table", "limits"
         return MarginalModel, (self.joint, self.plan), {name: vars(self)[name] for name in settings}
 
     def using(self, **settings: Any) -> "MarginalModel":
@@ -99,7 +115,52 @@ class MarginalModel(CompiledModel):
     @property
     def seconds(self) -> float:
         """A guess at the time for one point on one core, which depends on no clock."""
-        return self.integrator.seconds(self.effort)
+        return self.seconds_for(self.effort)
+
+    @property
+    def seconds_to_complete(self) -> float:
+        """The same for a point of a run, whose latent values may be remembered.
+
+        Those of a small model are, unless another process evaluated it.
+        """
+        is_remembered = not self.is_exact and self.joint.size < _REMEMBERED_VALUES / 2**16
+        return min(self.seconds, _DEAR_SECONDS) if is_remembered else self.seconds
+
+    def seconds_for(self, effort: Effort) -> float:
+        """Guess that time at another effort."""
+        if self.table:
+            return self.integrator.grid.seconds(effort.draws)
+        return self.integrator.seconds(effort)
+
+    @property
+    def method(self) -> str:
+        """How the last of the latent variables are integrated."""
+        return "grid" if self.table else self.integrator.method
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The latent variables."""
+        return self.plan.names
+
+    def held(self, points: Array) -> Array:
+        """Return the points at which the integral is taken."""
+        return points if self.limits is None else np.clip(points, *self.limits)
+
+    @property
+    def joint_limits(self) -> Array:
+        """The ``(2, size)`` limits of the whole model's coordinates, as completed."""
+        limits = np.full((2, self.joint.size), [[-np.inf], [np.inf]])
+        if self.limits is not None:
+            limits[:, self.is_global] = self.limits
+        return limits
+
+    def draw_keys(self, points: Array, rng: Rng) -> Array:
+        """Return the keys with which to complete a run's points.
+
+        A noisy weight stands for the very values that were drawn with it, so copies of a point
+        share them. After an exact one, each row gets its own.
+        """
+        return rng.random(len(points)) if self.is_exact else self.keys(points)
 
     def keys(self, points: Array) -> Array:
         """Return the seed of each point's randomness."""
@@ -117,8 +178,13 @@ class MarginalModel(CompiledModel):
         threads: int,
         keep: Callable[[slice, Integrated], None],
     ) -> None:
+        points = self.held(points)
+
         def work(first: int, stop: int) -> None:
             rows = slice(first, stop)
+            if self.table:
+                found = self.integrator.on_grid(points[rows], keys[rows], self.table, self.effort)
+                return keep(rows, self.integrator.finished(points[rows], keys[rows], found))
             own = (start if start.ndim == 1 else start[rows]), self.correction
             own = self.anchors.nearest(points[rows]) if self.anchors else own
             keep(rows, self.integrator(points[rows], keys[rows], *own, self.effort))
@@ -141,6 +207,8 @@ class MarginalModel(CompiledModel):
                 self._drawn.update(zip(own[rows].tolist(), draws, strict=True))
 
         self._in_pieces(points, own, self.start, threads, keep)
+        if self.limits is not None and (beyond := (self.held(points) != points).any(axis=1)).any():
+            terms[beyond, :-1] = super().terms(points[beyond], threads)
         return terms
 
     def integrated(
@@ -156,10 +224,23 @@ class MarginalModel(CompiledModel):
             *map(np.concatenate, zip(*(pieces[i] for i in sorted(pieces)), strict=True))
         )
 
+    def cell_masses(self, points: Array, keys: Array, threads: int) -> Array:
+        """Return the conditional probability of each cell of the table, summed over `points`."""
+        masses: dict[int, Array] = {}
+
+        def work(row: int, stop: int) -> None:
+            assert self.table is not None
+            own = points[row:stop], keys[row:stop], self.table, self.effort
+            masses[row] = self.integrator.on_grid(*own, with_mass=True).mass
+
+        spend(len(points))
+        share(work, len(points), 1, threads)
+        return np.sum([masses[row] for row in sorted(masses)], axis=0)
+
     def complete(self, points: Array, keys: Array, threads: int = 1) -> tuple[Array, Array]:
         """Return points of the whole model, and its log density there as the parts add up to it."""
         whole, log_density = np.empty((len(points), self.joint.size)), np.empty(len(points))
-        whole[:, self.is_global] = points
+        whole[:, self.is_global] = self.held(points)
         is_known = np.array([key in self._drawn for key in keys.tolist()], dtype=bool)
         for row in np.flatnonzero(is_known):
             whole[row, ~self.is_global], log_density[row] = self._drawn[keys[row]]

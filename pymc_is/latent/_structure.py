@@ -5,13 +5,15 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from pymc_is._compat._state import building_graphs
+from pymc_is.compiler.tape._concavity import is_concave
 from pymc_is.compiler.tape._coupling import Coupling
 from pymc_is.compiler.tape._dependence import degrees, dependents, opaque_to
 from pymc_is.compiler.tape._node import Node, const, ordered
+from pymc_is.compiler.tape._reverse import NoDerivative
 from pymc_is.latent._discrete import Enumeration
 from pymc_is.latent._estimators import LATTICE_SIZE
-from pymc_is.latent._factors import factorized, with_sparse_designs
-from pymc_is.latent._linear import is_normal
+from pymc_is.latent._factors import factorized, forms_paths, with_sparse_designs
+from pymc_is.latent._linear import centred, is_normal
 from pymc_is.latent._nodes import Unsuitable
 from pymc_is.latent._parameter_checks import without_idle_checks
 from pymc_is.model._compiled import CompiledModel
@@ -22,7 +24,7 @@ FEWEST_LATENT, _FEWEST_COUPLED = 8, 20
 #: The most global coordinates. They have no gradient, so with more the joint method does better.
 _MOST_GLOBAL = 60
 #: A method is preferred to another unless it leaves this many more global coordinates.
-_HANDICAP = {"exact": 0, "blocks": 2, "additive": 25, "coupled": 30}
+_HANDICAP = {"exact": 0, "blocks": 2, "additive": 25, "coupled": 30, "chain": 35}
 
 
 class LatentPlan(NamedTuple):
@@ -67,6 +69,7 @@ class Structure:
         self.discrete = set(found)
         self.unbounded = {name for name, site in graph.sites.items() if not site.links}
         self.parents = {name: set(graph.lineage([name])) - {name} for name in graph.sites}
+        self._found: dict[tuple[str, ...], list[tuple[str, LatentPlan, list[str]]]] = {}
 
     def size(self, names: Collection[str]) -> int:
         """Return the number of coordinates of some variables."""
@@ -127,6 +130,38 @@ class Structure:
 
     def plans(self, kept: Collection[str] = ()) -> list[LatentPlan]:
         """Return the choices of latent variables that are worth trying, best first."""
+        scores: dict[LatentPlan, int] = {}
+        for kind, plan, left in self._candidates(tuple(kept)):
+            if kind == "exact" or self._has_continuous(left):
+                scores.setdefault(plan, self.size(left) + _HANDICAP[kind])
+        return sorted(scores, key=scores.__getitem__)
+
+    def lacks_only_a_global(self) -> bool:
+        """Say whether blocks or a chain would be integrated out, were a continuous variable left."""
+        kinds = {kind for kind, _, left in self._candidates(()) if not self._has_continuous(left)}
+        return not self.plans() and not kinds.isdisjoint({"blocks", "chain"})
+
+    def is_small_chain(self, plan: LatentPlan) -> bool:
+        """Say whether a plan is worth trying only on a grid."""
+        return {kind for kind, each, _ in self._candidates(()) if each == plan} == {"chain"}
+
+    def largest_alone(self, plan: LatentPlan) -> LatentPlan | None:
+        """Return the plan for its one large continuous variable alone, if there is just one."""
+        large = [name for name in plan.continuous if self.size([name]) >= FEWEST_LATENT]
+        names = (*plan.discrete, *large)
+        is_proper = len(large) == 1 < len(plan.continuous) and set(self.closed(names)) == set(names)
+        return plan._replace(continuous=tuple(large)) if is_proper else None
+
+    def _has_continuous(self, names: Collection[str]) -> bool:
+        return self.size(set(names) - self.discrete) > 0
+
+    def _candidates(self, kept: tuple[str, ...]) -> list[tuple[str, LatentPlan, list[str]]]:
+        """List each kind of method that would serve, with its plan and the variables left."""
+        if kept not in self._found:
+            self._found[kept] = [each for each in self._choices(kept) if self._is_worth(*each)]
+        return self._found[kept]
+
+    def _choices(self, kept: Collection[str]) -> Iterator[tuple[str, LatentPlan, list[str]]]:
         terms = list(self.terms.values())
         options: list[tuple[tuple[str, ...], list[Node]]] = [((), terms)]
         for name in self._visible(terms, kept):
@@ -135,25 +170,21 @@ class Structure:
                     names = (*options[-1][0], name)
                     enumeration = self.enumeration(terms, names)
                     options[1:] = [(names, enumeration.summed(const(0.0)).factors)]
-        scores: dict[LatentPlan, int] = {}
         for discrete, factors in options:
             smooth = [name for name in self._visible(factors, kept) if name not in self.discrete]
             factors = factorized(factors, self.nodes(smooth))
             for kind, chosen in self._continuous(factors, smooth):
                 latent = self.closed((*discrete, *chosen))
                 plan = LatentPlan(discrete, tuple(name for name in latent if name not in discrete))
-                left = [name for name in self.inputs if name not in latent]
-                if self._is_worth(kind, plan, left):
-                    scores.setdefault(plan, self.size(left) + _HANDICAP[kind])
-        return sorted(scores, key=scores.__getitem__)
+                yield kind, plan, [name for name in self.inputs if name not in latent]
 
     def _is_worth(self, kind: str, plan: LatentPlan, left: list[str]) -> bool:
         if self.size(left) > _MOST_GLOBAL or not set(plan.discrete).isdisjoint(left):
             return False
         if kind == "exact":
             return self.size(plan.names) >= FEWEST_LATENT
-        fewest = FEWEST_LATENT if kind == "blocks" else _FEWEST_COUPLED
-        return self.size(plan.continuous) >= fewest and self.size(set(left) - self.discrete) > 0
+        fewest = FEWEST_LATENT if kind in ("blocks", "chain") else _FEWEST_COUPLED
+        return self.size(plan.continuous) >= fewest
 
     def _continuous(self, factors: list[Node], names: list[str]) -> Iterator[tuple[str, list[str]]]:
         """Yield kinds of method, each with as many of the variables `names` as it can serve."""
@@ -177,6 +208,18 @@ class Structure:
                 if not is_last and _adds(factors, self.inputs[name], self.nodes(chosen)):
                     chosen = [*chosen, name]
             yield kind, chosen
+        if not blocks and _is_rugged_chain(factors, self.inputs[large[0]]):
+            yield "chain", large[:1]
+
+
+def _is_rugged_chain(factors: Sequence[Node], x: Node) -> bool:
+    """Say whether `x` or its running sums form chains, which may have several modes."""
+    if is_concave(factors, [x]):
+        return False
+    with suppress(NoDerivative):
+        if found := centred(factors, [x]):
+            factors, x = factorized(found.reduction.factors, [found.sums]), found.sums
+    return forms_paths(Coupling(factors, [x]))
 
 
 def _adds(factors: Sequence[Node], x: Node, others: Sequence[Node]) -> bool:

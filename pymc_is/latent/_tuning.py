@@ -5,7 +5,7 @@ No draw made here enters an estimate.
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,8 +18,10 @@ from pymc_is.core.methods._automatic import CostedTarget, OnlyMode
 from pymc_is.core.methods._survey import is_layered
 from pymc_is.core.mixtures._laplace import SmoothPeak, is_only_peak, strays
 from pymc_is.core.mixtures._mode_search import ModeSearch, TransportedSearch
-from pymc_is.core.mixtures._transport import CholeskyRow, carried, carried_back
+from pymc_is.core.mixtures._student_t import StudentTMixture
+from pymc_is.core.mixtures._transport import Bijection, CholeskyRow, carried, carried_back
 from pymc_is.latent._centring import anchored, at_peak
+from pymc_is.latent._efforts import efforts, smooth_effort
 from pymc_is.latent._estimators import Effort
 from pymc_is.latent._guards import (
     NOT_SPLIT,
@@ -33,25 +35,22 @@ from pymc_is.latent._guards import (
 )
 from pymc_is.latent._marginal import MarginalModel
 from pymc_is.latent._nodes import Unsuitable, listed
+from pymc_is.latent._plateaus import with_plateaus
 
-#: By the size of the largest block, the numbers of points to try.
-_LATTICES = {
-    1: (6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 1024),
-    2: (34, 55, 89, 144, 233, 377, 987, 2584),
-    3: (127, 251, 509, 1021, 2039, 4093),
-}
-#: The most Newton steps from a start near the mode, and how much they may widen the fit.
-_NEWTON, _GROWTH = 10, 1.5
 #: So far below its peak, a fit to coupled values is too poor to tell a bump from a mode.
 _DEPTH = 50.0
+#: The attempts from the only mode, before tempering takes over.
+_ATTEMPTS = 3
 _WIDTHS = (0.7, 1.1, 1.6, 2.3)
-#: Draws, stages and steps.
-_ANNEALING = (1, 0, 8), (1, 1, 8), (1, 1, 16), (1, 32, 4), (1, 72, 5), (1, 160, 7)
 #: The variance of short annealing from which gradient chains on the whole model do better than
 #: long annealing, and the most coordinates for which they do.
 _LABORIOUS, _MOST_HANDED_OVER = 0.1, 300
 #: In seconds: what an evaluation costs beyond the target, and screening and searching in all.
 _OVERHEAD, _SCREENING, _SEARCHING = 3e-5, 0.02, 0.2
+
+
+#: A mixture at a mode, and the maps to its coordinates.
+ModeShape = tuple[StudentTMixture, Sequence[Bijection]]
 
 
 class Prepared(NamedTuple):
@@ -65,30 +64,47 @@ class Prepared(NamedTuple):
     history: list[str]
     start: Array | None = None
 
+    @property
+    def shape(self) -> ModeShape | None:
+        """The shape of the mode."""
+        return self.mode and (self.mode.mixture, self.mode.maps)
+
 
 def prepare(
-    marginal: MarginalModel, prior: Proposal, rng: Rng, threads: int, may_hand_over: bool = False
+    marginal: MarginalModel,
+    prior: Proposal,
+    rng: Rng,
+    threads: int,
+    may_hand_over: bool = False,
+    has_grid: bool = False,
 ) -> Prepared:
     """Tune a marginal model, or raise `Unsuitable` if its conditionals are poor.
 
-    With `may_hand_over`, one that would need long annealing only gives a start.
+    With `may_hand_over`, one that would need long annealing only gives a start. If it `has_grid`
+    in reserve, any sign of several modes is enough to leave the work to that.
     """
     if not marginal.is_exact and marginal.discrete.all():
         raise Unsuitable(
             "unless they are normal or discrete, a continuous variable must stay global"
         )
-    smooth = marginal.using(effort=_smooth_effort(marginal))
+    smooth = marginal.using(effort=smooth_effort(marginal))
     with np.errstate(all="ignore"):
         maps = _cholesky_rows(marginal)
         # Laplace's approximation can be far too high where it fails, and a draw from it cannot.
         search = TransportedSearch(
             smooth.using(effort=smooth.effort._replace(spread=1)), threads, maps
         )
-        drawn, best = _screened(search, prior, rng, smooth.seconds)
+        drawn, best = screened(search, prior, rng, smooth.seconds)
         smooth, peak = at_peak(smooth, search, best[:3], rng)
         near = _around(peak, search, rng) if peak else Probes(best[:TRIED], best[:0])
         probes = Probes(*(carried_back(maps, points) for points in near))
+        smooth = with_plateaus(smooth, probes.typical[0], rng, threads)
+        if smooth.limits is not None:
+            search.target = smooth
         salted = smooth.using(salt=int(rng.integers(2**52)))
+        is_doubtful = has_grid and not marginal.integrator.is_proved
+        if is_doubtful and other_modes(salted, probes.typical, rng, threads).exist:
+            raise Unsuitable(SEVERAL_MODES)
         count = int(np.clip(_SEARCHING / (50 * (marginal.size + 1) * smooth.seconds), 3, 16))
         starts = np.vstack([best[:count], drawn[:count]])
         rough = _laborious(salted, probes, rng, threads) if may_hand_over and peak else None
@@ -100,7 +116,9 @@ def prepare(
     mode = None
     if peak and is_alone:
         history.append(f"A mode search from {2 * count} starts found one mode of the rest.")
-        mode = OnlyMode(peak.mixture, maps, _attempts(marginal, variance))
+        mode = OnlyMode(
+            peak.mixture, maps, _attempts(marginal, variance, probes, rng, threads), _ATTEMPTS
+        )
     return Prepared(marginal, mode, history)
 
 
@@ -108,9 +126,11 @@ def _laborious(
     marginal: MarginalModel, probes: Probes, rng: Rng, threads: int
 ) -> MarginalModel | None:
     """Return the model with short annealing if that is too noisy, and the conditional unimodal."""
-    if marginal.integrator.method != "annealing" or marginal.joint.size > _MOST_HANDED_OVER:
+    if marginal.method != "annealing" or marginal.joint.size > _MOST_HANDED_OVER:
         return None
-    short = marginal.using(effort=[x for x in _efforts(marginal) if x.stages <= 1][-1])
+    if marginal.joint.discrete.any():  # gradient chains cannot move those
+        return None
+    short = marginal.using(effort=[x for x in efforts(marginal) if x.stages <= 1][-1])
     if inner_variances(short, probes._replace(rim=probes.rim[:0]), rng, threads)[0] < _LABORIOUS:
         return None
     return None if other_modes(short, probes.typical, rng, threads).escape(short.effort) else short
@@ -135,7 +155,7 @@ def _is_alone(
     checked = truer.log_density(np.vstack([peak.component.mean, points]))
     rise, true_rise = log_ps - peak.log_density, checked[1:] - checked[0]
     is_real = true_rise > rise - 5
-    is_real &= rise > (-_DEPTH if marginal.integrator.method == "annealing" else -math.inf)
+    is_real &= rise > (-_DEPTH if marginal.method == "annealing" else -math.inf)
     if (is_real & (rise > 0) & (true_rise > 1)).any():
         return False
     if marginal.is_exact and is_layered(search, peak.component, rng):
@@ -146,7 +166,7 @@ def _is_alone(
 def smooth_start(marginal: MarginalModel) -> MarginalModel:
     """Return Laplace's approximation, for global values that share no start for Newton's method."""
     marginal = marginal.using(starts_afresh=True, start=1e-6 * marginal.start)
-    return marginal.using(effort=_smooth_effort(marginal)._replace(tolerance=0.01))
+    return marginal.using(effort=smooth_effort(marginal)._replace(tolerance=0.01))
 
 
 def tuned(
@@ -157,10 +177,14 @@ def tuned(
     return marginal, _described(marginal, variance)
 
 
-def retuned(ready: Prepared, probes: Probes, rng: Rng, threads: int) -> Prepared:
-    """Tune again, at the draws of a run."""
-    marginal, variance = _tuned(ready.marginal, probes, rng, threads)
-    mode = ready.mode and ready.mode._replace(targets=_attempts(marginal, variance))
+def retuned(
+    marginal: MarginalModel, shape: ModeShape | None, probes: Probes, rng: Rng, threads: int
+) -> Prepared:
+    """Tune at `probes`, such as the draws of a run. `shape` is that of the only mode, if known."""
+    marginal, variance = _tuned(marginal, probes, rng, threads)
+    mode = None
+    if shape:
+        mode = OnlyMode(*shape, _attempts(marginal, variance, probes, rng, threads), _ATTEMPTS)
     return Prepared(marginal, mode, [_described(marginal, variance)])
 
 
@@ -175,41 +199,42 @@ def _cholesky_rows(marginal: MarginalModel) -> list[CholeskyRow]:
     return rows
 
 
-def _attempts(marginal: MarginalModel, variance: float) -> list[CostedTarget]:
-    """Return the marginal model for three attempts. If it is noisy, later ones work harder."""
-    ladder = [marginal]
-    for effort in sorted(_efforts(marginal), key=marginal.integrator.seconds):
+def _attempts(
+    marginal: MarginalModel, variance: float, probes: Probes, rng: Rng, threads: int
+) -> Callable[[int], CostedTarget]:
+    """Return the marginal model for each attempt. If it is noisy, later ones work harder."""
+    ladder, own_rng = [marginal], rng.spawn(1)[0]
+    for effort in sorted(efforts(marginal), key=marginal.seconds_for):
         shaped = effort._replace(width=marginal.effort.width, growth=marginal.effort.growth)
         harder = marginal.using(effort=shaped)
         if variance > 0.01 and harder.seconds > 2 * ladder[-1].seconds:
             ladder.append(harder)
-    return [CostedTarget(each, variance) for each in [*ladder, *ladder[-1:] * 2][:3]]
+    bulk = probes._replace(rim=probes.rim[:0])
+
+    @functools.cache
+    def measured(rung: int) -> CostedTarget:
+        own = inner_variances(ladder[rung], bulk, own_rng, threads)[0] if rung else variance
+        return CostedTarget(ladder[rung], own)
+
+    return lambda attempt: measured(min(attempt, len(ladder) - 1))
 
 
 def _described(marginal: MarginalModel, variance: float) -> str:
     """Say what is integrated out, and how."""
-    text, effort = "; ".join(marginal.integrator.phrases), marginal.effort
+    text, effort = marginal.integrator.described(marginal.method), marginal.effort
     text = f"{text[0].upper()}{text[1:]}. That leaves {marginal.size:,} global value(s)."
+    if marginal.limits is not None:
+        is_held = np.isfinite(marginal.limits).any(axis=0)
+        held = listed(each.name for each in marginal.variables if is_held[each.slice].any())
+        text += f" Draws of {held} too extreme for floating point are stored at a limit."
     if marginal.is_exact:
         return text
-    work = f"{effort.draws} draw(s)"
+    work = f"{effort.draws} {'nodes' if marginal.table else 'draw(s)'}"
     work += f", annealed in {effort.stages * effort.steps} steps" * (effort.stages > 0)
     return f"{text} With {work}, the log of that integral has an sd of {variance**0.5:.2g}."
 
 
-def _smooth_effort(marginal: MarginalModel) -> Effort:
-    """Return an effort at which the target is cheap and smooth, if a little wrong."""
-    if marginal.integrator.method == "lattice":
-        return next(_efforts(marginal))._replace(tolerance=1e-10, newton=_climb(marginal).newton)
-    return _climb(marginal)._replace(tolerance=1e-12, spread=0)
-
-
-def _climb(marginal: MarginalModel) -> Effort:
-    """Return an effort with the limits on Newton's method."""
-    return Effort() if marginal.starts_afresh else Effort(newton=_NEWTON, growth=_GROWTH)
-
-
-def _screened(
+def screened(
     search: TransportedSearch, prior: Proposal, rng: Rng, seconds: float
 ) -> tuple[Array, Array]:
     """Return points of the prior that have some density: as they came, and best first."""
@@ -235,33 +260,10 @@ def _around(peak: SmoothPeak, search: ModeSearch, rng: Rng) -> Probes:
     return Probes(*np.split(mean + offsets, [TRIED]))
 
 
-def _efforts(marginal: MarginalModel) -> Iterator[Effort]:
-    conditional = marginal.integrator.conditional
-    if marginal.is_exact or conditional is None:
-        yield Effort()
-    elif marginal.integrator.method == "annealing":
-        yield from (Effort(*each, *_climb(marginal)[len(each) :]) for each in _ANNEALING)
-    else:
-        size = int(conditional.coupling.sizes.max())
-        yield from (Effort(n, generator=_korobov(n, size), tolerance=0.1) for n in _LATTICES[size])
-
-
 def _widened(effort: Effort, fineness: int) -> Effort:
     """Spread a lattice on a line as far as it goes with over `fineness` points to an sd."""
     is_line = effort.generator == 1
     return effort._replace(width=max(effort.width, is_line * effort.draws / 6 / fineness))
-
-
-@functools.cache
-def _korobov(points: int, size: int) -> int:
-    """Return the number whose powers generate the lattice with the least worst-case error."""
-    if size == 1:
-        return 1
-    tried = np.arange(1, points // 2)[:: max(points // 400, 1), None, None]
-    x = np.arange(points)[:, None] * tried ** np.arange(size) % points / points
-    return int(
-        tried.flat[np.prod(1 + 2 * np.pi**2 * (x * x - x + 1 / 6), axis=2).sum(axis=1).argmin()]
-    )
 
 
 def _tuned(
@@ -275,24 +277,24 @@ def _tuned(
     def variances(effort: Effort, where: Probes = probes) -> tuple[float, float]:
         return inner_variances(marginal.using(effort=effort), where, rng, threads)
 
-    ladder = sorted(_efforts(marginal), key=marginal.integrator.seconds)
-    if marginal.integrator.method == "lattice":
+    ladder = sorted(efforts(marginal), key=marginal.seconds_for)
+    if marginal.method == "lattice":
         few = Probes(probes.typical[::2], probes.rim[:0])
         width = min(_WIDTHS, key=lambda width: variances(ladder[0]._replace(width=width), few))
         ladder = [effort._replace(width=width) for effort in ladder]
         # Noise that many points leave comes from far modes, even if no climb found them.
         rough = [each for each in ladder if each.draws >= 32 or others.escape(each)]
         wide = [_widened(each, fineness) for each in rough for fineness in (1, 4)]
-        ladder = sorted(dict.fromkeys(ladder + wide), key=marginal.integrator.seconds)
-    elif marginal.integrator.method == "annealing":
+        ladder = sorted(dict.fromkeys(ladder + wide), key=marginal.seconds_for)
+    elif marginal.method == "annealing":
         free = [effort._replace(growth=math.inf) for effort in ladder]
         if 2 * sum(variances(free[0])) < sum(variances(ladder[0])):
             ladder = free
-    if not (efforts := [effort for effort in ladder if not others.escape(effort)]):
+    if not (usable := [effort for effort in ladder if not others.escape(effort)]):
         raise Unsuitable(SEVERAL_MODES)
     best, least, lowest = None, math.inf, math.inf
-    for effort in efforts:
-        seconds = marginal.integrator.seconds(effort) + _OVERHEAD
+    for effort in usable:
+        seconds = marginal.seconds_for(effort) + _OVERHEAD
         if seconds > least or (lowest > 30 and effort.stages > 32):
             break
         if (
@@ -308,7 +310,7 @@ def _tuned(
         # Noise costs draws, and also fattens the tail of the weights.
         cost = seconds * math.exp(3 * min(variance, 9) + 4 * min(at_rim / MAX_RIM_VARIANCE, 1))
         # One stage does not reach tails that the fit lacks, and its noise is the sign of those.
-        is_short = marginal.integrator.method == "annealing" and effort.stages <= 1
+        is_short = marginal.method == "annealing" and effort.stages <= 1
         most = MAX_EXACT_VARIANCE if marginal.is_exact else MAX_TUNED_VARIANCE
         if variance <= most / (4 if is_short else 1) and cost < least:
             best, least = (marginal.using(effort=effort), variance), cost

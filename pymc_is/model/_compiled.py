@@ -200,7 +200,9 @@ class CompiledModel(CheckedDensity):
     def initial_point(self) -> Array:
         """Return PyMC's ``(size,)`` initial point, with zero where that is not finite."""
         try:
-            arrays = zip(self._whole.sites, initial_arrays(self.model), strict=False)
+            arrays = zip(
+                (rv.name for rv in self.model.free_RVs), initial_arrays(self.model), strict=False
+            )
         except ValueError:  # the shapes are known, so any point will do
             return np.zeros(self.size)
         parts = [array.ravel() for name, array in arrays if name in self.graph.sites]

@@ -30,7 +30,7 @@ def resolve_proposal(
             return Transported(mode.mixture, mode.maps)
         if mode:
             fit = IteratedWeighting(mode.mixture, mode.maps, runner)
-            return fit.adapt(*mode.targets[0], effort=1).proposal
+            return fit.adapt(*mode.target_for(0), effort=1).proposal
         return (adaptive_proposal if spec == "adaptive" else laplace_proposal)(compiled, runner)
     if is_result(spec):
         return result_proposal(spec, compiled, runner)

@@ -1,15 +1,17 @@
 """The sampler that picks its own method."""
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Any, cast
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from pymc_is._budget import Budget, BudgetExhausted, current_budget
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
+from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MAX_TOLERANCES
 from pymc_is.core.errors._averages import Weighted
@@ -19,21 +21,26 @@ from pymc_is.core.methods._automatic import OnlyMode, Strategy
 from pymc_is.core.methods._best_so_far import AutomaticRun
 from pymc_is.core.methods._sir import pool_sample
 from pymc_is.core.methods._two_sided import MOST_KEPT_VALUES, STATISTICS
+from pymc_is.latent._marginal import MarginalModel
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence, LogMass
 from pymc_is.runtime._run import RandomSeed, Run, start_run
+from pymc_is.samplers._attempts import Repairs, marginalized
+from pymc_is.samplers._audit import UNCHECKED, Attempt, as_problem, audited, history_line
+from pymc_is.samplers._deadline import in_time
 from pymc_is.samplers._display import shows_progress
 from pymc_is.samplers._job import Job, start_job
-from pymc_is.samplers._latent import Attempt, Latent, latent_names, marginalized
+from pymc_is.samplers._latent import Latent, Names, latent_names
 from pymc_is.samplers._pool import with_pool
+from pymc_is.samplers._restrictions import restricted, restrictions_of
 
+T = TypeVar("T")
 _TOO_MANY = "Use fewer draws, or var_names."
 
 
 @shows_progress
-@restarts_on_mismatch
 def sample(
     draws: int = 2000,
     *,
@@ -133,24 +140,28 @@ def sample(
     """
     draws, tolerance = check_count("draws", draws), check_number("tolerance", tolerance, 0)
     budget = checked_budget(max_evaluations, max_seconds)
-    job = start_job(model, backend, var_names, prior_potentials, log_likelihood)
-    names = latent_names(latent, job.compiled)
-    with start_run(chains, cores, random_seed, executor) as run:
-        job.check_room(run.chains * draws, _TOO_MANY, 0)
-        run.progress.limit = budget.seconds
-        try:
-            with budget:
-                mass, own = prior_mass_and_rest(job, run, tolerance)
-                attempt = partial(_attempt, job, run, draws, own)
-                from_start = partial(_from_start, job, run, draws, own)
-                job, found = marginalized(job, names, run, attempt, from_start=from_start)
-        except BudgetExhausted as limit:
-            raise ValueError(
-                f"`{limit}` ran out after {budget.spent:,} evaluations, before any draw had a "
-                f"positive density. {''.join(f'{line} ' for line in job.history)}Raise it, and "
-                "check that the data are possible in the model."
-            ) from None
-        return automatic_result(job, run, found, mass, tolerance, budget.spent, {})
+
+    @restarts_on_mismatch  # a restart goes on with what is left of the budget
+    def sampled() -> Result:
+        job = start_job(model, backend, var_names, prior_potentials, log_likelihood)
+        names = latent_names(latent, job.compiled)
+        with start_run(chains, cores, random_seed, executor) as run:
+            job.check_room(run.chains * draws, _TOO_MANY, 0)
+            run.progress.limit = budget.seconds
+            try:
+                with budget:
+                    mass, own = prior_mass_and_rest(job, run, tolerance)
+                    job, found = _Fits(job, names, run, draws, own).answer()
+            except BudgetExhausted as limit:
+                raise ValueError(
+                    f"`{limit}` ran out after {budget.spent:,} evaluations, before any draw had a "
+                    f"positive density. {''.join(f'{line} ' for line in job.history)}Raise it, and "
+                    "check that the data are possible in the model."
+                ) from None
+            job, found = in_time(job, run, found, budget)
+            return automatic_result(job, run, found, mass, tolerance, budget.spent, {})
+
+    return sampled()
 
 
 def checked_budget(max_evaluations: Any, max_seconds: Any) -> Budget:
@@ -165,32 +176,91 @@ def prior_mass_and_rest(job: Job, run: Run, tolerance: float) -> tuple[LogMass, 
     return mass, math.sqrt(max(tolerance**2 - mass.log_mass.se**2, tolerance**2 / 4))
 
 
-def _strategy(job: Job, run: Run, draws: int, tolerance: float, target: CompiledModel) -> Strategy:
-    job.check_room(2 * run.chains * draws, _TOO_MANY, target.size)
-    with current_budget().within(math.inf, math.inf):  # without it there is no estimate
-        prior = prior_proposal(target, run.rng())
-    return Strategy(target, prior, run, draws, tolerance, job.history)
+@dataclass(frozen=True)
+class _Fits:
+    """The runs of a `Strategy` that one call makes. `log_others` is as that takes it."""
+
+    job: Job
+    names: Names
+    run: Run
+    draws: int
+    tolerance: float
+    log_others: float = -math.inf
+
+    def answer(self) -> tuple[Job, AutomaticRun]:
+        """Fit the smaller models that add up to this one, or if that fails the model itself."""
+        if not (restrictions := restrictions_of(self.job, self.names, self.run)):
+            return self._fit(self.job, -math.inf)
+        job, found = restricted(self.job, restrictions, self.run, self._fit)
+        if not found.estimate.reliable:
+            return job, found
+        try:
+            finding = audited(job.compiled, job.marginal, as_attempt(job, found), self.run, True)
+        except BudgetExhausted:
+            return replace(job, doubts=(UNCHECKED,)), found
+        if finding is None:
+            return job, found
+        job.history.append(f"{history_line(finding)} So the model was fitted as a whole.")
+        with suppress(BudgetExhausted):
+            whole_job, whole = self._fit(self.job, -math.inf)
+            if math.isfinite(whole.estimate.se):
+                return whole_job, whole
+        return replace(job, doubts=(as_problem(finding),)), found
+
+    def _fit(self, job: Job, log_others: float) -> tuple[Job, AutomaticRun]:
+        fits = replace(self, log_others=log_others)
+        repairs = Repairs(fits._from_start, fits._beyond)
+        return marginalized(job, self.names, self.run, fits._attempt, repairs=repairs)
+
+    def _attempt(self, target: CompiledModel, mode: OnlyMode | None) -> Attempt[AutomaticRun]:
+        is_searched = isinstance(target, MarginalModel)
+        return as_attempt(self.job, self._ran(target, lambda x: x.run(mode, is_searched)))
+
+    def _from_start(self, target: CompiledModel, start: Array) -> Attempt[AutomaticRun] | None:
+        found = self._ran(target, lambda x: x.run_from(start)) if target.has_gradient else None
+        return found and as_attempt(self.job, found)
+
+    def _beyond(self, target: CompiledModel, draws: Array, leads: Array) -> Attempt[AutomaticRun]:
+        return as_attempt(self.job, self._ran(target, lambda x: x.run_beyond(draws, leads)))
+
+    def _ran(self, target: CompiledModel, work: Callable[[Strategy], T]) -> T:
+        run, whole = self.run, current_budget()
+        self.job.check_room(2 * run.chains * self.draws, _TOO_MANY, target.size)
+        with whole.within(math.inf, math.inf):  # without it there is no estimate
+            prior = prior_proposal(target, run.rng())
+        strategy = Strategy(
+            target,
+            prior,
+            run,
+            self.draws,
+            self.tolerance,
+            self.job.history,
+            log_others=self.log_others,
+        )
+        # Drawing the latent values comes afterwards, and takes about twice an evaluation's guess.
+        each = target.seconds_to_complete if isinstance(target, MarginalModel) else 0
+        later, seconds = 2 * run.chains * self.draws * each / run.cores, whole.seconds_left
+        with whole.within(whole.left, max(seconds - later, seconds / 2)):
+            return work(strategy)
 
 
-def _attempt(
-    job: Job, run: Run, draws: int, tolerance: float, target: CompiledModel, mode: OnlyMode | None
-) -> Attempt[AutomaticRun]:
-    strategy, whole = _strategy(job, run, draws, tolerance, target), current_budget()
-    is_marginal, seconds = target is not job.compiled, whole.seconds_left
-    # Drawing the latent values comes afterwards, and takes about twice an evaluation's guess.
-    later = is_marginal * 2 * run.chains * draws * target.seconds / run.cores
-    with whole.within(whole.left, max(seconds - later, seconds / 2)):
-        found = strategy.run(mode, is_marginal)
-    points = np.stack([each.ordered()[0].points for each in found.reservoirs])
-    return Attempt(found, cast(CompiledModel, found.target), points, np.zeros(points.shape[:2]))
+def as_attempt(job: Job, found: AutomaticRun) -> Attempt[AutomaticRun]:
+    """Return a run with the very particles that its result would hold."""
+    particles, weighted = _stored(job, found)
+    target, (points, _, log_target) = cast(CompiledModel, found.target), particles
+    return Attempt(found, target, points, weighted.log_weight, found.estimate, log_target)
 
 
-def _from_start(
-    job: Job, run: Run, draws: int, tolerance: float, start: Array
-) -> AutomaticRun | None:
-    if not job.compiled.has_gradient:
-        return None
-    return _strategy(job, run, draws, tolerance, job.compiled).run_from(start)
+def _stored(job: Job, found: AutomaticRun) -> tuple[Particles, Weighted]:
+    """Return the ``(chain, particle, ...)`` particles of a result, and their weights."""
+    if _keeps_every_draw(job, found):
+        batches, clusters = zip(*((x.drawn.particles, x.group) for x in found.kept), strict=True)
+        log_weight = np.stack([each.drawn.log_weight for each in found.kept])
+    else:
+        batches, clusters = zip(*(each.ordered() for each in found.reservoirs), strict=True)
+        log_weight = np.repeat(found.chain_log_z[:, None], found.reservoirs[0].size, axis=1)
+    particles = Particles(*map(np.stack, zip(*batches, strict=True)))
+    return particles, Weighted(log_weight, np.stack(clusters), found.method == "smc")
 
 
 def automatic_result(
@@ -230,18 +300,13 @@ def automatic_result(
     evidence = Evidence(found.method, estimate, log_z, mass=mass, extra=extra)
     stages = found.stages or [[only | {"log_normalizer": each}] for each in log_z]
     draws, is_whole = found.reservoirs[0].size, _keeps_every_draw(job, found)
-    if is_whole:
-        batches, clusters = zip(*((x.drawn.particles, x.group) for x in found.kept), strict=True)
-        log_weight = np.stack([each.drawn.log_weight for each in found.kept])
-    else:
-        batches, clusters = zip(*(each.ordered() for each in found.reservoirs), strict=True)
-        log_weight = np.repeat(log_z[:, None], draws, axis=1)
+    particles, weighted = _stored(job, found)
     result = job.result(
         run,
         evidence,
-        Weighted(log_weight, np.stack(clusters), found.method == "smc"),
-        np.stack([particles.points for particles in batches]),
-        np.stack([particles.log_target for particles in batches]),
+        weighted,
+        particles.points,
+        particles.log_target,
         draws=draws,
         stages=stages,
         resampled=not is_whole,

@@ -1,5 +1,6 @@
 """Bridge sampling: the evidence for a fit that the user already has."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,7 +17,7 @@ from pymc_is.core._same_data import arrays_of
 from pymc_is.core._thresholds import MAX_MISSED_MASS
 from pymc_is.core.errors._autocorrelation import batches
 from pymc_is.core.errors._codes import coded
-from pymc_is.core.errors._estimate import warn_unreliable
+from pymc_is.core.errors._estimate import warn_unreliable, with_problems
 from pymc_is.core.methods._automatic import OnlyMode
 from pymc_is.core.methods._bridge import Bridged, bridge, fit_bridge_proposal, missed_mass
 from pymc_is.core.methods._stationarity import Drift
@@ -29,13 +30,17 @@ from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._dataset import check_names, dataset
 from pymc_is.results._evidence import Evidence, evidence_group
 from pymc_is.runtime._run import RandomSeed, Run, start_run
+from pymc_is.samplers._attempts import marginalized
+from pymc_is.samplers._audit import Attempt
 from pymc_is.samplers._density_checks import report_nans
 from pymc_is.samplers._display import shows_progress
 from pymc_is.samplers._job import Job, start_job
-from pymc_is.samplers._latent import Attempt, Latent, latent_names, marginalized
+from pymc_is.samplers._latent import Latent, latent_names
 
 #: The independent streams of proposal draws, whatever the number of chains in the trace.
 _STREAMS = 4
+#: The draws of a trace that get noisy latent values for the audit, and the tries for each.
+_AUDITED, _KEYS = 512, 4
 
 
 @shows_progress
@@ -127,7 +132,7 @@ def sample_bridge(
         read = read_trace(trace, target, job.labels, run.cores)
         particles = _particles(job, read, everything=var_names is None)
         flat = read.points.reshape(-1, target.size)
-        attempt = partial(_bridged, read.points, proposal_draws, run)
+        attempt = partial(_bridged, read, proposal_draws, run)
         job, (bridged, drift, missed) = marginalized(job, names, run, attempt)
         problems = read.problems + read.drift_problems(drift) + job.doubts
         if missed > MAX_MISSED_MASS:
@@ -179,10 +184,10 @@ def sample_bridge(
 
 
 def _bridged(
-    points: Array, draws: int | None, run: Run, target: CompiledModel, mode: OnlyMode | None
+    read: McmcTrace, draws: int | None, run: Run, target: CompiledModel, mode: OnlyMode | None
 ) -> Attempt[tuple[Bridged, Drift, float]]:
     """Bridge from the whole model's `points`, and look for missed mass unless `mode` is known."""
-    twin, most = None, 2**18
+    points, twin, most = read.points, None, 2**18
     if isinstance(target, MarginalModel):
         if not target.size:
             raise Unsuitable("no variable would be left to bridge")
@@ -195,7 +200,22 @@ def _bridged(
     if not mode:
         prior = prior_proposal(target, run.rng())
         missed = missed_mass(target, prior, proposal.mixture, bridged, run)
-    return Attempt((bridged, proposal.drift, missed), target, points, np.zeros(points.shape[:2]))
+    known = read.problems + read.drift_problems(proposal.drift)
+    estimate = with_problems(replace(bridged.estimate, ess=read.ess), known)
+    found, keys = (bridged, proposal.drift, missed), None
+    if isinstance(target, MarginalModel) and not target.is_exact:
+        points = points[:, :: math.ceil(points[..., 0].size / _AUDITED)]
+        keys = _weighted_keys(target, points.reshape(-1, target.size), run)
+    return Attempt(found, target, points, np.zeros(points.shape[:2]), estimate, keys=keys)
+
+
+def _weighted_keys(marginal: MarginalModel, points: Array, run: Run) -> Array:
+    """Choose among a few keys for each point by their estimates, as the trace has not done."""
+    rng = run.rng()
+    keys = rng.random((len(points), _KEYS))
+    logs = marginal.terms(points.repeat(_KEYS, axis=0), run.cores, keys.ravel())[:, -1]
+    chosen = np.argmax(logs.reshape(keys.shape) + rng.gumbel(size=keys.shape), axis=1)
+    return keys[np.arange(len(keys)), chosen]
 
 
 def _particles(job: Job, read: McmcTrace, everything: bool) -> xr.Dataset:

@@ -1,6 +1,8 @@
 """Importance sampling."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +13,7 @@ from pymc_is._compat._arviz import Result
 from pymc_is.core._particles import WeightedDraws
 from pymc_is.core._protocols import Proposal
 from pymc_is.core.errors._averages import Weighted, mean_weight
+from pymc_is.core.errors._estimate import with_problems
 from pymc_is.core.methods._automatic import OnlyMode
 from pymc_is.core.methods._importance import blocks_per_chain, importance_chain
 from pymc_is.model._compiled import CompiledModel
@@ -18,9 +21,11 @@ from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._resolve import is_fitted
 from pymc_is.results._evidence import Evidence
 from pymc_is.runtime._run import RandomSeed, start_run
+from pymc_is.samplers._attempts import marginalized
+from pymc_is.samplers._audit import Attempt
 from pymc_is.samplers._display import shows_progress
 from pymc_is.samplers._job import start_job
-from pymc_is.samplers._latent import Attempt, Latent, latent_names, marginalized, proposal_on
+from pymc_is.samplers._latent import Latent, latent_names, proposal_on
 
 
 @shows_progress
@@ -115,9 +120,12 @@ def sample_importance(
             weighted = Weighted(
                 drawn.log_weight.reshape(shape), np.stack(block) if blocks else None
             )
-            return Attempt(
-                (source, drawn, weighted), target, drawn.particles.points, drawn.log_weight
-            )
+            estimate = with_problems(mean_weight(weighted), source.problems)
+            if not source.normalized:
+                estimate = replace(estimate, se=math.inf)  # it is no estimate of Z
+            points, _, log_target = drawn.particles
+            found = source, drawn, weighted
+            return Attempt(found, target, points, drawn.log_weight, estimate, log_target)
 
         job, (source, drawn, weighted) = marginalized(job, names, run, attempt, proposal)
         evidence = Evidence(

@@ -11,16 +11,16 @@ import xarray as xr
 from pymc_is._budget import BudgetExhausted, current_budget
 from pymc_is._checks import check_memory
 from pymc_is._compat._arviz import Result
+from pymc_is.core._particles import NoIntegralError
 from pymc_is.core._protocols import Array, Labels, Proposal, Rng
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._codes import coded
 from pymc_is.core.errors._estimate import Estimate, warn
 from pymc_is.core.methods._automatic import Strategy
 from pymc_is.core.methods._integrability import non_integrable
-from pymc_is.core.weights._log_weights import normalize
+from pymc_is.core.weights._log_weights import ZeroWeightsError, normalize
 from pymc_is.core.weights._resampling import resample
-from pymc_is.latent._draws import LatentDraws, with_latent_draws
-from pymc_is.latent._marginal import MarginalModel
+from pymc_is.latent._draws import Completion, LatentDraws, with_latent_draws
 from pymc_is.latent._nodes import listed, refusal
 from pymc_is.model._compiled import CompiledModel, compile_model
 from pymc_is.model._log_likelihood import PointwiseLikelihood
@@ -48,6 +48,7 @@ class Job:
     global variables. `history` says what was done, and `doubts` what is wrong with the
     conditional. `states` gives the paths that go with points and their noisy log density,
     each of about `path_width` values.
+    If it `shares_copies`, neighbouring copies of a point get the same latent values, to save time.
     The `hidden` ones of the `names` are there only for the `likelihood`.
     """
 
@@ -56,18 +57,14 @@ class Job:
     labels: Labels
     prior: PriorMass
     keeps_all: bool
-    marginal: MarginalModel | None = None
+    marginal: Completion | None = None
     history: list[str] = field(default_factory=list)
     doubts: tuple[str, ...] = ()
     path_width: int = 0
     likelihood: PointwiseLikelihood | None = None
+    shares_copies: bool = False
     hidden: tuple[str, ...] = ()
     states: Callable[[Array, Array], dict[str, Array]] | None = None
-
-    @property
-    def target(self) -> CompiledModel:
-        """What the algorithm runs on."""
-        return self.marginal or self.compiled
 
     @property
     def attrs(self) -> dict[str, str]:
@@ -127,7 +124,7 @@ class Job:
             if len(non_integrable(rest, points, unknown, run.cores)):
                 flat = tuple(variable.name for variable in rest.variables)
                 return LogMass(Estimate(known.log_mass, 0.0), known.improper + flat)
-        except ValueError as error:
+        except (NoIntegralError, ZeroWeightsError) as error:
             return LogMass(
                 refusal=f"The mass of the prior of {names} could not be estimated. {error}"
             )
@@ -163,13 +160,13 @@ class Job:
         run.progress.estimate(evidence.normalizer)
         run.progress.phase("checking and building the result")
         shape, rng = weighted.log_weight.shape, run.rng()
-        flat = points.reshape(math.prod(shape), self.target.size)
+        flat = points.reshape(math.prod(shape), (self.marginal or self.compiled).size)
         rows = resample(rng, normalize(weighted.log_weight.ravel()), 1000)
         found = self.completed(run, rng, flat, log_target.ravel(), outside, rows, keys)
         values, log_jacobian, typical = found.values, found.log_jacobian, found.typical
         log_target, problems = found.log_density.reshape(shape), evidence.problems + self.doubts
         if self.marginal and found.flaw:
-            flaw = refusal(self.marginal.plan.names, found.flaw)
+            flaw = refusal(self.marginal.names, found.flaw)
             problems += (coded("latent_integral", f"{flaw} Use latent=()."),)
         self._warn_of_size(values)
         problems += self.problems(typical, run.cores)
@@ -207,6 +204,9 @@ class Job:
         keys: Array | None = None,
     ) -> LatentDraws:
         """Return every kept variable at ``(n, size)`` points, and the whole `typical` rows."""
+        if self.marginal and self.shares_copies:
+            is_first = np.r_[True, (points[1:] != points[:-1]).any(axis=1)]
+            keys = self.marginal.draw_keys(points[is_first], rng)[np.cumsum(is_first) - 1]
         if self.marginal:
             return with_latent_draws(
                 self.marginal, self.own_scale, points, outside, typical, rng, run.cores, keys

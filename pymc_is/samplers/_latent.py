@@ -1,52 +1,32 @@
-"""Run an algorithm on a model's global variables alone if that holds up, and else on all."""
+"""The keyword `latent`, and the ways to integrate variables out that follow from it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-
-from pymc_is._budget import BudgetExhausted
-from pymc_is.core._protocols import Array, Proposal, Rng
-from pymc_is.core.errors._codes import coded
+from pymc_is.core._protocols import Proposal
 from pymc_is.core.methods._automatic import OnlyMode
-from pymc_is.core.weights._log_weights import normalize
-from pymc_is.core.weights._resampling import resample
-from pymc_is.latent._guards import Probes, objection
 from pymc_is.latent._marginal import MarginalModel, structure_of
-from pymc_is.latent._nodes import Unsuitable, listed, refusal
+from pymc_is.latent._nodes import Unsuitable, refusal
 from pymc_is.latent._structure import FEWEST_LATENT, LatentPlan
-from pymc_is.latent._tuning import prepare, retuned
 from pymc_is.model._compiled import CompiledModel, suggest
-from pymc_is.proposals._prior import prior_proposal
 from pymc_is.proposals._resolve import covered_by, resolve_proposal
 from pymc_is.runtime._run import Run
-from pymc_is.samplers._job import Job
 
-T = TypeVar("T")
 Latent: TypeAlias = str | Sequence[str] | None
 Names: TypeAlias = tuple[str, ...] | None
 #: A second plan is tried only if it leaves so few global coordinates. They have no gradient.
 _MOST_GLOBAL_LATER = 30
+#: A chain that may have several modes goes on a grid first, unless it has more values than this.
+_LONGEST_GRID_FIRST = 128
 
 
-class Attempt(NamedTuple, Generic[T]):
-    """What an algorithm found, the target on which it ended, and its points with their weights."""
+class Way(NamedTuple):
+    """A marginal model to try: on a grid, or about the mode. A grid may be `in_reserve`."""
 
-    found: T
-    target: CompiledModel
-    points: Array
-    log_weight: Array
-
-    def probes(self, rng: Rng) -> Probes:
-        """Return where to check the conditional."""
-        if not (self.log_weight > -np.inf).any():
-            raise Unsuitable("their integral came out as zero at every draw")
-        rows = resample(rng, normalize(self.log_weight.ravel()), 4000)
-        flat = self.points.reshape(self.log_weight.size, self.target.size)
-        return Probes.of(flat[rows], self.target.discrete)
+    marginal: MarginalModel
+    on_grid: bool = False
+    in_reserve: bool = False
 
 
 def latent_names(latent: Any, compiled: CompiledModel) -> Names:
@@ -72,7 +52,7 @@ def latent_names(latent: Any, compiled: CompiledModel) -> Names:
     return tuple(name for name in graph.sites if name in names)
 
 
-def _plans(compiled: CompiledModel, names: Names, proposal: Any) -> list[LatentPlan]:
+def latent_plans(compiled: CompiledModel, names: Names, proposal: Any) -> list[LatentPlan]:
     """List the choices of latent variables. Those that `proposal` covers stay global."""
     is_promising = compiled.size >= FEWEST_LATENT and compiled.backend == "native"
     if names == () or not (names or is_promising):
@@ -95,70 +75,53 @@ def _plans(compiled: CompiledModel, names: Names, proposal: Any) -> list[LatentP
     return []
 
 
+def ways_of(compiled: CompiledModel, plan: LatentPlan, is_given: bool) -> Iterator[Way]:
+    """Yield the ways to carry out a plan, in the order in which to try them.
+
+    Unless the plan `is_given` by the user, a grid may leave its small variables global.
+    """
+    own = MarginalModel(compiled, plan)
+    integrator = own.integrator
+    if own.is_exact:
+        yield Way(own)
+        # Rounding can spoil the factor of a location together with the values that it shifts.
+        if not is_given and (alone := structure_of(compiled).largest_alone(plan)):
+            yield Way(MarginalModel(compiled, alone))
+        return
+    is_short = integrator.method == "annealing" and integrator.start_size <= _LONGEST_GRID_FIRST
+    if is_short and not integrator.is_proved and (gridded := _for_grid(own, is_given)):
+        yield Way(gridded, on_grid=True)
+        yield Way(own)
+        return
+    if not structure_of(compiled).is_small_chain(plan) or is_given:
+        yield Way(own, in_reserve=integrator.suits_grid)
+        if gridded := _for_grid(own, is_given):
+            yield Way(gridded, on_grid=True)
+
+
+def _for_grid(marginal: MarginalModel, is_given: bool) -> MarginalModel | None:
+    if marginal.integrator.suits_grid:
+        return marginal
+    plan = None if is_given else structure_of(marginal.joint).largest_alone(marginal.plan)
+    with suppress(Unsuitable):
+        if plan and (alone := MarginalModel(marginal.joint, plan)).integrator.suits_grid:
+            return alone
+    return None
+
+
+def needs_padding(compiled: CompiledModel) -> bool:
+    """Say whether a model is all blocks or chains, which may have several modes, and no more."""
+    if compiled.size < FEWEST_LATENT or compiled.backend != "native" or compiled.is_concave:
+        return False
+    try:
+        return structure_of(compiled).lacks_only_a_global()
+    except Unsuitable:
+        return False
+
+
 def proposal_on(spec: Any, target: CompiledModel, mode: OnlyMode | None, run: Run) -> Proposal:
     """Resolve a proposal for one attempt."""
     is_laplace = isinstance(spec, str) and spec == "laplace"
     if is_laplace and not mode and isinstance(target, MarginalModel) and not target.plan.discrete:
         raise Unsuitable("the other variables then have no single peak for proposal='laplace'")
     return resolve_proposal(spec, target, run, mode)
-
-
-def marginalized(
-    job: Job,
-    names: Names,
-    run: Run,
-    attempt: Callable[[CompiledModel, OnlyMode | None], Attempt[T]],
-    proposal: Any = "adaptive",
-    *,
-    exact: bool = False,
-    from_start: Callable[[Array], T | None] | None = None,
-) -> tuple[Job, T]:
-    """Return what `attempt` finds on the first target that passes the checks, and its job.
-
-    A conditional that fails at the posterior draws is tuned there for one more attempt. With
-    `exact`, an estimate must have no noise, so that what is stored does not depend on its tuning.
-    Where the user gave the `names` there is no other target: a failure is an error before a run,
-    and a problem in the verdict after one. Where the integral would be laborious, `from_start` may
-    first try the whole model from a typical point, and return None if that fails.
-    """
-    for plan in _plans(job.compiled, names, proposal):
-        outcome = None
-        try:
-            rng, marginal = run.rng(), MarginalModel(job.compiled, plan)
-            if exact and not marginal.is_exact:
-                raise Unsuitable("with a checkpoint, they must be normal or discrete")
-            run.progress.phase("integrating out latent variables")
-            prepared = partial(prepare, marginal, prior_proposal(marginal, rng), rng, run.cores)
-            ready = prepared(may_hand_over=bool(from_start and not names))
-            if from_start and ready.start is not None:
-                job.history.extend(ready.history)
-                if (found := from_start(ready.start)) is not None:
-                    return job, found
-                ready = prepared()
-            for is_last in (marginal.is_exact, True):
-                job.history.extend(ready.history)
-                outcome = attempt(ready.marginal, ready.mode)
-                assert isinstance(outcome.target, MarginalModel)
-                marginal, probes = outcome.target, outcome.probes(rng)
-                if not (phrase := objection(marginal, probes, rng, run.cores)):
-                    return replace(job, marginal=marginal), outcome.found
-                if is_last:
-                    raise Unsuitable(phrase)
-                job.history.append(f"At the posterior draws, {phrase}.")
-                ready = retuned(ready, probes, rng, run.cores)
-        except BudgetExhausted as limit:
-            job.history.append(f"The work on {listed(plan.names)} was broken off by `{limit}`.")
-            if not outcome:
-                break
-            unchecked = coded("budget", f"{job.history[-1]} Their integral is not checked.")
-            return replace(job, marginal=marginal, doubts=(unchecked,)), outcome.found
-        except Unsuitable as reason:
-            job.history.append(refusal(plan.names, reason))
-            advised = f"{job.history[-1]} Name others in `latent`, or none with latent=()."
-            if names and outcome:
-                return replace(
-                    job, marginal=marginal, doubts=(coded("latent_integral", advised),)
-                ), outcome.found
-            if names:
-                raise ValueError(advised) from None
-    return job, attempt(job.compiled, None).found

@@ -28,9 +28,11 @@ from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence, read_evidence
 from pymc_is.results._particles import read_particles, weighted_groups
 from pymc_is.runtime._run import RandomSeed, Run, start_run
+from pymc_is.samplers._attempts import marginalized
+from pymc_is.samplers._audit import Attempt
 from pymc_is.samplers._display import shows_progress
 from pymc_is.samplers._job import start_job
-from pymc_is.samplers._latent import Attempt, Latent, latent_names, marginalized, proposal_on
+from pymc_is.samplers._latent import Latent, latent_names, proposal_on
 from pymc_is.samplers._smc import TemperedChains, tempered_result
 
 _INHERITED = "In the fit that was reweighted: "

@@ -24,6 +24,7 @@ from pymc_is.latent._tuning import smooth_start, tuned
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence
 from pymc_is.runtime._run import Run
+from pymc_is.samplers._audit import Attempt, audited, history_line
 from pymc_is.samplers._job import Job
 from pymc_is.selection._exploration import explore
 from pymc_is.selection._marginal_target import MarginalSubsets
@@ -70,6 +71,13 @@ def sample_collapsed(
     ):
         job.history.append(repeated(codes, "on the whole model"))
         return None
+    keys = found.points[..., -1].ravel() if target.is_noisy else None
+    points, log_weight = target.own(found.points), found.weighted.log_weight
+    outcome = Attempt(found, smooth, points, log_weight, found.normalizer, keys=keys)
+    is_sound = found.normalizer.reliable and not found.problems
+    if is_sound and (finding := audited(job.compiled, target.marginal, outcome, run)):
+        job.history.append(f"{history_line(finding)} So the whole model was sampled.")
+        return None
     places = {each.name: each.slice for each in smooth.variables}
     unit = np.cumsum(smooth.discrete) - 1
     value, se, dof = found.inclusion.value, found.inclusion.se, found.inclusion.dof
@@ -89,11 +97,11 @@ def sample_collapsed(
         run,
         Evidence("smc", found.normalizer, chain_log_z, problems, job.mass(run)),
         found.weighted,
-        target.own(found.points),
+        points,
         found.log_target,
         stages=found.stages,
         resampled=True,
-        keys=found.points[..., -1].ravel() if target.is_noisy else None,
+        keys=keys,
     )
     return CollapsedRun(idata, inclusion, log_null)
 

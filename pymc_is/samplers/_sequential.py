@@ -32,7 +32,6 @@ from pymc_is.sequential.walks._walk import SelfAvoidingWalk, WalkGrowth, walk_la
 
 
 @shows_progress
-@restarts_on_mismatch
 def sample_sequential(
     target: StepModel | SelfAvoidingWalk | SequentialTarget,
     draws: int = 2000,
@@ -149,9 +148,14 @@ def sample_sequential(
         tolerance = check_number("tolerance", tolerance, 0)
         if state_particles is not None:
             state_particles = check_count("state_particles", state_particles, 2)
-        job, filters = prepare_parameters(target, settings, state_particles, prior_potentials)
-        with start_run(chains, cores, random_seed, executor) as run:
-            return sample_parameters(job, filters, run, settings.draws, tolerance, budget)
+
+        @restarts_on_mismatch  # a restart goes on with what is left of the budget
+        def with_parameters(model: StepModel) -> Result:
+            job, filters = prepare_parameters(model, settings, state_particles, prior_potentials)
+            with start_run(chains, cores, random_seed, executor) as run:
+                return sample_parameters(job, filters, run, settings.draws, tolerance, budget)
+
+        return with_parameters(target)
     _refuse_without_parameters(
         tolerance=tolerance,
         state_particles=state_particles,
@@ -159,11 +163,24 @@ def sample_sequential(
         max_seconds=max_seconds,
         prior_potentials=prior_potentials or (),
     )
+    return _grown(target, settings, cores, random_seed, executor)
+
+
+@restarts_on_mismatch
+def _grown(
+    target: StepModel | SelfAvoidingWalk | SequentialTarget,
+    settings: SequentialSettings,
+    cores: int | None,
+    random_seed: RandomSeed,
+    executor: Any,
+) -> Result:
+    """Run a target that has no unknown parameters."""
+    resample, scheme = settings.resampling.when, settings.resampling.scheme
     settings.check_memory(0)
     growth, labels, mass = _prepare(target, settings)
     kept = labels.dims if settings.var_names is None else settings.var_names
     check_saving(kept, labels)
-    with start_run(chains, cores, random_seed, executor) as run:
+    with start_run(settings.chains, cores, random_seed, executor) as run:
         runs = run.map(lambda chain: growth(chain).run())
         rng = run.rng()
     died = [chain.died_at for chain in runs]

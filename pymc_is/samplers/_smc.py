@@ -1,8 +1,10 @@
 """Tempered sequential Monte Carlo."""
 
 import itertools
+import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +14,7 @@ from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
 from pymc_is.core._protocols import Chain, Proposal
 from pymc_is.core.errors._averages import Weighted
+from pymc_is.core.errors._estimate import with_problems
 from pymc_is.core.methods._automatic import OnlyMode
 from pymc_is.core.methods._missed_mass import missed_mass_problems
 from pymc_is.core.methods._support import reaching
@@ -24,9 +27,11 @@ from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence
 from pymc_is.runtime._checkpoint import Checkpoint
 from pymc_is.runtime._run import RandomSeed, Run, seed_sequence, start_run
+from pymc_is.samplers._attempts import marginalized
+from pymc_is.samplers._audit import Attempt
 from pymc_is.samplers._display import shows_progress
 from pymc_is.samplers._job import Job, start_job
-from pymc_is.samplers._latent import Attempt, Latent, latent_names, marginalized, proposal_on
+from pymc_is.samplers._latent import Latent, latent_names, proposal_on
 
 
 @shows_progress
@@ -185,7 +190,12 @@ class TemperedChains(NamedTuple):
         """Return these runs as an attempt on `target`."""
         points = np.stack([each.particles.points for each in self.runs])
         log_z = np.array([[each.log_z] for each in self.runs])
-        return Attempt(self, target, points, np.broadcast_to(log_z, points.shape[:2]))
+        log_target = np.stack([each.particles.log_target for each in self.runs])
+        estimate = with_problems(pool_runs(self.runs), self.start.problems + self.problems)
+        if not self.start.normalized:
+            estimate = replace(estimate, se=math.inf)  # it is no estimate of Z
+        log_weight = np.broadcast_to(log_z, log_target.shape)
+        return Attempt(self, target, points, log_weight, estimate, log_target)
 
 
 def tempered_result(

@@ -19,6 +19,7 @@ from pymc_is.compiler._threads import share
 from pymc_is.core._protocols import Array, Chain, Rng, Runner
 from pymc_is.core.methods._allocation import Allocation
 from pymc_is.model._compiled import CompiledModel
+from pymc_is.model._reduced import ReducedModel
 from pymc_is.sequential._arrays import joined_paths
 from pymc_is.sequential._filters import FilterBatch, FilterResults, FilterSettings
 from pymc_is.sequential.step_model._model import StepModel
@@ -106,7 +107,7 @@ def journalled(runner: Runner) -> Iterator[JournalRunner]:
 class FilterTarget(CompiledModel):
     """The model of the priors, with one more term: the log of a filter's likelihood.
 
-    If the `settings` give a number of particles, the `allocation` can be no other.
+    Some of the priors' variables may be pinned. If the `settings` give a number of particles, the `allocation` can be no other.
     """
 
     has_gradient = is_concave = False
@@ -160,10 +161,18 @@ class FilterTarget(CompiledModel):
         settings = self.settings._replace(particles=_CHECKED_PARTICLES, names=())
         return self._filtered(points, settings, rng, is_strict=True).ess
 
+    def restored(self, points: Array, log_target: Array) -> tuple[Array, Array]:
+        """Return points and their log density as those of all the parameters, pinned or not."""
+        if isinstance(self._priors, ReducedModel):
+            return self._priors.restored(points, log_target, np.random.default_rng(0))
+        return points, log_target
+
     def _filtered(
         self, points: Array, settings: FilterSettings, rng: Rng, is_strict: bool = False
     ) -> FilterResults:
-        values = self._priors.constrain(points, self.step_model._parameters, double=True)
+        """Run a filter at each point of all the parameters."""
+        priors = self._priors.whole if isinstance(self._priors, ReducedModel) else self._priors
+        values = priors.constrain(points, self.step_model._parameters, double=True)
         return FilterBatch(self.step_model, values, settings, is_strict).run(rng)
 
     def terms(self, points: Array, threads: int = 1) -> Array:
@@ -183,17 +192,16 @@ class FilterTarget(CompiledModel):
         self, points: Array, terms: Array, batches: list[tuple[Array, int]], rng: Rng, threads: int
     ) -> list[_BatchRecord]:
         """Fill in the last term for each batch of rows, with its number of particles."""
+        whole = self.restored(points, np.zeros(len(points)))[0]
         entries = [
-            _BatchRecord(
-                points[rows], self.settings._replace(particles=n), int(rng.integers(2**63))
-            )
+            _BatchRecord(whole[rows], self.settings._replace(particles=n), int(rng.integers(2**63)))
             for rows, n in batches
         ]
 
         def work(index: int, _: int) -> None:
             entry, rows = entries[index], batches[index][0]
             terms[rows, -1], entry.values = self._run(entry)[:2]
-            entry.log_target = terms[rows].sum(axis=1)
+            entry.log_target = self.restored(points[rows], terms[rows].sum(axis=1))[1]
 
         share(work, len(entries), 1, threads)
         return entries

@@ -3,7 +3,7 @@
 The rules are those of exact arithmetic. Whatever they do not cover counts as not concave.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +12,17 @@ from pymc_is.compiler.tape._node import Node, compact, ordered
 
 
 class _Curvature(NamedTuple):
-    """What is known of all the elements of a node. One that is convex and concave is affine."""
+    """What is known of all the elements of a node. One that is convex and concave is affine.
+
+    A `fixed` one does not depend on the inputs. An `exponential` one is a fixed number times the
+    exponential of an affine one.
+    """
 
     convex: bool = False
     concave: bool = False
     nonnegative: bool = False
+    fixed: bool = False
+    exponential: bool = False
 
     @property
     def negated(self) -> "_Curvature":
@@ -27,15 +33,23 @@ _UNKNOWN = _Curvature()
 _CASTS = ("view", "copy", "to_f", "to_i", "to_b")
 
 
-def is_concave(outputs: Iterable[Node]) -> bool:
-    """Say whether all `outputs` are certainly concave in all the inputs together."""
+def is_concave(outputs: Iterable[Node], inputs: Collection[Node] | None = None) -> bool:
+    """Say whether all `outputs` are certainly concave in `inputs`, whatever any others are.
+
+    By default, that is in all the inputs together.
+    """
     outputs, found, truths = list(outputs), dict[Node, _Curvature](), dict[Node, bool | None]()
     for node in ordered(outputs):
         truths[node] = _truth(node, [truths[arg] for arg in node.args], found)
-        if node.op == "switch" and (truth := truths[node.args[0]]) is not None:
+        args = [found[arg] for arg in node.args]
+        if node.op == "input":
+            found[node] = _Curvature(True, True, fixed=inputs is not None and node not in inputs)
+        elif args and all(arg.fixed for arg in args):
+            found[node] = _Curvature(True, True, _is_nonnegative(node, args), True)
+        elif node.op == "switch" and (truth := truths[node.args[0]]) is not None:
             found[node] = found[node.args[1 if truth else 2]]
         else:
-            found[node] = _curvature(node, [found[arg] for arg in node.args])
+            found[node] = _curvature(node, args)
     return all(found[output].concave for output in outputs)
 
 
@@ -47,7 +61,7 @@ def _truth(node: Node, args: list[bool | None], found: dict[Node, _Curvature]) -
         x, y = node.args
         if x is y:
             return True
-        if y.op == "const" and any(found[x][:2]):
+        if y.op == "const" and any(found[x][:2]) and not found[x].fixed:
             is_beyond = np.isinf(y.attr).all() or (x.op == "exp" and not y.attr.any())
             return False if is_beyond else None
     if node.op in ("and", "mul") and node.kind != "f" and False in args:
@@ -59,24 +73,33 @@ def _truth(node: Node, args: list[bool | None], found: dict[Node, _Curvature]) -
 
 
 def _together(args: list[_Curvature]) -> _Curvature:
-    return _Curvature(*map(all, zip(*args, strict=True)))
+    return _Curvature(*map(all, zip(*(each[:3] for each in args), strict=True)))
 
 
-def _scaled(x: _Curvature, factor: Node) -> _Curvature:
-    if factor.op != "const":
+def _is_nonnegative(node: Node, args: list[_Curvature]) -> bool:
+    if node.op in ("exp", "softplus", "sigmoid", "abs", "sqrt"):
+        return True
+    if node.op in ("view", "take", "copy"):
+        return args[0].nonnegative
+    if node.op == "mul" and node.args[0] is node.args[1]:
+        return True
+    return node.op in ("add", "mul", "div") and all(each.nonnegative for each in args)
+
+
+def _scaled(x: _Curvature, factor: Node, known: _Curvature) -> _Curvature:
+    if not known.fixed:
         return _UNKNOWN
-    values = compact(factor.attr)
-    if (values >= 0).all():
-        return x
-    return x.negated if (values <= 0).all() else _together([x, x.negated])
+    if known.nonnegative:
+        return _together([x])
+    is_negative = factor.op == "const" and (compact(factor.attr) <= 0).all()
+    return x.negated if is_negative else _together([x, x.negated])
 
 
 def _curvature(node: Node, args: list[_Curvature]) -> _Curvature:
     op = node.op
     if op == "const":
-        return _Curvature(True, True, node.kind != "c" and bool((compact(node.attr) >= 0).all()))
-    if op == "input":
-        return _Curvature(True, True)
+        is_nonnegative = node.kind != "c" and bool((compact(node.attr) >= 0).all())
+        return _Curvature(True, True, is_nonnegative, True)
     if node.kind != "f" or not args:
         return _UNKNOWN
     x, is_sum = (
@@ -88,15 +111,19 @@ def _curvature(node: Node, args: list[_Curvature]) -> _Curvature:
     if op in ("neg", "sub"):
         return _together([*args[:-1], args[-1].negated])
     if op == "abs" or (op == "mul" and node.args[0] is node.args[1]):
-        return _Curvature(x.convex and (x.concave or x.nonnegative), False, True)
-    if op in ("mul", "matmul") and node.args[0].op == "const":
-        return _scaled(args[1], node.args[0])
+        is_convex = x.exponential or (x.convex and (x.concave or x.nonnegative))
+        return _Curvature(is_convex, False, True)
+    if op == "div" and x.fixed and args[1].exponential:
+        is_nonnegative = x.nonnegative and args[1].nonnegative
+        return _Curvature(is_nonnegative, False, is_nonnegative, exponential=True)
+    if op in ("mul", "matmul") and x.fixed:
+        return _scaled(args[1], node.args[0], x)
     if op in ("mul", "matmul", "div"):
-        return _scaled(x, node.args[1])
+        return _scaled(x, node.args[1], args[1])
     if op in ("exp", "softplus"):
-        return _Curvature(x.convex, False, True)
+        return _Curvature(x.convex, False, True, exponential=op == "exp" and x.convex and x.concave)
     fixed = {"switch": 0, "take": 1, "scatter": 1}.get(op)
-    if fixed is not None and node.args[fixed].op == "const":
+    if fixed is not None and args[fixed].fixed:
         return _together(args[:fixed] + args[fixed + 1 :])
-    is_solved = op == "solve_lower" and node.args[0].op == "const"
+    is_solved = op == "solve_lower" and x.fixed
     return _together([args[1], args[1].negated]) if is_solved else _UNKNOWN

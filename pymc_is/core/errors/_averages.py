@@ -14,6 +14,8 @@ from scipy import sparse
 from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MAX_PARETO_K, MIN_TERMS
 from pymc_is.core.errors._checks import (
+    CHOOSE_PROPOSAL,
+    Advice,
     chain_problems,
     heavy_tailed,
     precision_problems,
@@ -108,7 +110,7 @@ def _tail_verdict(terms: Array, deviations: Array, always: bool = True) -> tuple
     return k, heavy_tailed(k, peak, dof, n)
 
 
-def mean_weight(weighted: Weighted) -> Estimate:
+def mean_weight(weighted: Weighted, advice: Advice = CHOOSE_PROPOSAL) -> Estimate:
     """Estimate log Z from importance weights that were never resampled, and judge them."""
     log_weight = weighted.log_weight.ravel()
     weight = normalize(log_weight)
@@ -116,7 +118,7 @@ def mean_weight(weighted: Weighted) -> Estimate:
     se, dof = standard_error(_totals(weighted.labels(), deviations))
     ess = effective_size(log_weight)
     k, heavy = _tail_verdict(weight, deviations)
-    value, problems = log_mean_exp(log_weight), weight_problems(ess, k, heavy)
+    value, problems = log_mean_exp(log_weight), weight_problems(ess, k, heavy, advice)
     return Estimate(value, float(se), ess, problems, dof=float(dof), pareto_k=k, draws=len(weight))
 
 

@@ -1,6 +1,7 @@
 """The rules that decide whether an average of weighted terms can be trusted."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -19,6 +20,21 @@ from pymc_is.core._thresholds import (
 from pymc_is.core.errors._codes import coded
 
 
+class Advice(NamedTuple):
+    """What the user of a sampler can do about heavy-tailed weights, and about a low ESS."""
+
+    heavy_tail: str
+    low_ess: str
+
+
+#: For samplers whose user chose the proposal, and for those that fit their own.
+CHOOSE_PROPOSAL = Advice(
+    "Use a proposal with heavier tails, or pymc_is.sample().",
+    "Use more draws or a proposal closer to the target.",
+)
+RAISE_BUDGET = Advice(*["Raise the budget if it ran out, or else reparametrise the model."] * 2)
+
+
 def heavy_tailed(k: float, peak: float, dof: float, n: int) -> bool:
     """Say whether `n` terms have a tail that makes their standard error meaningless.
 
@@ -28,7 +44,7 @@ def heavy_tailed(k: float, peak: float, dof: float, n: int) -> bool:
     return k > MAX_PARETO_K and dof < HEAVY_TAIL_DOF and stands_out
 
 
-def weight_problems(ess: float, k: float, heavy: bool) -> tuple[str, ...]:
+def weight_problems(ess: float, k: float, heavy: bool, advice: Advice) -> tuple[str, ...]:
     """Describe what is wrong with importance weights. `heavy` comes from `heavy_tailed`."""
     problems = []
     if heavy:
@@ -36,16 +52,14 @@ def weight_problems(ess: float, k: float, heavy: bool) -> tuple[str, ...]:
             coded(
                 "heavy_tail",
                 f"The weights are heavy-tailed (Pareto k = {k:.2f}, above {MAX_PARETO_K}), so the "
-                "standard error is too low. Use a proposal with heavier tails, or "
-                "pymc_is.sample().",
+                f"standard error is too low. {advice.heavy_tail}",
             )
         )
     if ess < MIN_ESS:
         problems.append(
             coded(
                 "low_ess",
-                f"The effective sample size is only {ess:.1f}, below {MIN_ESS}. Use more draws or "
-                "a proposal closer to the target.",
+                f"The effective sample size is only {ess:.1f}, below {MIN_ESS}. {advice.low_ess}",
             )
         )
     return tuple(problems)

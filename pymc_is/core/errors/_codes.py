@@ -21,6 +21,7 @@ Code: TypeAlias = Literal[
     "improper_prior",
     "imprecise",
     "infinite_integral",
+    "invalid_draws",
     "latent_integral",
     "low_ess",
     "missed_mass",

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_is.core._protocols import Array
-from pymc_is.core.errors._checks import heavy_tailed, weight_problems
+from pymc_is.core.errors._checks import CHOOSE_PROPOSAL, Advice, heavy_tailed, weight_problems
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.weights._log_weights import normalize, scaled
 from pymc_is.core.weights._pareto import pareto_k
@@ -46,7 +46,7 @@ class WeightMoments:
         """The log of the largest weight."""
         return float(self._largest.max())
 
-    def estimate(self) -> Estimate:
+    def estimate(self, advice: Advice = CHOOSE_PROPOSAL) -> Estimate:
         """Return log Z and the verdict on the weights, with the error of independent draws."""
         normalize(self._largest)  # raises if every weight is zero
         n = self.count
@@ -59,7 +59,7 @@ class WeightMoments:
         k = pareto_k(scaled(tail)[0], self.alive)
         peak = self.alive / self._sums[0]
         ess, se = float(n / m2), math.sqrt(variance / (n - 1)) if n > 1 else math.inf
-        problems = weight_problems(ess, k, heavy_tailed(k, peak, dof, self.alive))
+        problems = weight_problems(ess, k, heavy_tailed(k, peak, dof, self.alive), advice)
         return Estimate(self.log_mean, se, ess, problems, dof=float(dof), pareto_k=k, draws=n)
 
 

@@ -15,12 +15,13 @@ from pymc_is._progress import current_progress
 from pymc_is.core._particles import Particles, WeightedDraws, batch_size, draw_weighted, weigh
 from pymc_is.core._protocols import Array, Proposal, Rng, Runner, Target
 from pymc_is.core.mixtures._defensive import DefensiveMixture
-from pymc_is.core.mixtures._fit import Sample, fit_to_pools, halves
+from pymc_is.core.mixtures._fit import Sample, fit_to_draws, fit_to_pools, halves
 from pymc_is.core.mixtures._missed_modes import with_missed_modes
 from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.mixtures._tails import with_tail_components
 from pymc_is.core.mixtures._transport import Bijection
-from pymc_is.core.smc._move_tuning import MoveTuning, TemperingSettings
+from pymc_is.core.smc._move_tuning import MoveTuning, TemperingSettings, span_of
+from pymc_is.core.smc._moves import Walkers
 from pymc_is.core.smc._path import GeometricPath
 from pymc_is.core.smc._runs import TemperedRun, is_light, temper
 from pymc_is.core.smc._tail_walk import with_walked_tails
@@ -30,6 +31,7 @@ from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, scal
 _PRIOR_RATIOS = np.array([1 / 64, 1 / 16, 1 / 4, 1, 4])
 _FIRST_LOOK = TemperingSettings(0.4, 2, (0.5, 0.75))
 _MOST_REFITS = _MOST_TAIL_ROUNDS = 3
+_SPREADING_FITS, _SPREADING_SWEEPS = 2, 3
 #: The seconds for one evaluation from which a density is too dear to spend walkers on.
 DEAR_SECONDS = 5e-5
 
@@ -103,6 +105,27 @@ def explore(target: Target, prior: Proposal, runner: Runner, effort: int = 1) ->
     settings = TemperingSettings(max_sweeps=2 + effort // 2) if effort > 1 else _FIRST_LOOK
     task = partial(temper, target, prior, n_particles, settings=settings)
     return runner.map(task, "exploring from the prior", is_light(target, n_particles))
+
+
+def spread_out(target: Target, prior: Proposal, seeds: Array, rng: Rng, threads: int) -> Explored:
+    """Move points of several regions by Markov chains, so that each fills out its own."""
+    current_progress().phase("moving into the mass that was missed")
+    path, tuning = GeometricPath(target, prior, threads), MoveTuning()
+    with np.errstate(all="ignore"):
+        particles = path.particles(seeds)
+        particles = particles.take(particles.log_target > -np.inf)
+        for _ in range(_SPREADING_FITS):
+            points = particles.points
+            mixture = fit_to_draws(
+                rng, target, points, np.full(len(points), 1 / len(points)), threads
+            )
+            walkers, span = Walkers(path, 1.0, mixture, particles), span_of(points, target.discrete)
+            for _ in range(_SPREADING_SWEEPS):
+                tuning = tuning.with_step_for(tuning.local_moves(rng, walkers, span))
+                if mixture.size:
+                    walkers.along_axis(rng)
+            particles = walkers.particles
+    return Explored.of(particles, tuning)
 
 
 def adapt(

@@ -8,8 +8,8 @@ fit, or else keeps the failure in its verdict.
 
 import math
 import time
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar, NamedTuple
 
@@ -29,6 +29,7 @@ from pymc_is.core.methods._adaptive_proposal import (
     adapt,
     as_it_is,
     explore,
+    spread_out,
 )
 from pymc_is.core.methods._best_so_far import AutomaticRun, BestSoFar, Standing
 from pymc_is.core.methods._design import Designer
@@ -44,6 +45,7 @@ from pymc_is.core.smc._move_tuning import MoveTuning
 from pymc_is.core.smc._path import GeometricPath
 from pymc_is.core.smc._runs import TemperedRun
 from pymc_is.core.smc._warm_up import warmed_up
+from pymc_is.core.weights._log_weights import log_mean_exp
 
 _EFFORTS = (1, 4, 16)
 #: Up to this dimension a fit at the mode is refined by weighting. Above it, gradients do better.
@@ -56,6 +58,8 @@ _MOST_FITS = 3
 _SCREENING = 0.02
 #: The seconds for one evaluation from which a subset of the rows is searched first.
 _MANY_ROWS = 2e-5
+#: How far a pilot's log Z may be too low, and the loosest tolerance for a small term of a sum.
+_UNDERESTIMATE, _LOOSEST = 0.3, 0.12
 
 
 class CostedTarget(NamedTuple):
@@ -69,18 +73,21 @@ class OnlyMode(NamedTuple):
     """A mixture at the one mode that a search found, and the target for each attempt from it.
 
     The mixture is in the coordinates that `maps` lead to, where the target is known to be simpler.
+    `target_for` takes the number of the attempt, from 0, and measures that target's own noise.
     """
 
     mixture: StudentTMixture
     maps: Sequence[Bijection]
-    targets: Sequence[CostedTarget]
+    target_for: Callable[[int], CostedTarget]
+    attempts: int = 1
 
 
 @dataclass
 class Strategy:
     """Estimates log Z to within `tolerance`, and keeps `draws` draws for each chain.
 
-    It obeys the current budget, and adds what it did to `history`.
+    It obeys the current budget, and adds what it did to `history`. If Z is one term of a sum, the
+    log of the terms so far is `log_others`, and a small term needs less precision and fewer draws.
     """
 
     target: Target
@@ -89,6 +96,7 @@ class Strategy:
     draws: int
     tolerance: float
     history: list[str] = field(default_factory=list)
+    log_others: float = field(default=-math.inf, kw_only=True)
     #: Whether a call of the target has such a fixed cost that all Markov chains should share it.
     _walks_together: ClassVar[bool] = False
 
@@ -113,6 +121,23 @@ class Strategy:
         self._try(self._from_start(start))
         return self._outcome() if self._is_cut or self._is_sound else None
 
+    def run_beyond(self, draws: Array, leads: Array) -> AutomaticRun:
+        """Do as `run`, given the `draws` of an earlier answer and `leads` to mass that it lacks."""
+        self._try(self._beyond(draws, leads))
+        return self._outcome()
+
+    def _beyond(self, draws: Array, leads: Array) -> Iterator[None]:
+        self._screened()
+        rng = self.runner.rng()
+        seeds = np.vstack(
+            [draws[rng.integers(len(draws), size=768)], np.resize(leads, (768, draws.shape[1]))]
+        )
+        starts = np.unique(leads, axis=0)
+        starts = starts[:: 1 + len(starts) // 32]
+        spread = spread_out(self.target, self.prior, rng.permutation(seeds), rng, self.runner.cores)
+        yield from self._from_draws(spread, starts, self.target)
+        yield from self._from_tempering(starts)
+
     def _try(self, attempts: Iterator[None]) -> None:
         try:
             for _ in attempts:
@@ -130,9 +155,11 @@ class Strategy:
         found = self._best.found._replace(
             stages=stages, nan_share=self._nan_share, is_cut=self._is_cut
         )
-        if self._has_given_up or (
-            self._best.standing and not (self._is_cut and found.estimate.problems)
-        ):
+        if self._best.standing and not (self._is_cut and found.estimate.problems):
+            return found
+        # The spread of a run that has not reached the mass says nothing of how far off it is.
+        found = found._replace(estimate=replace(found.estimate, se=math.inf))
+        if self._has_given_up:
             return found
         unchecked = coded(
             "budget",
@@ -165,6 +192,9 @@ class Strategy:
             found = survey(self.target, screened, self.runner.rng(), self.runner.cores)
             starts = found.ends
             yield from self._from_survey(found, np.mean(screened.log_weight == -np.inf) > 0.9)
+        yield from self._from_tempering(starts)
+
+    def _from_tempering(self, starts: Array) -> Iterator[None]:
         for effort in _EFFORTS:
             explored, fresh = self._tempered(effort), self.prior.draw(self.runner.rng(), 64).points
             yield from self._from_draws(explored, np.vstack([starts, fresh]), self.target)
@@ -177,7 +207,7 @@ class Strategy:
         found = f"{len(modes.shares)} mode(s)" if modes else "too many modes, or rough ones"
         self.history.append(f"A search that began on a subset of the rows found {found}.")
         if modes and len(modes.shares) == 1:
-            yield from self._from_mode(OnlyMode(modes, (), [CostedTarget(target)]))
+            yield from self._from_mode(OnlyMode(modes, (), lambda _: CostedTarget(target)))
         elif modes:
             fit = self._noted(target, as_it_is(target, modes, self.prior, self.runner))
             run, _ = self._measured(target, fit, MoveTuning(), none, True)
@@ -194,7 +224,9 @@ class Strategy:
         )
         may_chain = target.size > _MOST_WEIGHTED and target.has_gradient and not has_walls
         if found.peak and (target.seconds > DEAR_SECONDS or not may_chain):
-            yield from self._from_mode(OnlyMode(found.peak.mixture, (), [CostedTarget(target)]))
+            yield from self._from_mode(
+                OnlyMode(found.peak.mixture, (), lambda _: CostedTarget(target))
+            )
         if may_chain and not found.is_layered:
             yield from self._from_chains(found.top, None if found.peak else found.ends)
 
@@ -240,9 +272,10 @@ class Strategy:
     def _from_mode(self, mode: OnlyMode) -> Iterator[None]:
         weighting = IteratedWeighting(mode.mixture, mode.maps, self.runner)
         none = np.empty((0, self.target.size))
-        for effort, (target, noise) in enumerate(mode.targets, 1):
+        for effort in range(1, mode.attempts + 1):
+            target, noise = mode.target_for(effort - 1)
             if effort > 1:
-                is_harder = target.seconds > mode.targets[effort - 2].target.seconds
+                is_harder = target.seconds > mode.target_for(effort - 2).target.seconds
                 how = "a more precise integral" if is_harder else "more draws"
                 self.history.append(f"Tried again, with {how}.")
             # The first failure is more often that of a fit to few draws than that of the noise.
@@ -296,6 +329,14 @@ class Strategy:
         self._best.offer_draws(target, fit.pilot)
         return fit
 
+    def _needs(self, pilot: WeightedDraws) -> tuple[float, int]:
+        """Return the tolerance and the draws in all, for a term of the size that a pilot shows."""
+        log_z, share = log_mean_exp(pilot.log_weight) + _UNDERESTIMATE, 1.0
+        if self.log_others > -math.inf:
+            share = max(math.exp(log_z - np.logaddexp(log_z, self.log_others)), 1e-6)
+        tolerance = max(min(self.tolerance / math.sqrt(share), _LOOSEST), self.tolerance)
+        return tolerance, math.ceil(share * self.draws * self.runner.chains)
+
     def _measured(
         self,
         target: Target,
@@ -306,7 +347,7 @@ class Strategy:
         noise: float = 0.0,
     ) -> tuple[TwoSided, Estimate]:
         """Run pilots, and then the run that they call for, unless a new fit would serve better."""
-        designer = Designer(target, fit, self.tolerance, self.draws * self.runner.chains)
+        designer = Designer(target, fit, *self._needs(fit.pilot))
         plan, finals = designer.first(tuning, fit.seconds), 0
         for _ in range(_MOST_RUNS):
             began, self._most_error = time.monotonic(), designer.most_error(plan.design)

@@ -14,6 +14,7 @@ from pymc_is.core._particles import WeightedDraws
 from pymc_is.core._protocols import Array, Runner, Target
 from pymc_is.core._thresholds import MAX_NOISE, MAX_PARETO_K, MAX_SHORTFALL_ODDS, SHORTFALL_Z
 from pymc_is.core.errors._averages import Weighted, mean_weight
+from pymc_is.core.errors._checks import RAISE_BUDGET
 from pymc_is.core.errors._codes import coded
 from pymc_is.core.errors._estimate import Estimate, with_problems
 from pymc_is.core.methods._two_sided import OwnWeights, TwoSided
@@ -51,6 +52,19 @@ class Standing(IntEnum):
     FINAL = 2
 
 
+def _is_better(new: Estimate, standing: Standing, old: Estimate, old_standing: Standing) -> bool:
+    """Rank by standing, verdict and error, unless the new estimate has found more mass.
+
+    A final run outranks a pilot whatever their verdicts, as it had more draws to see a fault in.
+    """
+    margin = SHORTFALL_Z * (new.se + old.se)
+    if new.value > old.value + margin:
+        return True
+    if standing is old_standing is Standing.UNCHECKED:
+        return new.se < old.se and new.value >= old.value - margin
+    return (standing, new.reliable, -new.se) >= (old_standing, old.reliable, -old.se)
+
+
 class BestSoFar:
     """Keeps the best of the estimates that it is offered, with `draws` draws for each chain.
 
@@ -64,23 +78,26 @@ class BestSoFar:
         self.standing = Standing.UNCHECKED
 
     def _offer(self, found: AutomaticRun, standing: Standing = Standing.UNCHECKED) -> None:
-        if self.found and not standing:
-            old, new = self.found.estimate, found.estimate
-            is_higher = new.value - SHORTFALL_Z * new.se > old.value + SHORTFALL_Z * old.se
-            is_lower = new.value + SHORTFALL_Z * new.se < old.value - SHORTFALL_Z * old.se
-            if not is_higher and (self.standing or is_lower or new.se >= old.se):
-                return
-        self.found, self.standing = found, standing
-        current_progress().estimate(found.estimate)
+        if self.found is None or _is_better(
+            found.estimate, standing, self.found.estimate, self.standing
+        ):
+            self.found, self.standing = found, standing
+            current_progress().estimate(found.estimate)
 
-    def offer_draws(self, target: Target, drawn: WeightedDraws, is_prior: bool = False) -> None:
-        """Offer plain importance sampling."""
+    def offer_draws(
+        self,
+        target: Target,
+        drawn: WeightedDraws,
+        is_prior: bool = False,
+        standing: Standing = Standing.UNCHECKED,
+    ) -> Estimate:
+        """Offer plain importance sampling, and return its estimate."""
         log_weight, rng = drawn.log_weight, self._runner.rng()
         if not (log_weight > -np.inf).any():
-            return
+            return Estimate(-math.inf, math.inf)
         if is_prior:
             self._raise_floor(log_mean_exp(log_weight) - math.log(MAX_SHORTFALL_ODDS))
-        estimate = mean_weight(Weighted(log_weight[None]))
+        estimate = mean_weight(Weighted(log_weight[None]), RAISE_BUDGET)
         reservoirs = [Reservoir(self._draws) for _ in range(self._runner.chains)]
         for reservoir in reservoirs:
             reservoir.add(rng, drawn.particles, log_weight)
@@ -88,7 +105,9 @@ class BestSoFar:
         order, chains = rng.permutation(len(log_weight)), len(reservoirs)
         rows = np.resize(order, (chains, max(len(order) // chains, 1)))
         kept = [OwnWeights(WeightedDraws.joined([drawn], each)) for each in rows]
-        self._offer(AutomaticRun("importance", estimate, estimate, target, log_z, reservoirs, kept))
+        found = AutomaticRun("importance", estimate, estimate, target, log_z, reservoirs, kept)
+        self._offer(found, standing)
+        return estimate
 
     def offer_tempering(self, target: Target, runs: list[TemperedRun]) -> Estimate:
         """Offer runs from the prior, one for each chain or for all, and return their estimate."""

@@ -6,8 +6,8 @@ rays from the particles. If it falls no faster than one over the distance, the i
 
 import numpy as np
 
-from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Target
+from pymc_is.core._rounding import resolved_log_density
 from pymc_is.core._thresholds import MIN_DECAY_POWER
 from pymc_is.core.mixtures._covariance import diagonal
 from pymc_is.core.mixtures._mode_search import ModeSearch
@@ -57,7 +57,7 @@ def _persists(target: Target, starts: Array, ray: Array, threads: int) -> bool:
     """Say whether density times distance fails to fall, far out along either end of `ray`."""
     lengths = np.array([0, 0.25, 1, -0.25, -1])
     points = starts + lengths[:, None, None] * ray
-    log_p = finite_or_zero(target.terms(points.reshape(-1, len(ray)), threads).sum(axis=1))
+    log_p = resolved_log_density(target, points.reshape(-1, len(ray)), threads)
     log_p = log_p.reshape(len(lengths), -1)
     near, far = log_p[1::2], log_p[2::2]
     steady = (far > log_p[0] - 1e4) & (far - near > -MIN_DECAY_POWER * np.log(4))

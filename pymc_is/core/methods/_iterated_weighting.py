@@ -68,7 +68,7 @@ class IteratedWeighting:
         target: Target,
         noise: float,
         effort: int,
-        observe: Callable[[WeightedDraws], None] = lambda pilot: None,
+        observe: Callable[[WeightedDraws], object] = lambda pilot: None,
     ) -> Adapted:
         """Refit until a pilot is good, or has twice failed to improve.
 

@@ -19,11 +19,11 @@ from pymc_is._budget import BudgetExhausted, current_budget
 from pymc_is._progress import current_progress
 from pymc_is.core._particles import Particles, draw_weighted
 from pymc_is.core._protocols import Array, Chain
-from pymc_is.core._thresholds import MAX_INNER_VARIANCE
+from pymc_is.core._thresholds import MAX_INNER_VARIANCE, MIN_ESS
 from pymc_is.core.methods._adaptive_proposal import Adapted, Explored, adapt, timed_pilot
 from pymc_is.core.methods._allocation import BULK_AIM, Noise, NoisyTarget, measure_noise
 from pymc_is.core.methods._automatic import OnlyMode, Strategy
-from pymc_is.core.methods._best_so_far import AutomaticRun
+from pymc_is.core.methods._best_so_far import AutomaticRun, Standing
 from pymc_is.core.methods._iterated_weighting import IteratedWeighting
 from pymc_is.core.smc._move_tuning import MoveTuning, TemperingSettings
 from pymc_is.core.smc._runs import temper
@@ -32,8 +32,8 @@ from pymc_is.core.weights._resampling import resample
 
 #: The variance above which an exploration is made again, and at which it then is.
 _MISLEADING, _EXPLORING = 16.0, 3.0
-#: The evaluations that a budget must leave time for, and the draws that first try the prior.
-_FEWEST_EVALUATIONS, _SCREENED = 4000, 256
+#: The draws that first try the prior, and the seconds that may go on more draws than are needed.
+_SCREENED, _LEISURE = 256, 1.0
 #: The most changes of the particles in one tuning.
 _MOST_CHANGES = 10
 _ROUGH = TemperingSettings(0.4, 1, (0.8, 0.9))
@@ -47,6 +47,8 @@ class PseudoMarginalStrategy(Strategy):
     fewest: int = 1
     _noises: list[Noise] = field(default_factory=list)
     _walks_together = True
+    #: The evaluations that a budget must leave time for.
+    _fewest_evaluations = 4000
 
     @property
     def _is_sound(self) -> bool:
@@ -81,6 +83,8 @@ class PseudoMarginalStrategy(Strategy):
                 draws = run.draws
                 if not self._is_cut:
                     noise = self._measure(draws.points, found.se)
+                    if not noise.is_tolerable:  # any run with less noise is to take its place
+                        self._best.standing = min(self._best.standing, Standing.PILOT)
                 yield
                 if "missed_mass" in found.codes:
                     break
@@ -147,7 +151,7 @@ class PseudoMarginalStrategy(Strategy):
 
     def _affordable(self, seconds: float) -> int:
         """Return the most particles with which a short run would fit in the time that is left."""
-        most = current_budget().seconds_left / seconds / _FEWEST_EVALUATIONS
+        most = current_budget().seconds_left / seconds / self._fewest_evaluations
         return int(np.clip(most, self.fewest, self.target.allocation.most))
 
     def _tuned(self, draws: Array, noise: Noise, aim: float | None = None) -> Noise:
@@ -178,3 +182,35 @@ class PseudoMarginalStrategy(Strategy):
         if self.history[-1] != line:
             self.history.append(line)
         return noise
+
+
+class AveragingStrategy(PseudoMarginalStrategy):
+    """For a likelihood with no unknown parameter, whose estimates need only be averaged."""
+
+    _fewest_evaluations = 500
+
+    def _attempts(self, mode: OnlyMode | None, is_searched: bool) -> Iterator[None]:
+        self._reach_the_data()
+        points = self.prior.draw(self.runner.rng(), _SCREENED).points
+        noise = self._tuned(points, self._measure(points, self.tolerance), BULK_AIM)
+        if not noise.is_tolerable:
+            self._has_given_up = True
+            return
+        pilot, seconds = timed_pilot(
+            self.target, self.prior, self.runner.rng(), 64, self.runner.cores
+        )
+        self._best.offer_draws(self.target, pilot)
+        tolerance, kept = self._needs(pilot)
+        count = max(2 * math.expm1(noise.bulk) / tolerance**2, 2 * MIN_ESS * math.exp(noise.bulk))
+        count, self._most_error = max(count, min(kept, _LEISURE / self.target.seconds)), tolerance
+        for _ in range(3):
+            budget = current_budget()
+            affordable = 0.9 * min(budget.left, budget.seconds_left / seconds)
+            self._is_cut, draws = affordable < count, int(max(min(count, affordable), 64))
+            drawn = draw_weighted(
+                self.target, self.prior, self.runner.rng(), draws, self.runner.cores
+            )
+            estimate = self._best.offer_draws(self.target, drawn, standing=Standing.FINAL)
+            self.history.append(f"Averaged {draws:,} filters, for log Z = {estimate._rounded()}.")
+            yield
+            count *= 3

@@ -27,6 +27,7 @@ import numpy as np
 from pymc_is._budget import current_budget
 from pymc_is.core._particles import Particles, WeightedDraws, batch_size, weigh
 from pymc_is.core._protocols import Array, Chain, Proposal, Rng, Runner, Target
+from pymc_is.core.errors._checks import RAISE_BUDGET
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.errors._ratio import Ratio, ratio_of_sides
 from pymc_is.core.errors._streaming import WeightMoments
@@ -252,7 +253,10 @@ def two_sided(
     for each in drawn:
         plain.absorb(each.plain)
         truncated.absorb(each.truncated)
-    weights, pools = plain.estimate(), [start for each in drawn for start in each.starts]
+    weights, pools = (
+        plain.estimate(RAISE_BUDGET),
+        [start for each in drawn for start in each.starts],
+    )
     starts, group = _starts(rng, sides, pools, known, plain.log_largest, runner.cores)
 
     before, remembered = current_budget().spent, max(8, math.ceil(2 * kept * chains / len(group)))

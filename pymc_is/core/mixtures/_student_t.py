@@ -98,6 +98,11 @@ class StudentTMixture(Proposal):
     discrete: Array
     noncentring: Noncentring = CENTRED
 
+    def __post_init__(self) -> None:
+        continuous = len(self.discrete) - np.count_nonzero(self.discrete)
+        if any(len(each.mean) != continuous for each in self.components):
+            raise TypeError("A component must span the continuous coordinates, and no others.")
+
     @property
     def size(self) -> int:
         """The number of continuous coordinates."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_is.core._particles import Particles, batch_size, weighted_batches
+from pymc_is.core._particles import NoIntegralError, Particles, batch_size, weighted_batches
 from pymc_is.core._protocols import Array, Chain, Proposal, Rng, Target
 from pymc_is.core.mixtures._fit import halves
 from pymc_is.core.smc._move_tuning import (
@@ -81,7 +81,7 @@ class AdaptiveKernel:
             tuning, temperature=state.temperature, stalled=crawling * (tuning.stalled + 1)
         )
         if tuning.stage >= _MOST_STAGES or tuning.stalled >= _MOST_STALLED:
-            raise ValueError(
+            raise NoIntegralError(
                 f"Tempering is stuck at {state.temperature:.3g} after {tuning.stage} stages. "
                 "The target may have no finite integral; if it has, start from a closer proposal."
             )

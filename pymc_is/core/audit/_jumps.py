@@ -1,0 +1,258 @@
+"""Metropolis proposals that jump, each with a feature of the points that shows where it leads.
+
+A jump is a bijection, which may be chosen at random, or fresh draws from the prior. For draws of the
+true posterior, the mean of the Metropolis ratio over the jumps that end in a region is then at most
+that region's mass.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is.core._protocols import Array, Rng
+from pymc_is.core.audit._subject import AuditedModel, AuditedVariable, Panel
+from pymc_is.core.mixtures._covariance import diagonal
+from pymc_is.core.mixtures._mode_search import ModeSearch
+
+#: A variable with more coordinates than this is left to the scouts, element by element.
+_FEW = 8
+#: The most values that are tried of a discrete coordinate, and the most climbs after such a jump.
+_MOST_VALUES, _MOST_CLIMBS, _CLIMB_ROUNDS = 12, 6, 100
+#: The most that the log of a scale is lowered, and raised.
+_SHRINKAGE, _GROWTH = 16.0, 3.0
+#: A variable's spread is its parent to one of these powers: an sd, a variance or a precision.
+_POWERS = (1.0, 0.5, -0.5)
+#: The least spread, relative to the values, at which floats still hold a variable's shape.
+_RESOLUTION = 1e-11
+_MOST_PAIRS, _CUTS = 10, 6
+
+
+class Jump(NamedTuple):
+    """`move` gives new points and the log Jacobian. `names` are the variables that it is about.
+
+    The terms `redrawn` are those of variables that it draws from the prior, and so cancel.
+    """
+
+    names: tuple[str, ...]
+    move: Callable[[Rng, Array], tuple[Array, Array | float]]
+    feature: Callable[[Array], Array]
+    redrawn: tuple[int, ...] = ()
+
+
+def _coordinate(column: int) -> Callable[[Array], Array]:
+    return lambda points: points[:, column]
+
+
+def _along(step: Array, spread: Array) -> Callable[[Array], Array]:
+    """Return the projection that best tells points from those a `step` away."""
+    columns = np.flatnonzero(step)
+    direction = step[columns] / spread[columns] ** 2
+    return lambda points: points[:, columns] @ direction
+
+
+def translation(names: tuple[str, ...], step: Array, spread: Array) -> Jump:
+    """Return the jump that adds `step` to every point."""
+    return Jump(names, lambda rng, points: (points + step, 0.0), _along(step, spread))
+
+
+def _involution(names: tuple[str, ...], apply: Callable[[Array], Array], panel: Panel) -> Jump:
+    """Return the jump by a map that is its own inverse, and keeps volume."""
+    first = panel.points[:1]
+    feature = _along((apply(first) - first)[0], panel.spread())
+    return Jump(names, lambda rng, points: (apply(points), 0.0), feature)
+
+
+def _are_plain(model: AuditedModel, variable: AuditedVariable) -> bool:
+    """Say whether the coordinates of a variable are its own values, and continuous."""
+    target, columns = model.target, variable.columns
+    return len(columns) > 0 and not (target.discrete | target.transformed)[columns].any()
+
+
+def other_values(
+    model: AuditedModel, panel: Panel, prior: Array, may_climb: bool
+) -> Iterator[Jump]:
+    """Yield jumps to the other values of each small discrete variable.
+
+    The variables that depend on it may be drawn afresh. For a value that the answer lacks, the
+    continuous ones may instead follow it, by the step between two climbs.
+    """
+    target, spread = model.target, panel.spread()
+    climbs = _MOST_CLIMBS if may_climb else 0
+    for variable in model.variables:
+        if len(variable.columns) > _FEW:
+            continue
+        for column in variable.columns[target.discrete[variable.columns]]:
+            seen, counts = np.unique(panel.points[:, column], return_counts=True)
+            usual = seen[counts.argmax()]
+            start = panel.points[(panel.points[:, column] == usual).argmax()]
+            values = np.setdiff1d(prior[:, column], [usual])
+            values = values[np.argsort(np.abs(values - usual), kind="stable")]
+            for value in values[np.unique(_thinned(len(values)))]:
+                step = (value - usual) * (np.arange(target.size) == column)
+                plain = translation((variable.name,), step, spread)
+                yield plain
+                if variable.descendants:
+                    yield _with_fresh_descendants(model, variable, plain)
+                if climbs and value not in seen:
+                    climbs -= 1
+                    followed = _followed(model, start, step, spread)
+                    yield translation(plain.names, followed, spread)._replace(feature=plain.feature)
+
+
+def _thinned(count: int) -> Array:
+    """Choose places among so many: all of the first few, and ever fewer of the later."""
+    if count <= _MOST_VALUES:
+        return np.arange(count)
+    return np.geomspace(1, count, _MOST_VALUES).astype(int) - 1
+
+
+def _with_fresh_descendants(model: AuditedModel, variable: AuditedVariable, jump: Jump) -> Jump:
+    def move(rng: Rng, points: Array) -> tuple[Array, Array | float]:
+        moved, log_jacobian = jump.move(rng, points)
+        fresh = model.redrawn(rng, moved, variable.descendants)
+        return (points, -np.inf) if fresh is None else (fresh, log_jacobian)
+
+    return jump._replace(move=move, redrawn=variable.descendants)
+
+
+def _followed(model: AuditedModel, start: Array, step: Array, spread: Array) -> Array:
+    """Return `step`, plus what it moves the peak of the plain coordinates by.
+
+    Scales stay as they are, since a climb in them runs down a funnel.
+    """
+    free = ~(model.target.discrete | model.target.transformed)
+    if not free.any() or (free.sum() > _FEW and not model.target.has_gradient):
+        return step
+    search = ModeSearch(model.target, free=free)
+    ends = search.maximize(np.array([start, start + step]), diagonal(spread[free]), _CLIMB_ROUNDS)[
+        0
+    ]
+    return ends[1] - ends[0] if len(ends) == 2 else step
+
+
+def rescalings(model: AuditedModel) -> Iterator[Jump]:
+    """Yield jumps of each scale, mostly towards zero: alone, and with the spread of its children."""
+    target = model.target
+    for variable in model.variables:
+        columns = variable.columns
+        if not 0 < len(columns) <= _FEW or not target.transformed[columns].all():
+            continue
+        children = [model.variables[place] for place in variable.descendants]
+        children = [each.columns for each in children if _are_plain(model, each)]
+        for column in columns:
+            move = partial(_rescaled, column, (), 1.0, False)
+            yield Jump((variable.name,), move, _coordinate(column))
+        for child in children if len(columns) == 1 else ():
+            for power in _POWERS:
+                for about_mean in (True, False):
+                    move = partial(_rescaled, columns[0], child, power, about_mean)
+                    yield Jump((variable.name,), move, _coordinate(columns[0]))
+
+
+def _rescaled(
+    column: int, child: Sequence[int], power: float, about_mean: bool, rng: Rng, points: Array
+) -> tuple[Array, Array | float]:
+    """Change a log scale, and stretch its `child` by the same factor about zero or its mean."""
+    is_down = rng.random(len(points)) < 0.8
+    change = np.where(is_down, -(_SHRINKAGE ** rng.random(len(points))), 0.0)
+    change += np.where(is_down, 0.0, _GROWTH * rng.random(len(points)))
+    moved = points.copy()
+    moved[:, column] += np.sign(power) * change
+    if not len(child):
+        return moved, 0.0
+    log_factor = abs(power) * change
+    centre = points[:, child].mean(axis=1, keepdims=True) * about_mean
+    offsets = (points[:, child] - centre) * np.exp(log_factor)[:, None]
+    moved[:, child] = centre + offsets
+    is_resolved = np.abs(offsets).mean(axis=1) >= _RESOLUTION * np.abs(centre[:, 0])
+    return moved, np.where(is_resolved, (len(child) - about_mean) * log_factor, -np.inf)
+
+
+def reflections(model: AuditedModel, panel: Panel) -> Iterator[Jump]:
+    """Yield changes of sign: of a variable, of two, of all, and of a long one from some place on."""
+    plain = [each for each in model.variables if _are_plain(model, each)]
+    largest = sorted(plain, key=lambda each: -len(each.columns))
+    groups: list[Sequence[AuditedVariable]] = [[each] for each in largest[:_MOST_PAIRS]]
+    groups += list(combinations(largest[:_MOST_PAIRS], 2))[:_MOST_PAIRS]
+    if len(plain) > 2:
+        groups.append(plain)
+    for group in groups:
+        columns = np.concatenate([each.columns for each in group])
+        yield _involution(tuple(each.name for each in group), partial(_negated, columns), panel)
+    for variable in largest[:1]:
+        cuts = np.unique(np.arange(1, _CUTS + 1) * len(variable.columns) // (_CUTS + 1))
+        for cut in cuts[cuts > 0]:
+            yield _involution((variable.name,), partial(_negated, variable.columns[cut:]), panel)
+
+
+def _negated(columns: Array, points: Array) -> Array:
+    moved = points.copy()
+    moved[:, columns] *= -1
+    return moved
+
+
+def relabellings(model: AuditedModel, panel: Panel) -> Iterator[Jump]:
+    """Yield swaps of two components, in all the variables that have equally few."""
+    target = model.target
+    smooth = [each for each in model.variables if not target.discrete[each.columns].any()]
+    for count in sorted({each.shape[-1] for each in smooth if each.shape} & {*range(2, _FEW + 1)}):
+        alike = [each for each in smooth if each.shape[-1:] == (count,) and len(each.columns)]
+        names = tuple(each.name for each in alike)
+        for pair in list(combinations(range(count), 2))[:_MOST_PAIRS] if alike else ():
+            yield _involution(names, partial(_swapped, alike, target.discrete, pair), panel)
+
+
+def _swapped(
+    variables: Sequence[AuditedVariable], discrete: Array, pair: tuple[int, int], points: Array
+) -> Array:
+    """Swap two places on the last axis, and the two labels wherever a discrete value is one."""
+    moved, (first, second) = points.copy(), pair
+    for _, columns, shape, _ in variables:
+        rows = int(np.prod(shape[:-1]))
+        if len(columns) not in (rows * shape[-1], rows * (shape[-1] - 1)):
+            continue
+        table = points[:, columns].reshape(len(points), rows, -1)
+        width = table.shape[-1]
+        if width < shape[-1]:  # a simplex, whose last log ratio is minus the sum of the others
+            table = np.concatenate([table, -table.sum(axis=-1, keepdims=True)], axis=-1)
+        table[..., [first, second]] = table[..., [second, first]]
+        moved[:, columns] = table[..., :width].reshape(len(points), -1)
+    labels = points[:, discrete]
+    moved[:, discrete] = np.select([labels == first, labels == second], [second, first], labels)
+    return moved
+
+
+def local_steps(model: AuditedModel, panel: Panel) -> Iterator[Jump]:
+    """Yield short moves, under which draws of the wrong place or spread drift.
+
+    A scalar takes a step, and a larger variable is stretched about the mean of the draws.
+    """
+    mean, spread = panel.points.mean(axis=0), panel.spread()
+    for name, columns, _, _ in model.variables:
+        if not len(columns) or model.target.discrete[columns].any():
+            continue
+        if len(columns) == 1:
+            yield Jump((name,), partial(_stepped, columns[0], spread), _coordinate(columns[0]))
+        else:
+            radius = partial(_radius, columns, mean[columns], spread[columns])
+            yield Jump((name,), partial(_stretched, columns, mean[columns]), radius)
+
+
+def _stepped(column: int, spread: Array, rng: Rng, points: Array) -> tuple[Array, float]:
+    moved = points.copy()
+    moved[:, column] += spread[column] * rng.standard_cauchy(len(points)).clip(-30, 30)
+    return moved, 0.0
+
+
+def _stretched(columns: Array, centre: Array, rng: Rng, points: Array) -> tuple[Array, Array]:
+    log_factor = rng.normal(0, len(columns) ** -0.5, len(points))
+    moved = points.copy()
+    moved[:, columns] = centre + (points[:, columns] - centre) * np.exp(log_factor)[:, None]
+    return moved, len(columns) * log_factor
+
+
+def _radius(columns: Array, centre: Array, spread: Array, points: Array) -> Array:
+    return np.square((points[:, columns] - centre) / spread).sum(axis=1)

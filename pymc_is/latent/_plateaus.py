@@ -1,0 +1,83 @@
+"""Carry the integral on to scales that are too small for floating point.
+
+Under a vague prior, much of the posterior can lie where a scale is 1e-20 of the values that it
+spreads. No float holds such offsets, and the integral breaks down there. But long before that it has
+stopped changing. So beyond a limit on that plateau, it is taken at the limit.
+"""
+
+import numpy as np
+
+from pymc_is.core._particles import finite_or_zero
+from pymc_is.core._protocols import Array, Rng
+from pymc_is.core._thresholds import MAX_PLATEAU_SLOPE
+from pymc_is.latent._marginal import MarginalModel
+
+#: The distances along an axis that are tried, and the one that shows whether it is worth trying.
+_DISTANCES = np.r_[np.arange(0.0, 40, 1.5), np.geomspace(40, 1600, 12)]
+_GLANCE = 10.0
+#: How far the log density may have fallen there, and where the integral breaks down, to matter.
+_GLANCE_FALL, _NEGLIGIBLE_FALL = 7.5, 12.0
+#: A change of the log integral that ends a plateau, and the fewest steps in one.
+_BREAK, _FEWEST_STEPS = 0.05, 2
+
+
+def with_plateaus(marginal: MarginalModel, point: Array, rng: Rng, threads: int) -> MarginalModel:
+    """Return the model with a limit on each axis from a typical `point` that needs one."""
+    axes = np.eye(marginal.size)[marginal.transformed]
+    rays = np.vstack([-axes, axes])
+    if marginal.integrator.conditional is None or not len(rays):
+        return marginal
+    terms = marginal.terms(np.vstack([point, point + _GLANCE * rays]), threads)
+    prior, whole = terms[:, :-1].sum(axis=1), terms.sum(axis=1)
+    fall = np.where(np.isfinite(whole), whole[0] - whole, prior[0] - prior)[1:]
+    limits = np.full((2, marginal.size), [[-np.inf], [np.inf]])
+    for ray in rays[fall < _GLANCE_FALL]:
+        if (distance := _plateau_end(marginal, point, ray, rng, threads)) is not None:
+            column = np.abs(ray).argmax()
+            limits[int(ray[column] > 0), column] = (point + distance * ray)[column]
+    return marginal.using(limits=limits) if np.isfinite(limits).any() else marginal
+
+
+def _plateau_end(
+    marginal: MarginalModel, point: Array, ray: Array, rng: Rng, threads: int
+) -> float | None:
+    """Return how far along `ray` the integral is still flat, if rounding then hides some mass."""
+    points = point + _DISTANCES[:, None] * ray
+    first, second = (
+        marginal.terms(points, threads, np.full(len(points), key)) for key in rng.random(2)
+    )
+    integral, other = finite_or_zero(first[:, -1]), finite_or_zero(second[:, -1])
+    is_flat = np.abs(np.diff(integral)) < MAX_PLATEAU_SLOPE
+    runs = np.convolve(is_flat, np.ones(_FEWEST_STEPS, int), "valid") == _FEWEST_STEPS
+    if not runs.any():
+        return None
+    start = int(runs.argmax())
+    change = np.abs(integral - integral[start])
+    is_broken = ~(change < _BREAK) & (np.arange(len(points)) > start)
+    if not is_broken.any():
+        return None
+    broken = int(is_broken.argmax())
+    # A real feature of the likelihood is the same under both keys, and rounding is not.
+    noise = np.abs(integral - other - (integral - other)[start])[broken : broken + 2]
+    if (noise < 0.01 * _BREAK).all():
+        return None
+    prior = first[:, :-1].sum(axis=1)
+    if (
+        prior[broken - 1] + integral[start]
+        < finite_or_zero(first.sum(axis=1))[:broken].max() - _NEGLIGIBLE_FALL
+    ):
+        return None
+    last = np.flatnonzero(is_flat[:broken])[-1]
+    return float(_DISTANCES[max(last, start + 1)])
+
+
+def is_off_plateau(marginal: MarginalModel, points: Array, rng: Rng, threads: int) -> bool:
+    """Say whether the integral still changes at the limits, for those of `points` beyond them."""
+    held = marginal.held(points)
+    is_beyond = (held != points).any(axis=1)
+    if not is_beyond.any():
+        return False
+    held, keys = held[is_beyond], rng.random(is_beyond.sum())
+    inward = held + np.sign(held - points[is_beyond])
+    at_limit, inside = (marginal.terms(x, threads, keys)[:, -1] for x in (held, inward))
+    return not abs(np.sum(at_limit - inside)) < 10 * MAX_PLATEAU_SLOPE * len(points)

@@ -1,0 +1,248 @@
+"""Run an algorithm on a model's global variables, or else on all, until an answer passes the audit."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from pymc_is._budget import BudgetExhausted
+from pymc_is.core._protocols import Array, Rng
+from pymc_is.core._thresholds import SHORTFALL_Z
+from pymc_is.core.audit._audit import Finding
+from pymc_is.core.errors._codes import coded
+from pymc_is.core.methods._automatic import OnlyMode
+from pymc_is.latent._guards import objection
+from pymc_is.latent._marginal import MarginalModel
+from pymc_is.latent._nodes import Unsuitable, listed, refusal
+from pymc_is.latent._structure import LatentPlan
+from pymc_is.latent._tabulation import prepare_grid, retabulated
+from pymc_is.latent._tuning import Prepared, prepare, retuned
+from pymc_is.model._compiled import CompiledModel
+from pymc_is.proposals._prior import prior_proposal
+from pymc_is.runtime._run import Run
+from pymc_is.samplers._audit import UNCHECKED, Attempt, as_problem, audited, history_line
+from pymc_is.samplers._job import Job
+from pymc_is.samplers._latent import Names, Way, latent_plans, ways_of
+
+T = TypeVar("T")
+#: The most times that one target is tried again with the leads of an audit.
+_MOST_REPAIRS = 2
+
+
+class Repairs(NamedTuple, Generic[T]):
+    """The further starts that `sample` has.
+
+    `from_start` runs gradient chains from a typical point, and gives None if they fail. `beyond`
+    runs again from the draws of a failed answer, and from leads to the mass that it lacks.
+    """
+
+    from_start: Callable[[CompiledModel, Array], Attempt[T] | None]
+    beyond: Callable[[CompiledModel, Array, Array], Attempt[T]]
+
+
+def marginalized(
+    job: Job,
+    names: Names,
+    run: Run,
+    attempt: Callable[[CompiledModel, OnlyMode | None], Attempt[T]],
+    proposal: Any = "adaptive",
+    *,
+    exact: bool = False,
+    repairs: Repairs[T] | None = None,
+) -> tuple[Job, T]:
+    """Return what `attempt` finds on the first target that passes the checks, and its job.
+
+    With `exact`, an estimate must have no noise, so that what is stored does not depend on its
+    tuning. Where the user gave the `names` there is no other target: a failure is an error before a
+    run, and a problem in the verdict after one.
+    """
+    plans = latent_plans(job.compiled, names, proposal)
+    return _Attempts(job, run, attempt, bool(names), exact, repairs).first_sound(plans)
+
+
+@dataclass
+class _Attempts(Generic[T]):
+    """The attempts of one call, and what the failed ones have shown."""
+
+    job: Job
+    run: Run
+    attempt: Callable[[CompiledModel, OnlyMode | None], Attempt[T]]
+    is_given: bool
+    exact: bool
+    repairs: Repairs[T] | None
+
+    def __post_init__(self) -> None:
+        self._joint = self.job.compiled
+        #: Points of the whole model where mass was missed, and a lower bound on log Z.
+        self._leads, self._log_floor = np.empty((0, self._joint.size)), -math.inf
+        #: The latest answer, with the problem that it has unless it is cleared or replaced.
+        self._held: tuple[Attempt[T], str] | None = None
+        self._reason = ""
+
+    def first_sound(self, plans: list[LatentPlan]) -> tuple[Job, T]:
+        try:
+            for plan in plans:
+                if outcome := self._by_plan(plan):
+                    return self._returned(outcome)
+        except BudgetExhausted as limit:
+            self.job.history.append(
+                f"The work on {listed(plan.names)} was broken off by `{limit}`."
+            )
+            if self._held:
+                return self._returned(*self._held)
+        else:
+            if self.is_given and self._held:
+                return self._returned(*self._held)
+            if self.is_given:
+                raise ValueError(self._reason)
+        try:
+            outcome = self._jointly(is_audited=bool(plans or self.repairs))
+        except BudgetExhausted:
+            if not self._held:
+                raise
+            outcome = None
+        if outcome:
+            return self._returned(outcome)
+        assert self._held is not None
+        return self._returned(*self._held)
+
+    def _returned(self, outcome: Attempt[T], *doubts: str) -> tuple[Job, T]:
+        marginal = outcome.target if isinstance(outcome.target, MarginalModel) else None
+        return replace(self.job, marginal=marginal, doubts=doubts), outcome.found
+
+    def _by_plan(self, plan: LatentPlan) -> Attempt[T] | None:
+        try:
+            ways = ways_of(self._joint, plan, self.is_given)
+            for way in ways:
+                try:
+                    if outcome := self._by_way(way):
+                        return outcome
+                except Unsuitable as reason:
+                    self._refuse(way.marginal.names, reason, way.on_grid)
+        except Unsuitable as reason:
+            self._refuse(plan.names, reason)
+        return None
+
+    def _refuse(self, names: tuple[str, ...], reason: Unsuitable, on_grid: bool = False) -> None:
+        self.job.history.append(refusal(names, f"on a grid, {reason}" if on_grid else reason))
+        self._reason = f"{self.job.history[-1]} Name others in `latent`, or none with latent=()."
+        if self._held and self._held[1] == UNCHECKED:
+            self._held = self._held[0], coded("latent_integral", self._reason)
+
+    def _by_way(self, way: Way) -> Attempt[T] | None:
+        """Return an answer that needs no other way, or None. Raises `Unsuitable`."""
+        marginal, rng, cores = way.marginal, self.run.rng(), self.run.cores
+        if self.exact and not marginal.is_exact:
+            raise Unsuitable("with a checkpoint, they must be normal or discrete")
+        self.run.progress.phase("integrating out latent variables")
+        prior = prior_proposal(marginal, rng)
+        if way.on_grid:
+            ready = prepare_grid(marginal, prior, rng, cores, self._leads)
+        else:
+            prepared = partial(prepare, marginal, prior, rng, cores, has_grid=way.in_reserve)
+            ready = prepared(may_hand_over=bool(self.repairs) and not self.is_given)
+            if self.repairs and ready.start is not None:
+                self.job.history.extend(ready.history)
+                handed = self.repairs.from_start(self._joint, ready.start)
+                if handed and self._is_settled(handed):
+                    return handed
+                ready = prepared()
+        outcome = self._checked(ready, self.attempt, rng)
+        for _ in range(_MOST_REPAIRS):
+            if self._is_settled(outcome):
+                return outcome
+            # Only a grid can add modes of the latent variables. Without them, the globals lack one.
+            if not (len(self._leads) and (way.on_grid or marginal.integrator.is_proved)):
+                return None
+            leads, draws = self._leads[:, marginal.is_global], outcome.flat[outcome.rows(rng, 1000)]
+            if way.on_grid:
+                ready = prepare_grid(marginal, prior, rng, cores, self._leads)
+            is_new = ((leads < draws.min(axis=0)) | (leads > draws.max(axis=0))).any(axis=1)
+            if way.on_grid and is_new.mean() < 0.1:
+                outcome = self._checked(ready, self.attempt, rng)
+            elif self.repairs and marginal.size:
+                outcome = self._checked(ready, partial(self._beyond, draws, leads), rng)
+            else:
+                return None
+        return outcome if self._is_settled(outcome) else None
+
+    def _beyond(
+        self, draws: Array, leads: Array, target: CompiledModel, mode: OnlyMode | None = None
+    ) -> Attempt[T]:
+        assert self.repairs is not None
+        return self.repairs.beyond(target, draws, leads)
+
+    def _checked(
+        self,
+        ready: Prepared,
+        attempt: Callable[[CompiledModel, OnlyMode | None], Attempt[T]],
+        rng: Rng,
+    ) -> Attempt[T]:
+        """Run, and check the conditional at the draws. If it fails, tune it there for one more."""
+        for is_last in (ready.marginal.is_exact, True):
+            self.job.history.extend(ready.history)
+            outcome = attempt(ready.marginal, ready.mode)
+            self._hold(outcome, UNCHECKED)
+            marginal, probes = outcome.target, outcome.probes(rng)
+            assert isinstance(marginal, MarginalModel)
+            if not (phrase := objection(marginal, probes, rng, self.run.cores)):
+                break
+            if is_last:
+                raise Unsuitable(phrase)
+            self.job.history.append(f"At the posterior draws, {phrase}.")
+            again = retabulated if marginal.table else retuned
+            ready = again(marginal, ready.shape, probes, rng, self.run.cores)
+        return outcome
+
+    def _jointly(self, is_audited: bool) -> Attempt[T] | None:
+        outcome = self.attempt(self._joint, None)
+        if not is_audited:
+            return outcome
+        for _ in range(_MOST_REPAIRS):
+            if self._is_settled(outcome):
+                return outcome
+            if not (self.repairs and len(self._leads)):
+                return None
+            draws = outcome.flat[outcome.rows(self.run.rng(), 1000)]
+            outcome = self._beyond(draws, self._leads, self._joint)
+        return outcome if self._is_settled(outcome) else None
+
+    def _hold(self, outcome: Attempt[T], problem: str) -> None:
+        """Keep an answer to fall back on, unless it was cut short and an earlier one was not."""
+        if self._held is None or math.isfinite(outcome.estimate.se):
+            self._held = outcome, problem
+
+    def _is_settled(self, outcome: Attempt[T]) -> bool:
+        """Audit an answer, and say whether it is the one to return.
+
+        One that is flagged already needs no audit. Raises `BudgetExhausted` if it was cut short and
+        an earlier one is better.
+        """
+        estimate = outcome.estimate
+        self._hold(outcome, UNCHECKED)
+        if not estimate.reliable:
+            assert self._held is not None
+            if self._held[0] is not outcome and "budget" in estimate.codes:
+                raise BudgetExhausted("the budget")
+            return True
+        marginal = outcome.target if isinstance(outcome.target, MarginalModel) else None
+        finding = self._too_low(outcome) or audited(self._joint, marginal, outcome, self.run)
+        if finding is None:
+            return True
+        self.job.history.append(history_line(finding))
+        self._held = outcome, as_problem(finding)
+        if finding.leads is not None:
+            self._leads = np.vstack([self._leads, finding.leads])
+            # An answer that lacks mass is too low, so no later one may be lower still.
+            self._log_floor = max(self._log_floor, estimate.value - SHORTFALL_Z * estimate.se)
+        return False
+
+    def _too_low(self, outcome: Attempt[T]) -> Finding | None:
+        value, se = outcome.estimate.value, outcome.estimate.se
+        if value + SHORTFALL_Z * se >= self._log_floor:
+            return None
+        phrase = f"an earlier run gave log Z = {self._log_floor:.6g} or more, above {value:.6g}"
+        return Finding("missed_mass", phrase)

@@ -1,0 +1,59 @@
+"""Keep the drawing of latent values within `max_seconds`."""
+
+import copy
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_is._budget import Budget
+from pymc_is.core._thresholds import MIN_ESS
+from pymc_is.core.errors._codes import coded
+from pymc_is.core.methods._best_so_far import AutomaticRun
+from pymc_is.core.methods._strata import with_doubts
+from pymc_is.core.weights._reservoir import Reservoir
+from pymc_is.runtime._run import Run
+from pymc_is.samplers._job import Job
+
+#: The clock is asked only if the guessed time is within this factor of the time left.
+_CAUTION = 20
+#: The draws that are timed, and the seconds that the drawing gets even if none are left.
+_TIMED, _LEAST_SECONDS = 8, 1.0
+
+
+def in_time(job: Job, run: Run, found: AutomaticRun, budget: Budget) -> tuple[Job, AutomaticRun]:
+    """Return a run with as many distinct draws as there is time to complete, and its job."""
+    completion, size = job.marginal, found.reservoirs[0].size
+    seconds = max(budget.seconds_left, 0) + _LEAST_SECONDS
+    if completion is None or _CAUTION * run.chains * size * completion.seconds < seconds:
+        return job, found
+    points = found.reservoirs[0].ordered()[0].points
+    points = points[np.arange(_TIMED * run.cores) * size // (_TIMED * run.cores)]
+    began = time.monotonic()
+    completion.complete(points, completion.draw_keys(points, np.random.default_rng(0)), run.cores)
+    each = (time.monotonic() - began + 1e-9) / len(points)
+    count = max(int(seconds / each / run.chains), 1)
+    if count >= size:
+        return job, found
+    line = (
+        f"`max_seconds` left time to draw the latent values of only {count * run.chains:,} draws, "
+        "which are repeated."
+    )
+    job.history.append(line)
+    reservoirs = [_thinned(reservoir, count) for reservoir in found.reservoirs]
+    ess = min(found.estimate.ess, count * run.chains)
+    found = found._replace(
+        reservoirs=reservoirs, kept=(), is_plain=False, estimate=replace(found.estimate, ess=ess)
+    )
+    if count * run.chains < MIN_ESS:
+        found = with_doubts(found, [coded("budget", f"{line} Raise it.")])
+    return replace(job, shares_copies=True), found
+
+
+def _thinned(reservoir: Reservoir, count: int) -> Reservoir:
+    """Fill a reservoir with copies of `count` of its draws, evenly spaced."""
+    (particles, cluster), size = reservoir.ordered(), reservoir.size
+    rows = np.arange(size) * count // size * size // count
+    thinned = copy.copy(reservoir)
+    thinned.particles, thinned.cluster = particles.take(rows), cluster[rows]
+    return thinned
