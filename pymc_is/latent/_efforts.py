@@ -23,7 +23,7 @@ _GRIDS = {
     3: (509, 1021, 2039, 4093, 8191, 16381),
 }
 #: The most pairs of nodes in a scan of chains, and the most seconds for a point of a run on a grid.
-_SCANNED_PAIRS, _MOST_SECONDS = 2e6, 0.01
+_SCANNED_PAIRS, _MOST_SECONDS = 1e6, 0.01
 #: The most Newton steps from a start near the mode, and how much they may widen the fit.
 _NEWTON, _GROWTH = 10, 1.5
 #: Draws, stages and steps.
@@ -48,11 +48,12 @@ def efforts(marginal: MarginalModel) -> Iterator[Effort]:
         yield from (Effort(n, generator=_korobov(n, size), tolerance=0.1) for n in _LATTICES[size])
 
 
-def scanning_effort(grid: Grid) -> Effort:
-    """Return the effort with which a grid looks for modes."""
+def scanning_effort(grid: Grid, is_fine: bool) -> Effort:
+    """Return the effort with which a grid looks for modes if it `is_fine`, or else follows them."""
     if grid.is_chain:
-        return Effort(int(np.clip((_SCANNED_PAIRS / grid.size) ** 0.5, 48, 192)))
-    nodes = _GRIDS[grid.largest][-1]
+        nodes = int(np.clip((_SCANNED_PAIRS / grid.size) ** 0.5, 64, 192))
+        return Effort(nodes if is_fine else max(nodes // 3, 40))
+    nodes = _GRIDS[grid.largest][-1 if is_fine else -3]
     return Effort(nodes, generator=_korobov(nodes, grid.largest))
 
 

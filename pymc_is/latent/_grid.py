@@ -25,7 +25,7 @@ from pymc_is.latent._table import Table
 #: The values that are worked on at a time, so that they stay in the cache.
 _CACHED = 2**16
 #: The nanoseconds outside the density, for a node and for a pair of nodes.
-_NODE, _PAIR = 25.0, 5.0
+_NODE, _PAIR = 25.0, 10.0
 #: The number of the stream of random numbers, apart from those of the steps before.
 _STREAM = 1000.0
 

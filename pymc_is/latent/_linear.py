@@ -91,7 +91,8 @@ def _centred(factors: Sequence[Node], running: Node, x: Node) -> RunningSums | N
     scale = tape.switch(is_off, 1.0, scale)
     sums = placeholder(x.shape, "f")
     follows = np.r_[False, rows[1:] // length == rows[:-1] // length]
-    rise = at(sums, columns) - tape.switch(follows, at(sums, np.roll(columns, 1)), 0.0)
+    before = np.where(follows, np.roll(columns, 1), columns)  # a first step meets no other
+    rise = at(sums, columns) - tape.switch(follows, at(sums, before), 0.0)
     value = moves.combine([sums, rise / scale], lambda old, new: _set(old, columns, new))
     latest = np.searchsorted(rows, np.arange(running.size), side="right") - 1
     begun = (latest >= 0) & (rows[latest] // length == np.arange(running.size) // length)

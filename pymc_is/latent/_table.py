@@ -46,8 +46,12 @@ class Table(NamedTuple):
         within[is_last], stretch[is_last] = 1 / near - 1, stretch[is_last] / near**2
         return low + within * width, stretch
 
-    def refitted(self, mass: Array, first: "Table") -> "Table":
-        """Return the table for a marginal with this ``(cells, size)`` mass."""
+    def refitted(self, mass: Array, nodes: int, first: "Table") -> "Table":
+        """Return the table for a marginal with this ``(cells, size)`` mass.
+
+        It was measured on so many `nodes`, each of which stands for the cells about it.
+        """
+        mass = ndimage.uniform_filter1d(mass, -(-self.cells // nodes) | 1, axis=0, mode="constant")
         knots = self.knots.copy()
         for end, inner in ((0, 1), (-1, -2)):
             knots[end] = knots[inner] + _OUTREACH * (knots[end] - knots[inner])

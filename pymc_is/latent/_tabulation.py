@@ -31,9 +31,11 @@ from pymc_is.model.prior._redraw import redrawn
 #: The most turns, and the share of a turn's draws that tempering leaves effective.
 _MOST_TURNS, _ESS_FRACTION = 10, 0.25
 #: The seconds for one evaluation while the global variables are sought, and for a scan of them all.
-_SEEKING, _SCANNING = 1.5e-3, 0.1
+_SEEKING, _SCANNING = 3e-4, 0.04
 #: How much wider than its weighted draws the next proposal is, and the draws of the prior for seeds.
 _INFLATION, _SEEDS = 1.4, 64
+#: The cells of a table, and the fine scans that first fill it.
+_CELLS, _FIRST_SCANS = 192, 2
 #: Steps of the log of a scale, and the fall of the log density at which its mass ends.
 _ALONG_SCALES, _RIM_FALL = np.array([0.7, 1.4, 2.1, 3.0, 4.0, 6.0]), 5.0
 
@@ -51,7 +53,8 @@ def prepare_grid(
         points = np.vstack([points, known[:: 1 + len(known) // TRIED, marginal.is_global]])
         first = _first_table(marginal, points, known, rng, threads)
         marginal = marginal.using(table=first, first_table=first, salt=int(rng.integers(2**52)))
-        marginal = _refitted(_refitted(marginal, points, rng, threads), points, rng, threads)
+        for _ in range(_FIRST_SCANS):
+            marginal = _refitted(marginal, points, rng, threads, is_fine=True)
         proposal = DefensiveMixture([peak.mixture, prior], [1, 1]) if peak else prior
         marginal, draws, mixture = _sought(marginal, proposal, rng, threads)
         draws = np.vstack([draws, known[:, marginal.is_global]])
@@ -88,7 +91,7 @@ def retabulated(
     marginal: MarginalModel, shape: ModeShape | None, probes: Probes, rng: Rng, threads: int
 ) -> Prepared:
     """Fit the table to `probes`, and choose the number of nodes there."""
-    marginal = _refitted(marginal, np.vstack(probes), rng, threads)
+    marginal = _refitted(marginal, np.vstack(probes), rng, threads, is_fine=True)
     return retuned(marginal, shape, probes, rng, threads)
 
 
@@ -137,22 +140,21 @@ def _first_table(
     centres += [centres[0], centres[0], -centres[0]]
     widths += [overall, 4 * overall, overall + widths[0]]
     least = 1e-3 * np.median(widths) + 1e-100
-    return table_around(np.array(centres), np.maximum(widths, least), _cells(marginal))
+    return table_around(np.array(centres), np.maximum(widths, least), _CELLS)
 
 
-def _cells(marginal: MarginalModel) -> int:
-    grid = marginal.integrator.grid
-    return int(scanning_effort(grid).draws) if grid.is_chain else 256
-
-
-def _refitted(marginal: MarginalModel, points: Array, rng: Rng, threads: int) -> MarginalModel:
+def _refitted(
+    marginal: MarginalModel, points: Array, rng: Rng, threads: int, is_fine: bool = False
+) -> MarginalModel:
     """Scan with many nodes at as many of `points` as are cheap, and fit the table to the mass."""
     assert marginal.table is not None and marginal.first_table is not None
-    scanning = marginal.using(effort=scanning_effort(marginal.integrator.grid))
+    scanning = marginal.using(effort=scanning_effort(marginal.integrator.grid, is_fine))
     count = int(np.clip(_SCANNING / scanning.seconds, 6, 48))
     points = np.resize(rng.permutation(points), (count, marginal.size))
     mass = scanning.cell_masses(points, rng.random(count), threads) / count
-    return marginal.using(table=marginal.table.refitted(mass, marginal.first_table))
+    return marginal.using(
+        table=marginal.table.refitted(mass, scanning.effort.draws, marginal.first_table)
+    )
 
 
 def _sought(
