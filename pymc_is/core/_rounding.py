@@ -1,7 +1,7 @@
 """Tell a log density from the rounding error of its terms, far from where it is meant to serve.
 
-At a concentration of 1e17, a difference of two log gamma functions is noise in the thousands. A probe
-that goes there must not take it for mass.
+At a concentration of 1e17, a difference of two log gamma functions is noise in the thousands. A
+probe that goes there must not take it for mass.
 """
 
 import numpy as np

@@ -126,8 +126,8 @@ MAX_RIM_VARIANCE = 25.0
 #: Another mode is beyond a block's draws if its weight, over that of the first, is this many times
 #: their number. Such modes may hold this share of the mass: a tenth of the tolerance (chosen).
 UNREACHED_WEIGHT, MAX_UNREACHED_MASS = 10, 0.002
-#: The change of the log integral, as a scale shrinks by 4.5, below which it has stopped changing. It
-#: converges at least as fast as the scale, so log Z is off by less than this.
+#: The change of the log integral, as a scale shrinks by 4.5, below which it has stopped changing.
+#: It converges at least as fast as the scale, so log Z is off by less than this.
 MAX_PLATEAU_SLOPE = 3e-4
 #: The gap between the whole log density and the sum of its parts, and the share of the draws that
 #: rounding may take beyond it (chosen).

@@ -51,9 +51,14 @@ class Probes(NamedTuple):
         for column in np.flatnonzero(~discrete):
             order = np.argsort(draws[:, column])
             for rows in (order, order[::-1]):
-                outer, inner = (draws[rows[int(share * len(rows))]] for share in (0.005, 0.02))
+                last, outer, inner = (
+                    draws[rows[int(share * len(rows))]] for share in (0, 0.005, 0.02)
+                )
+                step, tail = outer[column] - inner[column], last[column] - outer[column]
+                # A tail that ends abruptly may have been cut off, so the look is from beyond it.
+                is_abrupt = abs(tail) < abs(step)
                 rim.append(outer.copy())
-                rim[-1][column] += (outer[column] - inner[column]) / 2
+                rim[-1][column] += tail + step if is_abrupt else step / 2
         return cls(typical, np.reshape(rim, (len(rim), draws.shape[1])))
 
 

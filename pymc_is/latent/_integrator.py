@@ -268,8 +268,9 @@ class Integrator:
 
     def finished(self, points: Array, keys: Array, found: GridEstimate) -> Integrated:
         """Add the other terms to an estimate from the grid, and draw the other variables."""
-        outputs = self._finishing(len(points), *self._split(points), keys, *found[:3])
-        return Integrated(*outputs, found.point)
+        inputs = *self._split(points), keys, *found[:3]
+        terms, latent, log_density = self._finishing(len(points), *inputs)
+        return Integrated(terms, latent, log_density, found.point)
 
     @functools.cached_property
     def _finishing(self) -> TapeFunction:

@@ -1,8 +1,8 @@
 """Carry the integral on to scales that are too small for floating point.
 
 Under a vague prior, much of the posterior can lie where a scale is 1e-20 of the values that it
-spreads. No float holds such offsets, and the integral breaks down there. But long before that it has
-stopped changing. So beyond a limit on that plateau, it is taken at the limit.
+spreads. No float holds such offsets, and the integral breaks down there. But long before that it
+has stopped changing. So beyond a limit on that plateau, it is taken at the limit.
 """
 
 import numpy as np

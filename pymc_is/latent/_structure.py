@@ -21,10 +21,12 @@ from pymc_is.model._ranges import finite_states
 
 #: The fewest coordinates worth integrating out: exactly or in blocks, and by annealing.
 FEWEST_LATENT, _FEWEST_COUPLED = 8, 20
+#: The fewest independent ones that may each have several modes, whose numbers multiply.
+FEWEST_RUGGED = 5
 #: The most global coordinates. They have no gradient, so with more the joint method does better.
 _MOST_GLOBAL = 60
 #: A method is preferred to another unless it leaves this many more global coordinates.
-_HANDICAP = {"exact": 0, "blocks": 2, "additive": 25, "coupled": 30, "chain": 35}
+_HANDICAP = {"exact": 0, "blocks": 2, "additive": 25, "coupled": 30, "chain": 35, "few": 2}
 
 
 class LatentPlan(NamedTuple):
@@ -137,7 +139,7 @@ class Structure:
         return sorted(scores, key=scores.__getitem__)
 
     def lacks_only_a_global(self) -> bool:
-        """Say whether blocks or a chain would be integrated out, were a continuous variable left."""
+        """Say whether blocks or a chain lack only a continuous global to be integrated out."""
         kinds = {kind for kind, _, left in self._candidates(()) if not self._has_continuous(left)}
         return not self.plans() and not kinds.isdisjoint({"blocks", "chain"})
 
@@ -183,8 +185,8 @@ class Structure:
             return False
         if kind == "exact":
             return self.size(plan.names) >= FEWEST_LATENT
-        fewest = FEWEST_LATENT if kind in ("blocks", "chain") else _FEWEST_COUPLED
-        return self.size(plan.continuous) >= fewest
+        fewest = {"blocks": FEWEST_LATENT, "chain": FEWEST_LATENT, "few": FEWEST_RUGGED}
+        return self.size(plan.continuous) >= fewest.get(kind, _FEWEST_COUPLED)
 
     def _continuous(self, factors: list[Node], names: list[str]) -> Iterator[tuple[str, list[str]]]:
         """Yield kinds of method, each with as many of the variables `names` as it can serve."""
@@ -194,6 +196,11 @@ class Structure:
                 normal.append(name)
         yield "exact", normal
         large = [name for name in names if self.size([name]) >= FEWEST_LATENT]
+        for name in [] if large else names[:1]:
+            x = self.inputs[name]
+            is_rugged = x.size >= FEWEST_RUGGED and not is_concave(factors, [x])
+            if is_rugged and Coupling(factors, [x]).count == x.size:
+                yield "few", [name]
         if set(large) <= set(normal):
             return
         blocks: list[str] = []

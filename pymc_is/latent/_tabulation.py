@@ -30,9 +30,9 @@ from pymc_is.model.prior._redraw import redrawn
 
 #: The most turns, and the share of a turn's draws that tempering leaves effective.
 _MOST_TURNS, _ESS_FRACTION = 10, 0.25
-#: The seconds for one evaluation while the global variables are sought, and for a scan of them all.
+#: The seconds for one evaluation while the global variables are sought, and for a scan.
 _SEEKING, _SCANNING = 3e-4, 0.04
-#: How much wider than its weighted draws the next proposal is, and the draws of the prior for seeds.
+#: How much wider than its draws the next proposal is, and the prior's draws for a first table.
 _INFLATION, _SEEDS = 1.4, 64
 #: The cells of a table, and the fine scans that first fill it.
 _CELLS, _FIRST_SCANS = 192, 2
@@ -61,7 +61,7 @@ def prepare_grid(
         probes = _probes(draws, marginal)
         far = _far_along_scales(marginal, probes.typical, rng, threads)
         probes = probes._replace(rim=np.vstack([probes.rim, far]))
-        ready = retabulated(marginal, mixture and (mixture, ()), probes, rng, threads)
+        ready = retabulated(marginal, (mixture, ()) if mixture else None, probes, rng, threads)
         noise = inner_variances(ready.marginal, Probes(probes.typical, far), rng, threads)[1]
     if noise > MAX_RIM_VARIANCE:
         raise Unsuitable(f"{too_noisy(noise)} where a scale is small")

@@ -22,7 +22,7 @@ from pymc_is.model.prior._truncated import truncations
 from pymc_is.model.prior._vague import may_be_rounded
 
 #: The most combinations of discrete values that each get a fit of their own.
-_MOST_STRATA = 8
+MOST_STRATA = 8
 _AUXILIARY = "the seed of the noise"
 
 #: Some variables, each with the values of its coordinates.
@@ -70,22 +70,24 @@ def unobserved_leaves(compiled: CompiledModel, kept: Collection[str]) -> tuple[s
     return tuple(name for name in graph.sites if name not in staying)
 
 
-def pinned_values(compiled: CompiledModel, left_out: Collection[str] = ()) -> list[Pinned]:
-    """List all the values of as many small discrete variables as fit, the smallest first."""
+def pinned_values(
+    compiled: CompiledModel, left_out: Collection[str] = (), most: int = MOST_STRATA
+) -> list[Pinned]:
+    """List the joint values of the smallest discrete variables, up to `most` of them."""
     graph, options = compiled.graph, {}
     for variable in compiled.variables:
         site, size = graph.sites[variable.name], variable.slice.stop - variable.slice.start
         if not site.discrete or variable.name in left_out or siblings(site.rv, graph.random):
             continue
-        if not 0 < size < _MOST_STRATA:
+        if not 0 < size < most:
             continue
         with building_graphs():
             states = finite_states(site.rv, graph.random)
-        if states and len(states) ** size <= _MOST_STRATA:
+        if states and len(states) ** size <= most:
             options[variable.name] = list(product(states, repeat=size))
     strata: list[Pinned] = [()]
     for name in sorted(options, key=lambda name: len(options[name])):
-        if len(strata) * len(options[name]) <= _MOST_STRATA:
+        if len(strata) * len(options[name]) <= most:
             strata = [(*each, (name, values)) for each in strata for values in options[name]]
     return strata
 

@@ -1,4 +1,4 @@
-"""Run an algorithm on a model's global variables, or else on all, until an answer passes the audit."""
+"""Run an algorithm on a model's global variables, or else on all, until the audit is passed."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from pymc_is._budget import BudgetExhausted
+from pymc_is._budget import BudgetExhausted, current_budget
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.core._thresholds import SHORTFALL_Z
 from pymc_is.core.audit._audit import Finding
@@ -185,7 +185,7 @@ class _Attempts(Generic[T]):
         for is_last in (ready.marginal.is_exact, True):
             self.job.history.extend(ready.history)
             outcome = attempt(ready.marginal, ready.mode)
-            self._hold(outcome, UNCHECKED)
+            self._hold(outcome)
             marginal, probes = outcome.target, outcome.probes(rng)
             assert isinstance(marginal, MarginalModel)
             if not (phrase := objection(marginal, probes, rng, self.run.cores)):
@@ -210,23 +210,23 @@ class _Attempts(Generic[T]):
             outcome = self._beyond(draws, self._leads, self._joint)
         return outcome if self._is_settled(outcome) else None
 
-    def _hold(self, outcome: Attempt[T], problem: str) -> None:
+    def _hold(self, outcome: Attempt[T]) -> None:
         """Keep an answer to fall back on, unless it was cut short and an earlier one was not."""
         if self._held is None or math.isfinite(outcome.estimate.se):
-            self._held = outcome, problem
+            self._held = outcome, UNCHECKED
 
     def _is_settled(self, outcome: Attempt[T]) -> bool:
         """Audit an answer, and say whether it is the one to return.
 
-        One that is flagged already needs no audit. Raises `BudgetExhausted` if it was cut short and
-        an earlier one is better.
+        One that is flagged already needs no audit, but gives way to an earlier one if cut short.
         """
         estimate = outcome.estimate
-        self._hold(outcome, UNCHECKED)
+        self._hold(outcome)
         if not estimate.reliable:
             assert self._held is not None
             if self._held[0] is not outcome and "budget" in estimate.codes:
-                raise BudgetExhausted("the budget")
+                is_late = current_budget().seconds_left < 0
+                raise BudgetExhausted("max_seconds" if is_late else "max_evaluations")
             return True
         marginal = outcome.target if isinstance(outcome.target, MarginalModel) else None
         finding = self._too_low(outcome) or audited(self._joint, marginal, outcome, self.run)

@@ -30,8 +30,8 @@ _DRAWING, _PRIOR, _JUMPING = 0.03, 0.004, 0.02
 _GLANCE, _SCOUTING = 0.004, 0.08
 #: After a run of so many guessed seconds all these grow in step with it, up to so many times.
 _USUAL_RUN, _MOST_GROWTH = 1.0, 8
-#: The most values in the audit's draws.
-_MOST_VALUES = 2**21
+#: The most values in the audit's draws, and the draws of each kind for a concave log density.
+_MOST_VALUES, _FEW_DRAWS = 2**21, 256
 UNCHECKED = coded(
     "budget",
     "The budget ran out before the answer had been checked. Raise `max_evaluations` or "
@@ -116,10 +116,12 @@ def audited(
     drawing = seconds + (completion.seconds_to_complete if completion else 0)
     count = np.clip(growth * _DRAWING * (1 if is_proved else 3) / drawing, 128, 2000)
     count = min(count, outcome.log_weight.size, max(_MOST_VALUES // joint.size, 16))
+    if joint.is_concave:  # only the draws themselves can be wrong
+        count = min(count, _FEW_DRAWS)
     wanted = np.array(
         [
             count,
-            np.clip(growth * _PRIOR / seconds, 32, 4096),
+            np.clip(growth * _PRIOR / seconds, 32, _FEW_DRAWS if joint.is_concave else 4096),
             np.clip(growth * _JUMPING / seconds, 256, 8192) * (not joint.is_concave),
             np.clip(growth * (_GLANCE if is_proved else _SCOUTING) / (seconds + 1e-6), 128, 4e5),
         ]
@@ -159,7 +161,7 @@ def _answer(
             stored = joint.terms(points, threads).sum(axis=1)
         else:
             stored = outcome.log_target.ravel()[rows]
-    return Answer(points, stored, outcome.estimate, completion and completion.joint_limits)
+    return Answer(points, stored, outcome.estimate, completion.joint_limits if completion else None)
 
 
 def history_line(finding: Finding) -> str:

@@ -8,7 +8,7 @@ from pymc_is.core._protocols import Proposal
 from pymc_is.core.methods._automatic import OnlyMode
 from pymc_is.latent._marginal import MarginalModel, structure_of
 from pymc_is.latent._nodes import Unsuitable, refusal
-from pymc_is.latent._structure import FEWEST_LATENT, LatentPlan
+from pymc_is.latent._structure import FEWEST_LATENT, FEWEST_RUGGED, LatentPlan
 from pymc_is.model._compiled import CompiledModel, suggest
 from pymc_is.proposals._resolve import covered_by, resolve_proposal
 from pymc_is.runtime._run import Run
@@ -54,7 +54,7 @@ def latent_names(latent: Any, compiled: CompiledModel) -> Names:
 
 def latent_plans(compiled: CompiledModel, names: Names, proposal: Any) -> list[LatentPlan]:
     """List the choices of latent variables. Those that `proposal` covers stay global."""
-    is_promising = compiled.size >= FEWEST_LATENT and compiled.backend == "native"
+    is_promising = compiled.size > FEWEST_RUGGED and compiled.backend == "native"
     if names == () or not (names or is_promising):
         return []
     kept = covered_by(proposal, compiled)
@@ -66,7 +66,7 @@ def latent_plans(compiled: CompiledModel, names: Names, proposal: Any) -> list[L
     if kept is None:
         return []
     sizes = [x.slice.stop - x.slice.start for x in compiled.variables if x.name not in kept]
-    if sum(sizes) >= FEWEST_LATENT:
+    if sum(sizes) >= FEWEST_RUGGED:
         with suppress(Unsuitable):
             structure = structure_of(compiled)
             plans = structure.plans(kept)

@@ -1,4 +1,4 @@
-"""Fit a model without its unobserved leaves, and once for each value of small discrete variables."""
+"""Fit a model without its unobserved leaves, once for each value of small discrete variables."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,11 +9,18 @@ import numpy as np
 from pymc_is.core._particles import Particles, draw_weighted
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.core.methods._best_so_far import AutomaticRun
-from pymc_is.core.methods._strata import Stratum, fitted_in_turn, summed, with_doubts
+from pymc_is.core.methods._strata import Stratum, fitted_in_turn, summed
 from pymc_is.latent._draws import Completion
 from pymc_is.latent._nodes import listed
+from pymc_is.latent._structure import FEWEST_LATENT
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.model._reduced import ReducedModel, Restriction, pinned_values, unobserved_leaves
+from pymc_is.model._reduced import (
+    MOST_STRATA,
+    ReducedModel,
+    Restriction,
+    pinned_values,
+    unobserved_leaves,
+)
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.runtime._run import Run
 from pymc_is.samplers._job import Job
@@ -21,12 +28,15 @@ from pymc_is.samplers._latent import Names, needs_padding
 
 #: The draws of the prior that show whether a pinned value is possible.
 _SCREENED = 256
+#: The most fits of their own that discrete values get, once the audit has objected.
+_MOST_IN_REPAIR = 40
 
 
-def restrictions_of(job: Job, names: Names, run: Run) -> list[Restriction]:
+def restrictions_of(job: Job, names: Names, run: Run, is_repair: bool = False) -> list[Restriction]:
     """List the smaller models whose evidences add up to this one's: none, if there are no such.
 
-    ``latent=()`` asks for the model as it is, and other `names` keep its leaves.
+    ``latent=()`` asks for the model as it is, and other `names` keep its leaves. A repair may pin
+    more values than a first fit.
     """
     compiled = job.compiled
     if names == () or compiled.tape is None:
@@ -34,7 +44,17 @@ def restrictions_of(job: Job, names: Names, run: Run) -> list[Restriction]:
     # A variable that takes mass from the prior does not integrate to 1.
     kept = [each.name for each in job.prior.remainder.variables] if job.prior.remainder else []
     leaves = () if names or job.prior.improper else unobserved_leaves(compiled, kept)
-    strata = [()] if compiled.discrete.all() else pinned_values(compiled, (*leaves, *(names or ())))
+    others = (*leaves, *(names or ()))
+    strata = pinned_values(compiled, others, _MOST_IN_REPAIR if is_repair else MOST_STRATA)
+    # If other discrete variables must be sampled anyway, a fit for each value is not worth it.
+    settled = {*others, *dict(strata[0])}
+    sizes = [
+        x.slice.stop - x.slice.start
+        for x in compiled.variables
+        if x.discrete and x.name not in settled
+    ]
+    if not is_repair and (compiled.discrete.all() or any(0 < n < FEWEST_LATENT for n in sizes)):
+        strata = [()]
     restrictions = [Restriction(leaves, pinned) for pinned in strata]
     if len(strata) > 1 and not all(_is_possible(compiled, each, run) for each in restrictions):
         restrictions = [Restriction(leaves)]
@@ -63,24 +83,20 @@ def restricted(
     models = [ReducedModel(job.compiled, each) for each in restrictions]
     completion = Restoration(job.compiled)
     if leaves := restrictions[0].leaves:
-        job.history.append(
-            f"No data depend on {listed(leaves)}, which integrate(s) to 1, and was drawn afterwards."
-        )
+        job.history.append(f"Left out {listed(leaves)}, on which no data depend, until the end.")
 
     def fitted(reduced: ReducedModel, log_others: float) -> Stratum:
         label = reduced.restriction.label
         job.history.extend([f"With {label}:"] if label else [])
         own, found = fit(replace(job, compiled=reduced), log_others)
-        return Stratum(
-            with_doubts(found, own.doubts), label, completion.added(reduced, own.marginal)
-        )
+        return Stratum(found, label, completion.added(reduced, own.marginal))
 
     strata = fitted_in_turn([partial(fitted, each) for each in models])
     return replace(job, marginal=completion), summed(strata, run.rng())
 
 
 class Restoration:
-    """The `Completion` of such fits. A point is the number of its fit, and then that fit's point."""
+    """The `Completion` of such fits. A point is the number of a fit, and then a point of it."""
 
     def __init__(self, joint: CompiledModel) -> None:
         self.joint, self.size = joint, 1

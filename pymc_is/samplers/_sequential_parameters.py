@@ -28,7 +28,8 @@ from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._dataset import check_saving
 from pymc_is.runtime._run import Run
 from pymc_is.samplers._audit import UNCHECKED, ModelUnderAudit, history_line
-from pymc_is.samplers._automatic import as_attempt, automatic_result, prior_mass_and_rest
+from pymc_is.samplers._automatic import automatic_result, prior_mass_and_rest
+from pymc_is.samplers._fits import as_attempt
 from pymc_is.samplers._job import Job, start_job
 from pymc_is.sequential._arrays import kept_names
 from pymc_is.sequential._filter_target import FilterTarget, JournalRunner, journalled
@@ -92,7 +93,8 @@ def sample_parameters(
                 mass, own = prior_mass_and_rest(job, run, tolerance)
                 fits = _FilterFits(job, target, runner, draws, own)
                 found = fits.answer()
-                doubts = _audit(job, target, found, run) if found.estimate.reliable else ()
+                if found.estimate.reliable:
+                    found = with_doubts(found, _audit(job, target, found, run))
         except BudgetExhausted as limit:
             raise ValueError(
                 f"`{limit}` ran out before any filter had found the data possible. Raise it, and "
@@ -108,7 +110,7 @@ def sample_parameters(
     if target.settings.paths:
         labels = with_step(labels, {name: model._shape_of(name) for name in model._names})
     labels = with_step(labels, model._data_shapes)
-    job = replace(job, labels=labels, doubts=doubts, states=paths, path_width=target.path_width)
+    job = replace(job, labels=labels, states=paths, path_width=target.path_width)
     return automatic_result(job, run, found, mass, tolerance, budget.spent, extra)
 
 
@@ -218,7 +220,8 @@ def _too_noisy(job: Job, target: FilterTarget, noise: Noise, ess: Sequence[float
     where, variance, limit = "in the bulk of the posterior", noise.bulk, MAX_INNER_VARIANCE
     particles = noise.allocation.base
     if variance <= limit:
-        where = f"at the posterior's edge ({_shown(job, target.restored(noise.worst[None], np.zeros(1))[0][0])})"
+        [worst], _ = target.restored(noise.worst[None], np.zeros(1))
+        where = f"at the posterior's edge ({_shown(job, worst)})"
         variance, limit = noise.edge, MAX_EDGE_VARIANCE
         particles = int(noise.allocation.at(noise.worst[None])[0])
     size = f"its log has an sd of {math.sqrt(variance):.2g}, above {math.sqrt(limit):.2g}"

@@ -107,7 +107,8 @@ def journalled(runner: Runner) -> Iterator[JournalRunner]:
 class FilterTarget(CompiledModel):
     """The model of the priors, with one more term: the log of a filter's likelihood.
 
-    Some of the priors' variables may be pinned. If the `settings` give a number of particles, the `allocation` can be no other.
+    Some of the priors' variables may be pinned. If the `settings` give a number of particles,
+    the `allocation` can be no other.
     """
 
     has_gradient = is_concave = False

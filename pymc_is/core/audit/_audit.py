@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.core._particles import WeightedDraws, draw_weighted
+from pymc_is.core._particles import Particles, finite_or_zero, particles_at
 from pymc_is.core._protocols import Array, Rng, Target
 from pymc_is.core._rounding import resolved_log_density
 from pymc_is.core._thresholds import (
@@ -67,12 +67,12 @@ def audit(
             terms = target.terms(answer.points, threads)
             if phrase := _misweighed(terms.sum(axis=1), answer.log_density):
                 return Finding("invalid_draws", phrase)
-        prior = draw_weighted(target, model.prior, rng, plan.prior_draws, threads)
+        prior = _from_prior(model, plan.prior_draws, rng, threads)
         if finding := _too_low(target, prior, answer, plan):
             return finding
         if not ((plan.jumps or plan.scouts) and (halves := _halves(answer, terms))):
             return None
-        lacking = _lacking(model, halves, prior.particles.points, plan, rng, threads)
+        lacking = _lacking(model, halves, prior.points, plan, rng, threads)
     return lacking and Finding("missed_mass", _described(lacking), lacking.points)
 
 
@@ -104,12 +104,23 @@ def _misweighed(log_density: Array, stored: Array) -> str | None:
     return None
 
 
-def _too_low(
-    target: Target, prior: WeightedDraws, answer: Answer, plan: AuditPlan
-) -> Finding | None:
+def _from_prior(model: AuditedModel, count: int, rng: Rng, threads: int) -> Particles:
+    """Draw from the prior. Where a density overflows it counts as zero, which can only lower Z."""
+    points = model.prior.draw(rng, count).points
+    log_start, log_target = np.full((2, count), -np.inf)
+    if (inside := np.isfinite(points).all(axis=1)).any():
+        terms = model.target.terms(points[inside], threads)
+        _, log_start[inside], log_target[inside] = particles_at(model.prior, points[inside], terms)
+    return Particles(points, log_start, log_target)
+
+
+def _too_low(target: Target, prior: Particles, answer: Answer, plan: AuditPlan) -> Finding | None:
     """Compare log Z with importance sampling from the prior, which is seldom far too high."""
     log_ceiling = answer.estimate.value + SHORTFALL_Z * answer.estimate.se
-    log_weight, points = prior.log_weight - log_ceiling, prior.particles.points
+    log_weight, points = (
+        finite_or_zero(prior.log_target - prior.log_start - log_ceiling),
+        prior.points,
+    )
     is_high = log_weight > 0
     if is_high.any() and not plan.is_noisy:
         is_rounded = resolved_log_density(target, points[is_high]) == -np.inf
@@ -175,12 +186,12 @@ def _lacking(
     for candidates, most in ((leads, len(leads)), (fixed, _MOST_REGIONS)):
         arrivals = ((each, jumped(target, each, first, rng, threads)) for each in candidates)
         regions = filter(None, (chosen_region(*each, choosers) for each in arrivals))
-        trials = []
+        tests = []
         for region in sorted(regions, key=lambda each: -each.excess)[:most]:
-            trials.append(tried(target, region, second, judges, rng, threads))
+            tests.append(tried(target, region, second, judges, rng, threads))
         # Leads change different coordinates, and a little lost in each of many blocks adds up.
-        groups = [trials] if candidates is leads and len(trials) > 1 else []
-        for group in groups + [[each] for each in trials]:
+        groups = [tests] if candidates is leads and len(tests) > 1 else []
+        for group in groups + [[each] for each in tests]:
             if found := shortfall(group, judges.worth, checker):
                 return found
     return None

@@ -1,8 +1,8 @@
 """Metropolis proposals that jump, each with a feature of the points that shows where it leads.
 
-A jump is a bijection, which may be chosen at random, or fresh draws from the prior. For draws of the
-true posterior, the mean of the Metropolis ratio over the jumps that end in a region is then at most
-that region's mass.
+A jump is a bijection, which may be chosen at random, or fresh draws from the prior. From draws of
+the true posterior, the mean Metropolis ratio of the jumps that end in a region is then at most that
+region's mass.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -27,7 +27,8 @@ _SHRINKAGE, _GROWTH = 16.0, 3.0
 _POWERS = (1.0, 0.5, -0.5)
 #: The least spread, relative to the values, at which floats still hold a variable's shape.
 _RESOLUTION = 1e-11
-_MOST_PAIRS, _CUTS = 10, 6
+#: The most pairs to mirror or swap, places to cut a vector, and vectors to trade a scale with.
+_MOST_PAIRS, _CUTS, _MOST_VECTORS = 10, 6, 3
 
 
 class Jump(NamedTuple):
@@ -134,17 +135,25 @@ def _followed(model: AuditedModel, start: Array, step: Array, spread: Array) -> 
 
 
 def rescalings(model: AuditedModel) -> Iterator[Jump]:
-    """Yield jumps of each scale, mostly towards zero: alone, and with the spread of its children."""
+    """Yield jumps of each scale, mostly towards zero: alone, and with its children's spread.
+
+    A scale with no children may multiply standardised values, which then move the other way.
+    """
     target = model.target
+    vectors = [x.columns for x in model.variables if _are_plain(model, x) and len(x.columns) > 1]
+    vectors = sorted(vectors, key=len, reverse=True)[:_MOST_VECTORS]
     for variable in model.variables:
         columns = variable.columns
         if not 0 < len(columns) <= _FEW or not target.transformed[columns].all():
             continue
-        children = [model.variables[place] for place in variable.descendants]
-        children = [each.columns for each in children if _are_plain(model, each)]
+        below = [model.variables[place] for place in variable.descendants]
+        children = [each.columns for each in below if _are_plain(model, each)]
         for column in columns:
-            move = partial(_rescaled, column, (), 1.0, False)
+            move = partial(_rescaled, column, columns[:0], 1.0, False)
             yield Jump((variable.name,), move, _coordinate(column))
+        for vector in vectors if len(columns) == 1 and not children else ():
+            move = partial(_traded, columns[0], vector)
+            yield Jump((variable.name,), move, _coordinate(columns[0]))
         for child in children if len(columns) == 1 else ():
             for power in _POWERS:
                 for about_mean in (True, False):
@@ -153,7 +162,7 @@ def rescalings(model: AuditedModel) -> Iterator[Jump]:
 
 
 def _rescaled(
-    column: int, child: Sequence[int], power: float, about_mean: bool, rng: Rng, points: Array
+    column: int, child: Array, power: float, about_mean: bool, rng: Rng, points: Array
 ) -> tuple[Array, Array | float]:
     """Change a log scale, and stretch its `child` by the same factor about zero or its mean."""
     is_down = rng.random(len(points)) < 0.8
@@ -171,8 +180,17 @@ def _rescaled(
     return moved, np.where(is_resolved, (len(child) - about_mean) * log_factor, -np.inf)
 
 
+def _traded(column: int, vector: Array, rng: Rng, points: Array) -> tuple[Array, Array]:
+    """Change a log scale, and keep its product with a `vector` as it is."""
+    change = rng.normal(0, 2 * len(vector) ** -0.5, len(points))
+    moved = points.copy()
+    moved[:, column] += change
+    moved[:, vector] *= np.exp(-change)[:, None]
+    return moved, -len(vector) * change
+
+
 def reflections(model: AuditedModel, panel: Panel) -> Iterator[Jump]:
-    """Yield changes of sign: of a variable, of two, of all, and of a long one from some place on."""
+    """Yield changes of sign: of a variable, of two, of all, and of the end of a long one."""
     plain = [each for each in model.variables if _are_plain(model, each)]
     largest = sorted(plain, key=lambda each: -len(each.columns))
     groups: list[Sequence[AuditedVariable]] = [[each] for each in largest[:_MOST_PAIRS]]

@@ -1,7 +1,7 @@
 """Test whether jumps carry more mass into a region than the answer has there.
 
-One half of the draws chooses the region, and the other half judges. So nothing in the test depends on
-how the jump or the region was found.
+One half of the draws chooses the region, and the other half judges. So nothing in the test depends
+on how the jump or the region was found.
 """
 
 import math
@@ -20,7 +20,7 @@ from pymc_is.core.audit._subject import Panel
 
 #: A Metropolis ratio is cut off here, which can only lower a bound.
 _MOST_RATIO = 10.0
-#: The shares of its wealth that the test bets on each draw, and the most by which one multiplies it.
+#: The shares of its wealth that the test bets on each draw, and the most that one can pay.
 _BETS, _MOST_PAYOFF = np.array([0.003, 0.02, 0.1, 0.3, 0.6, 0.9]), 100.0
 #: The least excess of mass, among the draws that choose, for which a region is judged.
 _LEAST_EXCESS = 3e-4
@@ -68,7 +68,7 @@ def jumped(target: Target, jump: Jump, panel: Panel, rng: Rng, threads: int) -> 
 
 
 def chosen_region(jump: Jump, arrivals: Arrivals, panel: Panel) -> Region | None:
-    """Return the interval in which arrivals most exceed the draws of `panel`, if they do anywhere."""
+    """Return the interval in which arrivals most exceed the draws of `panel`, if any."""
     if arrivals.ratio.mean() < _LEAST_EXCESS:
         return None
     own = jump.feature(panel.points)
@@ -107,8 +107,8 @@ def _most_share(counts: Array, worth: float) -> float:
     return float(special.gammainccinv(events + 1, AUDIT_LEVEL)) * clump / worth
 
 
-class Trial(NamedTuple):
-    """A region, the arrivals in it with the ratio of each draw, and which of all draws lie in it."""
+class RegionTest(NamedTuple):
+    """A region, the arrivals with a ratio of zero outside it, and which draws lie in it."""
 
     region: Region
     arrivals: Arrivals
@@ -117,35 +117,35 @@ class Trial(NamedTuple):
 
 def tried(
     target: Target, region: Region, starts: Panel, judges: Panel, rng: Rng, threads: int
-) -> Trial:
+) -> RegionTest:
     """Jump from `starts`, which are some of the draws that judge."""
     points, ratio = jumped(target, region.jump, starts, rng, threads)
-    return Trial(
+    return RegionTest(
         region, Arrivals(points, ratio * region.holds(points)), region.holds(judges.points)
     )
 
 
-def shortfall(trials: Sequence[Trial], worth: float, checker: Target | None) -> Shortfall | None:
+def shortfall(
+    tests: Sequence[RegionTest], worth: float, checker: Target | None
+) -> Shortfall | None:
     """Return what the answer lacks in these regions together, if that is beyond doubt.
 
     Arrivals at which rounding dominates the density of the `checker` do not count.
     """
-    counts = np.sum([each.inside for each in trials], axis=0, dtype=float)
+    counts = np.sum([each.inside for each in tests], axis=0, dtype=float)
     bound = AUDIT_MARGIN * _most_share(counts, worth)
-    ratios = np.array([each.arrivals.ratio for each in trials])
+    ratios = np.array([each.arrivals.ratio for each in tests])
     if not exceeds(ratios.sum(axis=0), bound, worth):
         return None
     is_hit = ratios > 1e-3 * ratios.mean()
-    points = np.vstack(
-        [each.arrivals.points[hit] for each, hit in zip(trials, is_hit, strict=True)]
-    )
+    points = np.vstack([each.arrivals.points[hit] for each, hit in zip(tests, is_hit, strict=True)])
     if checker is not None:
         ratios[is_hit] *= resolved_log_density(checker, points) > -np.inf
         if not exceeds(ratios.sum(axis=0), bound, worth):
             return None
     weight = ratios[is_hit]
     marks = (np.arange(256) + 0.5) / 256 * weight.sum()
-    names = dict.fromkeys(name for each in trials for name in each.region.jump.names)
+    names = dict.fromkeys(name for each in tests for name in each.region.jump.names)
     due = float(ratios.sum(axis=0).mean())
     arrived = points[np.searchsorted(np.cumsum(weight), marks)]
     return Shortfall(tuple(names), float(counts.mean()), due, arrived)

@@ -1,4 +1,4 @@
-"""Look for places where the answer has no draws and the density is high, a few coordinates at a time.
+"""Look for high density where the answer has no draws, a few coordinates at a time.
 
 The search is greedy, and so proves nothing. Each of its leads becomes a translation, which is then
 tried on other draws by the rules of Metropolis and Hastings.

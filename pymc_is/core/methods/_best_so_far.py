@@ -22,6 +22,9 @@ from pymc_is.core.smc._runs import TemperedRun, pool_runs
 from pymc_is.core.weights._log_weights import log_mean_exp
 from pymc_is.core.weights._reservoir import Reservoir
 
+#: The standard errors by which a two-sided run must be higher, to have found more mass.
+_MORE_MASS_Z = 2.0
+
 
 class AutomaticRun(NamedTuple):
     """An estimate, the target on which it was made, and each chain's log Z and draws.
@@ -58,7 +61,8 @@ def _is_better(new: Estimate, standing: Standing, old: Estimate, old_standing: S
     A final run outranks a pilot whatever their verdicts, as it had more draws to see a fault in.
     """
     margin = SHORTFALL_Z * (new.se + old.se)
-    if new.value > old.value + margin:
+    rise = _MORE_MASS_Z * math.hypot(new.se, old.se) if standing else margin
+    if new.value > old.value + rise:
         return True
     if standing is old_standing is Standing.UNCHECKED:
         return new.se < old.se and new.value >= old.value - margin

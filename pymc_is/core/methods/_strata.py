@@ -13,7 +13,7 @@ from pymc_is.core._particles import Particles, WeightedDraws
 from pymc_is.core._protocols import Rng
 from pymc_is.core._thresholds import NEGLIGIBLE_STRATUM, SHORTFALL_Z
 from pymc_is.core.errors._codes import codes_of
-from pymc_is.core.errors._estimate import Estimate
+from pymc_is.core.errors._estimate import Estimate, with_problems
 from pymc_is.core.methods._best_so_far import AutomaticRun
 from pymc_is.core.methods._two_sided import OwnWeights
 from pymc_is.core.weights._reservoir import Reservoir
@@ -51,7 +51,10 @@ def summed(strata: Sequence[Stratum], rng: Rng) -> AutomaticRun:
         for reservoir, own, log_z in zip(reservoirs, run.reservoirs, run.chain_log_z, strict=True):
             if own.particles is not None:
                 particles, cluster = own.ordered()
+                cluster = cluster if run.target.size else np.arange(own.size)
                 reservoir.add(rng, placed(particles), np.full(own.size, log_z), cluster)
+    for reservoir in reservoirs:  # so that the strata are mixed along a chain
+        reservoir.cluster = rng.permutation(reservoir.cluster.max() + 1)[reservoir.cluster]
     return main._replace(
         estimate=_sum(strata) if len(strata) > 1 else main.estimate,
         chain_log_z=special.logsumexp([run.chain_log_z for run in runs], axis=0),
@@ -103,6 +106,8 @@ def _pooled(strata: Sequence[Stratum], rng: Rng) -> list[OwnWeights]:
 
 
 def with_doubts(found: AutomaticRun, doubts: Sequence[str]) -> AutomaticRun:
-    """Return a run with further problems."""
-    problems = (*found.estimate.problems, *doubts)
-    return found._replace(estimate=replace(found.estimate, problems=problems))
+    """Return a run with further problems. If it lacks mass or a check, its error has no bound."""
+    estimate = with_problems(found.estimate, doubts)
+    if {"budget", "missed_mass", "invalid_draws"} & set(codes_of(doubts)):
+        estimate = replace(estimate, se=math.inf)
+    return found._replace(estimate=estimate)

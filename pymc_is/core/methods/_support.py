@@ -24,7 +24,7 @@ def reaching(
     prior: Proposal,
     rng: Rng,
     threads: int,
-    observe: Callable[[WeightedDraws], None] = lambda drawn: None,
+    observe: Callable[[WeightedDraws], object] = lambda drawn: None,
 ) -> Proposal:
     """Return `prior` if its draws have density often enough, or if none can be found.
 
