@@ -123,6 +123,9 @@ MAX_EXACT_VARIANCE = 1e-3
 #: That variance where about 0.2% of the posterior lies further out (chosen). At 25 a log-normal
 #: weight has nine tenths of its mean in one draw of 10,000, so what lies beyond is lost.
 MAX_RIM_VARIANCE = 25.0
+#: How much lower than a more patient one the median of the log estimate may be there. It is what a
+#: log-normal weight with a variance of 6 loses (chosen).
+MAX_RIM_SHORTFALL = 3.0
 #: Another mode is beyond a block's draws if its weight, over that of the first, is this many times
 #: their number. Such modes may hold this share of the mass: a tenth of the tolerance (chosen).
 UNREACHED_WEIGHT, MAX_UNREACHED_MASS = 10, 0.002

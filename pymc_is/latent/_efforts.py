@@ -1,6 +1,7 @@
 """The ways in which each method can work harder for an estimate."""
 
 import functools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -66,7 +67,10 @@ def smooth_effort(marginal: MarginalModel) -> Effort:
 
 def _climb(marginal: MarginalModel) -> Effort:
     """Return an effort with the limits on Newton's method."""
-    return Effort() if marginal.starts_afresh else Effort(newton=_NEWTON, growth=_GROWTH)
+    if marginal.starts_afresh:
+        return Effort()
+    # Only where concavity ends can a fit widen without bound.
+    return Effort(newton=_NEWTON, growth=math.inf if marginal.integrator.is_proved else _GROWTH)
 
 
 @functools.cache

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.core._thresholds import (
     MAX_INNER_VARIANCE,
+    MAX_RIM_SHORTFALL,
     MAX_RIM_VARIANCE,
     MAX_SPLIT_GAP,
     MAX_SPLIT_SHARE,
@@ -23,6 +25,8 @@ from pymc_is.latent._plateaus import is_off_plateau
 #: The typical points at which the conditional is tried, and how often at each. After a run the same
 #: work goes on more points, so that one from a tail does not speak for the bulk.
 TRIED, _REPEATS, _TRIED_LATER = 8, 8, 32
+#: The tries at each point beyond the rim, and how far below the bulk its log density has mass.
+_BEYOND_REPEATS, _RIM_FALL = 3, 3.5
 NOT_SPLIT = "the parts into which the density was split do not add up to it"
 SEVERAL_MODES = "given the other variables, they have several modes"
 
@@ -61,6 +65,10 @@ class Probes(NamedTuple):
                 rim[-1][column] += tail + step if is_abrupt else step / 2
         return cls(typical, np.reshape(rim, (len(rim), draws.shape[1])))
 
+    def beyond_rim(self) -> Array:
+        """Return the points of the rim, a little further out."""
+        return self.rim + 0.15 * (self.rim - np.median(self.typical, axis=0))
+
 
 def inner_variances(
     marginal: MarginalModel, probes: Probes, rng: Rng, threads: int
@@ -98,10 +106,34 @@ def objection(marginal: MarginalModel, probes: Probes, rng: Rng, threads: int) -
         return too_noisy(variance)
     if at_rim > MAX_RIM_VARIANCE:
         return f"{too_noisy(at_rim)} at the rim of the posterior"
+    if _is_cut_off(marginal, probes, rng, threads):
+        return "the estimate of their integral falls short beyond the rim of the posterior"
     if is_off_plateau(marginal, probes.typical, rng, threads):
         return "their integral still changes where a scale is too small for floating point"
     others = other_modes(marginal, probes.typical, rng, threads)
     return SEVERAL_MODES if others.escape(marginal.effort) else None
+
+
+def _is_cut_off(marginal: MarginalModel, probes: Probes, rng: Rng, threads: int) -> bool:
+    """Say whether a more patient estimate finds mass beyond the rim, where this one finds none."""
+    effort = marginal.effort
+    if marginal.method == "annealing":
+        patient = effort._replace(growth=np.inf, newton=Effort().newton)
+    elif marginal.method == "lattice" and effort.generator == 1:
+        patient = effort._replace(draws=4 * effort.draws, width=3 * effort.width)
+    else:
+        return False
+    points = probes.beyond_rim().repeat(_BEYOND_REPEATS, axis=0)
+    keys = rng.random(len(points))
+    own, better = (
+        np.median(
+            finite_or_zero(x.terms(points, threads, keys).sum(axis=1)).reshape(-1, _BEYOND_REPEATS),
+            axis=1,
+        )
+        for x in (marginal, marginal.using(effort=patient))
+    )
+    lowest = np.quantile(marginal.terms(probes.typical, threads).sum(axis=1), 0.1)
+    return bool(((better > own + MAX_RIM_SHORTFALL) & (better > lowest - _RIM_FALL)).any())
 
 
 def is_split(marginal: MarginalModel, points: Array, rng: Rng, threads: int) -> bool:

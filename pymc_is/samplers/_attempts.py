@@ -194,6 +194,7 @@ class _Attempts(Generic[T]):
                 raise Unsuitable(phrase)
             self.job.history.append(f"At the posterior draws, {phrase}.")
             again = retabulated if marginal.table else retuned
+            probes = probes._replace(rim=np.vstack([probes.rim, probes.beyond_rim()]))
             ready = again(marginal, ready.shape, probes, rng, self.run.cores)
         return outcome
 

@@ -114,7 +114,7 @@ def audited(
     suspects = _suspects(joint, completion, is_second)
     is_proved = len(suspects) < joint.size
     drawing = seconds + (completion.seconds_to_complete if completion else 0)
-    count = np.clip(growth * _DRAWING * (1 if is_proved else 3) / drawing, 128, 2000)
+    count = np.clip(growth * _DRAWING * (1 if is_proved else 3) / drawing, 128, 4000)
     count = min(count, outcome.log_weight.size, max(_MOST_VALUES // joint.size, 16))
     if joint.is_concave:  # only the draws themselves can be wrong
         count = min(count, _FEW_DRAWS)

@@ -19,15 +19,24 @@ from pymc_is.core._thresholds import (
     SHORTFALL_Z,
 )
 from pymc_is.core.audit import _jumps as jumps
-from pymc_is.core.audit._regions import Shortfall, chosen_region, exceeds, jumped, shortfall, tried
+from pymc_is.core.audit._regions import (
+    Region,
+    Shortfall,
+    chosen_region,
+    exceeds,
+    is_suggestive,
+    jumped,
+    shortfall,
+    tried,
+)
 from pymc_is.core.audit._scouts import Scouts
 from pymc_is.core.audit._subject import Answer, AuditedModel, Panel
 from pymc_is.core.errors._codes import Code
 
 #: The most draws from which a jump is first tried, and from which it is then judged.
-_SCREENED, _JUDGED = 32, 256
+_SCREENED, _JUDGED = 32, 512
 #: The most regions of the fixed jumps that are judged, and the fewest draws that an audit can use.
-_MOST_REGIONS, _FEWEST_DRAWS = 8, 8
+_MOST_REGIONS, _FEWEST_DRAWS = 6, 8
 
 
 class AuditPlan(NamedTuple):
@@ -170,7 +179,7 @@ def _lacking(
     target, (choosers, judges) = model.target, halves
     prior = prior[np.isfinite(prior).all(axis=1)]
     screened = int(np.clip(plan.jumps // 64, 4, _SCREENED))
-    judged = int(np.clip(plan.jumps // (2 * _MOST_REGIONS), 8, _JUDGED))
+    judged = int(np.clip(plan.jumps // 16, 8, _JUDGED))
     fixed = list(islice(_fixed_jumps(model, choosers, prior, plan), plan.jumps // screened))
     leads = []
     if plan.scouts and len(plan.suspects) and len(prior):
@@ -178,22 +187,32 @@ def _lacking(
         leads = list(scouts.leads(rng, plan.suspects, plan.scouts))
     if not (fixed or leads):
         return None
-    first, second = choosers.some(screened), judges.some(judged)
+    panels = [choosers.some(screened), choosers.some(judged // 2), judges.some(judged)]
     if plan.is_noisy:
-        first, second = (x._replace(terms=target.terms(x.points, threads)) for x in (first, second))
+        panels = [x._replace(terms=target.terms(x.points, threads)) for x in panels]
     checker = None if plan.is_noisy else target
 
-    for candidates, most in ((leads, len(leads)), (fixed, _MOST_REGIONS)):
-        arrivals = ((each, jumped(target, each, first, rng, threads)) for each in candidates)
+    def promising(candidates: Sequence[jumps.Jump], starts: Panel) -> list[Region]:
+        arrivals = ((each, jumped(target, each, starts, rng, threads)) for each in candidates)
         regions = filter(None, (chosen_region(*each, choosers) for each in arrivals))
-        tests = []
-        for region in sorted(regions, key=lambda each: -each.excess)[:most]:
-            tests.append(tried(target, region, second, judges, rng, threads))
+        return sorted(regions, key=lambda each: -each.promise)
+
+    for candidates in (leads, fixed):
+        regions = promising(candidates, panels[0])
+        if candidates is fixed and not plan.is_noisy:  # a few draws place a region badly
+            regions = promising([x.jump for x in regions[: 3 * _MOST_REGIONS]], panels[1])
+            regions = regions[:_MOST_REGIONS]
+        tests = [tried(target, each, panels[2], judges, rng, threads) for each in regions]
         # Leads change different coordinates, and a little lost in each of many blocks adds up.
         groups = [tests] if candidates is leads and len(tests) > 1 else []
         for group in groups + [[each] for each in tests]:
             if found := shortfall(group, judges.worth, checker):
                 return found
+        for test in [] if plan.is_noisy else tests:
+            if is_suggestive(test, judges.worth):
+                longer = tried(target, test.region, judges, judges, rng, threads)
+                if found := shortfall([longer], judges.worth, checker):
+                    return found
     return None
 
 

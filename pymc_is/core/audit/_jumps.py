@@ -7,7 +7,7 @@ region's mass.
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +21,11 @@ from pymc_is.core.mixtures._mode_search import ModeSearch
 _FEW = 8
 #: The most values that are tried of a discrete coordinate, and the most climbs after such a jump.
 _MOST_VALUES, _MOST_CLIMBS, _CLIMB_ROUNDS = 12, 6, 100
-#: The most that the log of a scale is lowered, and raised.
-_SHRINKAGE, _GROWTH = 16.0, 3.0
-#: A variable's spread is its parent to one of these powers: an sd, a variance or a precision.
-_POWERS = (1.0, 0.5, -0.5)
+#: The ranges by which the log of a spread is changed: far down, a little down, and up.
+_BANDS = ((-2.0, -16.0), (-0.4, -1.5), (0.4, 1.5))
+#: A variable's spread is its parent to one of these powers: an sd, a variance or a precision. That
+#: of a logarithm or a logit may also be one over a shape.
+_POWERS, _POWERS_OF_LOGS = (1.0, 0.5, -0.5), (1.0, -1.0)
 #: The least spread, relative to the values, at which floats still hold a variable's shape.
 _RESOLUTION = 1e-11
 #: The most pairs to mirror or swap, places to cut a vector, and vectors to trade a scale with.
@@ -135,44 +136,50 @@ def _followed(model: AuditedModel, start: Array, step: Array, spread: Array) -> 
 
 
 def rescalings(model: AuditedModel) -> Iterator[Jump]:
-    """Yield jumps of each scale, mostly towards zero: alone, and with its children's spread.
+    """Yield jumps of each scale: alone, and with the spread of a variable that it may govern.
 
-    A scale with no children may multiply standardised values, which then move the other way.
+    That is a child, whose other scales may move too. A scale with no children may instead multiply
+    standardised values, which then move the other way.
     """
     target = model.target
-    vectors = [x.columns for x in model.variables if _are_plain(model, x) and len(x.columns) > 1]
+    smooth = [x for x in model.variables if len(x.columns) and not target.discrete[x.columns].any()]
+    scales = [x for x in smooth if len(x.columns) <= _FEW and target.transformed[x.columns].all()]
+    vectors = [x.columns for x in smooth if _are_plain(model, x) and len(x.columns) > 1]
     vectors = sorted(vectors, key=len, reverse=True)[:_MOST_VECTORS]
-    for variable in model.variables:
-        columns = variable.columns
-        if not 0 < len(columns) <= _FEW or not target.transformed[columns].all():
-            continue
-        below = [model.variables[place] for place in variable.descendants]
-        children = [each.columns for each in below if _are_plain(model, each)]
-        for column in columns:
-            move = partial(_rescaled, column, columns[:0], 1.0, False)
-            yield Jump((variable.name,), move, _coordinate(column))
-        for vector in vectors if len(columns) == 1 and not children else ():
-            move = partial(_traded, columns[0], vector)
-            yield Jump((variable.name,), move, _coordinate(columns[0]))
-        for child in children if len(columns) == 1 else ():
-            for power in _POWERS:
-                for about_mean in (True, False):
-                    move = partial(_rescaled, columns[0], child, power, about_mean)
-                    yield Jump((variable.name,), move, _coordinate(columns[0]))
+    for place, child in enumerate(model.variables):
+        parents = [x for x in scales if len(x.columns) == 1 and place in x.descendants]
+        groups = [[each] for each in parents] + ([parents] if len(parents) > 1 else [])
+        for group in groups if child.name in (each.name for each in smooth) else ():
+            names = tuple(each.name for each in group)
+            columns = np.concatenate([each.columns for each in group])
+            powers = _POWERS if _are_plain(model, child) else _POWERS_OF_LOGS
+            for band, power, about_mean in product(_BANDS, powers, (False, True)):
+                move = partial(_rescaled, columns, child.columns, band, power, about_mean)
+                yield Jump(names, move, _coordinate(columns[0]))
+    for name, columns, _, descendants in scales:
+        for column, band in product(columns, _BANDS):
+            move = partial(_rescaled, [column], columns[:0], band, 1.0, False)
+            yield Jump((name,), move, _coordinate(column))
+        for vector in vectors if len(columns) == 1 and not descendants else ():
+            yield Jump((name,), partial(_traded, columns[0], vector), _coordinate(columns[0]))
 
 
 def _rescaled(
-    column: int, child: Array, power: float, about_mean: bool, rng: Rng, points: Array
+    columns: Array | list[int],
+    child: Array,
+    band: tuple[float, float],
+    power: float,
+    about_mean: bool,
+    rng: Rng,
+    points: Array,
 ) -> tuple[Array, Array | float]:
-    """Change a log scale, and stretch its `child` by the same factor about zero or its mean."""
-    is_down = rng.random(len(points)) < 0.8
-    change = np.where(is_down, -(_SHRINKAGE ** rng.random(len(points))), 0.0)
-    change += np.where(is_down, 0.0, _GROWTH * rng.random(len(points)))
+    """Stretch a `child` about zero or its mean, and change the logs of its scales to match."""
+    low, high = band
+    log_factor = low * (high / low) ** rng.random(len(points))
     moved = points.copy()
-    moved[:, column] += np.sign(power) * change
+    moved[:, columns] += log_factor[:, None] / power
     if not len(child):
         return moved, 0.0
-    log_factor = abs(power) * change
     centre = points[:, child].mean(axis=1, keepdims=True) * about_mean
     offsets = (points[:, child] - centre) * np.exp(log_factor)[:, None]
     moved[:, child] = centre + offsets

@@ -24,6 +24,8 @@ _MOST_RATIO = 10.0
 _BETS, _MOST_PAYOFF = np.array([0.003, 0.02, 0.1, 0.3, 0.6, 0.9]), 100.0
 #: The least excess of mass, among the draws that choose, for which a region is judged.
 _LEAST_EXCESS = 3e-4
+#: A region is sought for each of these ratios of its mass to its share of the draws.
+_SHORTFALLS = (1.2, 3.0, 20.0)
 
 
 class Arrivals(NamedTuple):
@@ -34,12 +36,12 @@ class Arrivals(NamedTuple):
 
 
 class Region(NamedTuple):
-    """An open interval of a jump's feature, and the mass that seemed to be lacking there."""
+    """An open interval of a jump's feature, and how surely mass seemed to be lacking there."""
 
     jump: Jump
     low: float
     high: float
-    excess: float
+    promise: float
 
     def holds(self, points: Array) -> Array:
         """Say which points lie inside."""
@@ -68,26 +70,34 @@ def jumped(target: Target, jump: Jump, panel: Panel, rng: Rng, threads: int) -> 
 
 
 def chosen_region(jump: Jump, arrivals: Arrivals, panel: Panel) -> Region | None:
-    """Return the interval in which arrivals most exceed the draws of `panel`, if any."""
+    """Return the interval in which arrivals most surely exceed the draws of `panel`, if any."""
     if arrivals.ratio.mean() < _LEAST_EXCESS:
         return None
-    own = jump.feature(panel.points)
-    features = np.concatenate([jump.feature(arrivals.points), own])
-    owed = np.full(len(panel.points), -AUDIT_MARGIN / len(panel.points))
-    values, cell = np.unique(features, return_inverse=True)
-    balance = np.bincount(cell, np.concatenate([arrivals.ratio / len(arrivals.ratio), owed]))
-    running = np.concatenate([[0.0], np.cumsum(balance)])
-    stop = int(np.argmax(running - np.minimum.accumulate(running)))
-    start = int(np.argmin(running[: stop + 1]))
-    if (excess := running[stop] - running[start]) < _LEAST_EXCESS:
-        return None
-    # The interval reaches out to the next draws, since nothing is lost by that.
-    drawn = np.concatenate([[-1], np.unique(cell[len(arrivals.ratio) :]), [len(values)]])
-    ends = np.concatenate([values, [np.inf, -np.inf]])
-    low, high = ends[drawn[drawn < start].max()], ends[drawn[drawn >= stop].min()]
-    # An excess in a region that has draws is more likely luck than one where there are none.
-    share = np.mean((own > low) & (own < high))
-    return Region(jump, low, high, excess / (1 + 20 * math.sqrt(share)))
+    reached, own = jump.feature(arrivals.points), jump.feature(panel.points)
+    values, cell = np.unique(np.concatenate([reached, own]), return_inverse=True)
+    accepted = np.minimum(arrivals.ratio, 1) / len(reached)
+    inflow = np.bincount(cell[: len(reached)], accepted, len(values))
+    share = np.bincount(cell[len(reached) :], minlength=len(values)) / len(own)
+    drawn = np.concatenate([[-1], np.flatnonzero(share), [len(values)]])
+    ends, regions = np.concatenate([values, [np.inf, -np.inf]]), []
+    for factor in _SHORTFALLS:
+        running = np.concatenate([[0.0], np.cumsum(inflow - factor * share)])
+        stop = int(np.argmax(running - np.minimum.accumulate(running)))
+        start = int(np.argmin(running[: stop + 1]))
+        if running[stop] - running[start] < _LEAST_EXCESS:
+            break
+        # The interval reaches out to the next draws, since nothing is lost by that.
+        low, high = ends[drawn[drawn < start].max()], ends[drawn[drawn >= stop].min()]
+        bound = AUDIT_MARGIN * _most_share(1.0 * ((own > low) & (own < high)), panel.worth)
+        ratio = arrivals.ratio * ((reached > low) & (reached < high))
+        regions.append(Region(jump, low, high, _growth(ratio, bound)))
+    return max(regions, key=lambda each: each.promise, default=None)
+
+
+def _growth(terms: Array, bound: float) -> float:
+    """Return the log of what the best bet that the mean of `terms` is above `bound` wins a draw."""
+    payoff = np.minimum(terms / bound, _MOST_PAYOFF)
+    return float(np.log1p(_BETS[:, None] * (payoff - 1)).mean(axis=1).max())
 
 
 def exceeds(terms: Array, bound: float, worth: float) -> bool:
@@ -95,9 +105,7 @@ def exceeds(terms: Array, bound: float, worth: float) -> bool:
 
     It is a test by betting: if the mean is not above, Markov's inequality bounds the final wealth.
     """
-    payoff = np.minimum(terms / bound, _MOST_PAYOFF)
-    log_wealth = np.log1p(_BETS[:, None] * (payoff - 1)).mean(axis=1) * min(worth, len(terms))
-    return bool(log_wealth.max() > math.log(len(_BETS) / AUDIT_LEVEL))
+    return _growth(terms, bound) * min(worth, len(terms)) > math.log(len(_BETS) / AUDIT_LEVEL)
 
 
 def _most_share(counts: Array, worth: float) -> float:
@@ -123,6 +131,11 @@ def tried(
     return RegionTest(
         region, Arrivals(points, ratio * region.holds(points)), region.holds(judges.points)
     )
+
+
+def is_suggestive(test: RegionTest, worth: float) -> bool:
+    """Say whether more jumps might settle that a region lacks mass."""
+    return bool(test.arrivals.ratio.mean() > AUDIT_MARGIN * _most_share(1.0 * test.inside, worth))
 
 
 def shortfall(

@@ -14,8 +14,8 @@ from pymc_is.core._protocols import Array, Rng
 from pymc_is.core.audit._jumps import Jump, translation
 from pymc_is.core.audit._subject import AuditedModel, Panel
 
-#: The most coordinates that a scout changes, and the most leads.
-_WIDTH, _MOST_LEADS = 16, 24
+#: The most coordinates that a scout changes, the most leads, and the most kept to choose them from.
+_WIDTH, _MOST_LEADS, _MOST_KEPT = 16, 24, 512
 #: The cells across the range of a coordinate's draws, and the margin beyond, as a share of it.
 _CELLS, _MARGIN = 48, 0.15
 #: A rise of the log density that makes a lead even among the draws, and a fall that leaves none.
@@ -76,6 +76,7 @@ class Scouts:
         self._territory = _Territory(panel.points, self._discrete)
         sizes = np.array([len(each.columns) for each in model.variables])
         self._owner = np.repeat(np.arange(len(sizes)), sizes)
+        self._first = (np.cumsum(sizes) - sizes)[self._owner]
         self._last = np.cumsum(sizes)[self._owner] - 1
         self._blocks = _blocks(model)
         # How far a shift may reach: across the prior, or across the variable's own elements.
@@ -91,10 +92,10 @@ class Scouts:
         batch, kept = min(batch_size(self._model.target.size), 4096), []
         for done in range(0, count, batch):
             trips = self._evaluated(*self._planned(rng, suspects, min(batch, count - done)))
-            kept.append(self._best(trips, 4 * _MOST_LEADS))
+            kept.append(self._best(trips))
         if not kept:
             return
-        trips = self._best(_Trips(*map(np.concatenate, zip(*kept, strict=True))), 4 * _MOST_LEADS)
+        trips = self._best(_Trips(*map(np.concatenate, zip(*kept, strict=True))))
         trips = self._polished(rng, self._beyond_valleys(trips), count)
         taken = np.zeros(len(self._spread), bool)
         for row in np.argsort(-trips.gain):
@@ -146,13 +147,14 @@ class Scouts:
         is_new = self._territory.is_new(trips.columns, values) & (trips.steps != 0)
         return is_new.any(axis=1) | (trips.gain > _RISE)
 
-    def _best(self, trips: _Trips, count: int) -> _Trips:
-        """Return the highest leads, no two of which begin at one coordinate and go the same way."""
+    def _best(self, trips: _Trips) -> _Trips:
+        """Return the highest leads, no two of which begin at one coordinate and go about as far."""
         trips = trips.take(trips.gain > -_HOPELESS)
         trips = trips.take(self._is_lead(trips))
         trips = trips.take(np.argsort(-trips.gain))
-        way = 2 * trips.columns[:, 0] + (trips.steps[:, 0] > 0)
-        return trips.take(np.sort(np.unique(way, return_index=True)[1])[:count])
+        first, step = trips.columns[:, 0], trips.steps[:, 0]
+        way = 100 * first + np.rint(np.arcsinh(step / self._spread[first])).clip(-49, 49)
+        return trips.take(np.sort(np.unique(way, return_index=True)[1])[:_MOST_KEPT])
 
     def _beyond_valleys(self, trips: _Trips) -> _Trips:
         """Keep a few leads, and prefer other modes to the tails of known ones, which are many."""
@@ -160,8 +162,20 @@ class Scouts:
             return trips
         halfway = np.where(self._discrete[trips.columns], trips.steps, trips.steps / 2)
         is_mode = self._evaluated(trips.home, trips.columns, halfway).gain < trips.gain
-        is_mode[: _MOST_LEADS // 3] = True
+        is_mode[: _MOST_LEADS // 4] = True
         return trips.take(np.argsort(~is_mode, kind="stable")[:_MOST_LEADS])
+
+    def _grown(self, rng: Rng, columns: Array, steps: Array) -> tuple[Array, Array]:
+        """Let a third of the stretches take in a neighbour, which steps as their end does."""
+        rows, is_used = np.arange(len(steps)), steps != 0
+        side = rng.choice([-1, 1], len(steps))
+        end = np.where(is_used, side[:, None] * columns, -np.inf).argmax(axis=1)
+        edge, free = columns[rows, end], is_used.argmin(axis=1)
+        has_room = (edge + side >= self._first[edge]) & (edge + side <= self._last[edge])
+        rows = rows[has_room & ~is_used.all(axis=1) & (rng.random(len(steps)) < 1 / 3)]
+        columns[rows, free[rows]] = (edge + side)[rows]
+        steps[rows, free[rows]] = steps[rows, end[rows]]
+        return columns, steps
 
     def _polished(self, rng: Rng, trips: _Trips, scouts: int) -> _Trips:
         """Climb by random search in the coordinates that each lead changed, while it stays one."""
@@ -172,7 +186,7 @@ class Scouts:
             noise = rng.standard_normal(steps.shape) * (rng.random(steps.shape) < 0.5)
             noise = noise * self._spread[columns] + steps * rng.normal(0, 0.1, (len(steps), 1))
             noise *= 0.1 ** rng.random((len(steps), 1))
-            tried = self._evaluated(home, columns, steps + noise * is_free)
+            tried = self._evaluated(home, *self._grown(rng, columns, steps + noise * is_free))
             gain = np.where(self._is_lead(tried), tried.gain, -np.inf).reshape(-1, _TRIALS)
             is_better = gain.max(axis=1) > trips.gain
             for old, new in zip(
