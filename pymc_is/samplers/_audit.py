@@ -110,7 +110,7 @@ def audited(
     run.progress.phase("auditing the answer")
     rng, budget = run.rng(), current_budget()
     growth = float(np.clip(budget.spent * outcome.target.seconds / _USUAL_RUN, 1, _MOST_GROWTH))
-    seconds = 2 * joint.seconds + 4e-9 * joint.size + 2e-7
+    seconds = 2 * joint.seconds + 8e-9 * joint.size + 2e-7
     suspects = _suspects(joint, completion, is_second)
     is_proved = len(suspects) < joint.size
     drawing = seconds + (completion.seconds_to_complete if completion else 0)

@@ -8,7 +8,9 @@ from pymc_is.latent import _marginal
 from pymc_is.latent._centring import anchored
 from pymc_is.latent._conditional import Correction
 from pymc_is.latent._estimators import Effort
+from pymc_is.latent._guards import Probes
 from pymc_is.latent._marginal import MarginalModel, structure_of
+from pymc_is.latent._tuning import _attempts
 from pymc_is.model._compiled import compile_model
 from tests.latent import families as f
 
@@ -60,3 +62,14 @@ def test_remembered_draws_are_those_that_would_be_made_again(walk, monkeypatch):
     found, fresh = (each.complete(points, walk.keys(points)) for each in (used, walk.using()))
     for a, b in zip(found, fresh, strict=True):
         np.testing.assert_array_equal(a, b)
+
+
+def test_a_more_precise_integral_is_given_its_own_noise(walk):
+    probes = Probes(np.full((8, 1), LOG_TAU), np.empty((0, 1)))
+    target_for = _attempts(walk, 0.9, probes, np.random.default_rng(0), 1)
+    first, second = target_for(0), target_for(1)
+    logs = second.target.terms(
+        probes.typical.repeat(100, 0), 1, np.random.default_rng(1).random(800)
+    )
+    assert first.noise == 0.9 and second.target.seconds > first.target.seconds
+    assert abs(np.log(second.noise / logs[:, -1].var())) < 4 * (2 / 56 + 2 / 800) ** 0.5

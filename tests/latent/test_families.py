@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import pymc as pm
 import pytest
+from scipy import stats
 
 import pymc_is as pmis
 from tests.exact import QUIET, assert_close
@@ -42,3 +44,15 @@ def test_a_laborious_integral_only_starts_chains_on_the_whole_model(monkeypatch,
     assert "gave a start for chains" in history
     assert (COUPLED in history) != chains_settle
     assert_close(pmis.log_evidence(fit), exact().log_z, 0.03)
+
+
+def test_labels_are_never_handed_over_to_gradient_chains(monkeypatch):
+    monkeypatch.setattr("pymc_is.latent._tuning._LABORIOUS", 0.0)
+    build, exact, _ = FAMILIES["binomial_walk"]
+    y = np.linspace(-1, 2, 10)
+    with build() as model:
+        pm.Normal("other", pm.Bernoulli("label", 0.3, shape=10), observed=y)
+    labels = np.log(0.7 * stats.norm.pdf(y) + 0.3 * stats.norm.pdf(y, 1)).sum()
+    fit = pmis.sample(1000, model=model, **QUIET)
+    assert "gave a start" not in fit["evidence"].attrs["history"]
+    assert_close(pmis.log_evidence(fit), exact().log_z + labels, 0.03)

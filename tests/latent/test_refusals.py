@@ -51,7 +51,16 @@ def test_mirrored_modes_of_a_chain_are_not_halved():
         walk = pm.GaussianRandomWalk("a", sigma=f.scale() / 4, init_dist=f.START(), shape=20)
         pm.Normal("y", walk**2, 0.5, observed=4 + f.SERIES[:20])
 
-    with pytest.raises(ValueError, match="they have several modes. Name others in `latent`"):
+    fit = pmis.sample(500, latent="a", model=model_of(build), **QUIET)
+    assert_close(pmis.expectation(fit, lambda x: x["a"][..., 0] > 0), 0.5, 0.05)
+
+
+def test_mirrored_modes_that_no_grid_serves_are_refused():
+    def build():
+        a = pm.Normal("a", 0, f.scale(), shape=20)
+        pm.Normal("y", (a + pt.roll(a, 1)) ** 2, 0.5, observed=4 + f.SERIES[:20])
+
+    with pytest.raises(ValueError, match="Could not integrate out 'a'.* Name others in `latent`"):
         pmis.sample(latent="a", model=model_of(build), **QUIET)
 
 

@@ -3,6 +3,9 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
+from pymc_is.compiler.tape._concavity import is_concave
+from pymc_is.latent._factors import factorized
+from pymc_is.latent._marginal import structure_of
 from pymc_is.model._compiled import compile_model
 
 X = np.random.default_rng(0).normal(size=(20, 2))
@@ -35,3 +38,22 @@ def test_only_concave_log_densities_are_called_so(name):
     with pm.Model() as model:
         (CONCAVE | OTHERS)[name](pm.Normal("b", 0, 3, shape=2))
     assert compile_model(model).is_concave == (name in CONCAVE)
+
+
+GIVEN_OTHERS = {
+    "counts": (lambda u, g: pm.Poisson("y", pt.exp(g * u), observed=COUNTS), True),
+    "volatility": (lambda u, g: pm.Normal("y", g, pt.exp(u / 2), observed=X[:, 0]), True),
+    "unknown sign": (lambda u, g: pm.Potential("p", g * u**2), False),
+    "heavy tails": (lambda u, g: pm.StudentT("y", nu=3, mu=u, observed=X[:, 0]), False),
+    "reciprocal": (lambda u, g: pm.Normal("y", 1 / pt.exp(u), observed=X[:, 0]), False),
+}
+
+
+@pytest.mark.parametrize("name", GIVEN_OTHERS)
+def test_concavity_in_some_variables_whatever_the_others_are(name):
+    likelihood, expected = GIVEN_OTHERS[name]
+    with pm.Model() as model:
+        likelihood(pm.Normal("u", 0, pm.HalfNormal("tau"), shape=20), pm.Normal("g"))
+    structure = structure_of(compile_model(model))
+    inputs = structure.nodes(["u"])
+    assert is_concave(factorized(list(structure.terms.values()), inputs), inputs) == expected

@@ -14,8 +14,12 @@ import pymc_is as pmis
 from examples.benchmarks import classic_models
 from pymc_is import _budget
 from pymc_is.compiler._threads import share
+from pymc_is.latent._marginal import MarginalModel
+from pymc_is.model._remedy import DensityMismatch, Remedy
 from pymc_is.runtime._run import start_run
-from tests.exact import ONE_DATUM, QUIET, model_of
+from pymc_is.samplers import _deadline
+from pymc_is.samplers._fits import Fits
+from tests.exact import ONE_DATUM, QUIET, assert_close, model_of
 
 
 def ordered_prior():
@@ -96,3 +100,60 @@ def test_a_chain_that_fails_stops_the_others_within_their_batch():
     with start_run(2, 2, 0) as run, pytest.raises(KeyboardInterrupt):
         run.map(task)
     assert len(pieces) < 3000
+
+
+def test_a_run_that_is_cut_short_has_no_error_bar_and_gives_advice_that_fits():
+    with pytest.warns(pmis.ReliabilityWarning):
+        fit = pmis.sample(model=classic_models.two_modes()[0], max_evaluations=3000, **QUIET)
+    found = pmis.log_evidence(fit)
+    assert found.se == np.inf and np.isfinite(found.value) and "low_ess" in found.codes
+    assert "sample()" not in str(found) and "proposal" not in str(found)
+    with pytest.warns(pmis.ReliabilityWarning):
+        assert not pmis.compare({"a": fit, "b": fit})["reliable"].any()
+
+
+def test_a_restart_goes_on_with_the_same_budget(one_datum, monkeypatch):
+    answer, left = Fits.answer, []
+
+    def mismatched_once(self):
+        left.append(_budget.current_budget().left)
+        if len(left) == 1:
+            _budget.spend(60_000)
+            raise DensityMismatch(("another model",), Remedy(1))
+        return answer(self)
+
+    monkeypatch.setattr(Fits, "answer", mismatched_once)
+    pmis.sample(model=one_datum, max_evaluations=100_000, **QUIET)
+    assert left[0] - left[1] >= 60_000
+
+
+def test_the_clock_binds_the_drawing_of_latent_values(monkeypatch):
+    """By this clock a latent draw takes 0.2 s, and all else takes no time."""
+    now, completed, complete = [0.0], [], MarginalModel.complete
+
+    def slow(self, points, *args):
+        completed.append(len(points))
+        return complete(self, points, *args)
+
+    def clock():
+        now[0] += 0.2 * sum(completed)
+        completed.clear()
+        return now[0]
+
+    monkeypatch.setattr(MarginalModel, "complete", slow)
+    monkeypatch.setattr(_deadline, "time", SimpleNamespace(monotonic=clock))
+    monkeypatch.setattr(_deadline, "_CAUTION", np.inf)
+    model, exact = classic_models.eight_schools()
+    fit = pmis.sample(model=model, max_seconds=100, **QUIET)
+    assert "left time to draw the latent values of only" in fit["evidence"].attrs["history"]
+    assert 300 < sum(completed) <= 505 and fit["posterior"].sizes["draw"] == 2000
+    assert_close(pmis.log_evidence(fit), exact, slack=0.001)
+
+
+def test_a_programming_error_is_not_taken_for_an_unknown_prior_mass(monkeypatch):
+    def broken(*args):
+        raise ValueError("shapes do not match")
+
+    monkeypatch.setattr("pymc_is.samplers._job.non_integrable", broken)
+    with pytest.raises(ValueError, match="^shapes do not match"):
+        pmis.sample(model=model_of(ordered_prior), prior_potentials="order", **QUIET)

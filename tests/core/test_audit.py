@@ -1,0 +1,167 @@
+"""The audit passes exact answers, and finds each kind of fault in answers that were doctored."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+from pymc_is.core._rounding import resolved_log_density
+from pymc_is.core.audit import _jumps
+from pymc_is.core.audit._audit import AuditPlan, audit
+from pymc_is.core.audit._regions import exceeds, jumped
+from pymc_is.core.audit._subject import Answer, Panel
+from pymc_is.core.errors._estimate import Estimate
+from pymc_is.model._compiled import compile_model
+from pymc_is.samplers._audit import ModelUnderAudit
+from tests.exact import model_of
+
+N = 2000
+
+
+def finding(model, values, log_z=0.0, seed=0, doctor=lambda answer: answer, prior_draws=32):
+    """Audit draws on the variables' own scale. A model with no data has log Z = 0."""
+    joint, rng = compile_model(model), np.random.default_rng(seed)
+    points = joint.unconstrain(values)
+    answer = Answer(points, joint.terms(points).sum(axis=1), Estimate(log_z, 0.01, N))
+    plan = AuditPlan(prior_draws, 8192, 40_000, np.arange(joint.size), may_climb=True)
+    return audit(ModelUnderAudit(joint, rng), doctor(answer), plan, rng, 1)
+
+
+def drawn(model, seed, keep=lambda x: np.ones(len(next(iter(x.values()))), bool)):
+    """Return `N` exact draws of a model with no data, among those that `keep` marks."""
+    joint, rng = compile_model(model), np.random.default_rng(seed)
+    values = joint.constrain(ModelUnderAudit(joint, rng).prior.draw(rng, 6 * N).points)
+    return {name: x[keep(values)][:N] for name, x in values.items()}
+
+
+def hierarchy():
+    kind = pm.Categorical("kind", [0.5, 0.3, 0.2])
+    scale = pm.Gamma("scale", 0.5, 1)
+    pm.StudentT("u", nu=3, mu=pm.Normal("mu", kind), sigma=scale, shape=12)
+    pm.Dirichlet("w", np.ones(3))
+    pm.NormalMixture("v", [0.9, 0.1], [0, 8], 0.2, shape=3)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return model_of(hierarchy)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_exact_draws_pass(model, seed):
+    assert finding(model, drawn(model, seed), seed=seed) is None
+
+
+@pytest.mark.parametrize(
+    ("name", "keep"),
+    [
+        ("kind", lambda x: x["kind"] < 2),
+        ("scale", lambda x: x["scale"] > 0.01),
+        ("'v'", lambda x: x["v"][:, 1] < 4),
+        ("kind", lambda x: (x["kind"] == 0) | (np.arange(len(x["kind"])) % 8 == 0)),
+    ],
+    ids=["a discrete value", "a scale near zero", "a mode of one block", "wrong shares"],
+)
+def test_a_part_that_the_draws_lack_is_found_and_named(model, name, keep):
+    found = finding(model, drawn(model, 0, keep))
+    assert found.code == "missed_mass" and name in found.phrase
+
+
+def test_leads_lie_where_the_mass_was_missed(model):
+    found = finding(model, drawn(model, 0, lambda x: x["v"][:, 1] < 4))
+    assert np.mean(compile_model(model).constrain(found.leads)["v"][:, 1] > 4) > 0.9
+
+
+def test_a_little_lost_in_each_of_many_blocks_adds_up():
+    model = model_of(lambda: pm.NormalMixture("v", [0.994, 0.006], [0, 8], 0.2, shape=40))
+    found = finding(model, drawn(model, 0, lambda x: (x["v"] < 4).all(axis=1)), prior_draws=256)
+    assert found.code == "missed_mass"
+
+
+def test_a_discrete_value_that_needs_the_others_to_follow():
+    def build():
+        pm.Normal("x", 3.0 * pm.Bernoulli("k", 0.5) + pm.Normal("y", 0, 1e-3), 0.1, shape=30)
+        pm.Potential("nothing", pt.constant(0.0))
+
+    model = model_of(build)
+    assert "'k'" in finding(model, drawn(model, 0, lambda x: x["k"] == 0)).phrase
+
+
+def test_a_mirror_image_and_swapped_labels():
+    mirrored = model_of(lambda: pm.Normal("y", pm.Normal("x", shape=1) ** 2, 0.1, observed=[9.0]))
+    swapped = model_of(
+        lambda: pm.NormalMixture(
+            "y", [0.5, 0.5], pm.Normal("x", 5, 9, shape=2), 0.1, observed=[1.0, 9.0]
+        )
+    )
+    noise = np.random.default_rng(0).normal(size=(N, 2))
+    for model, x in ((mirrored, 2.999 + noise[:, :1] / 60), (swapped, [1, 9] + noise / 10)):
+        assert "0.0% of the draws" in finding(model, {"x": x}, log_z=99).phrase
+
+
+def test_draws_that_are_too_narrow_drift():
+    model = model_of(lambda: pm.Normal("x", shape=10))
+    values = {"x": 0.8 * drawn(model, 0)["x"]}
+    assert finding(model, values).code == "missed_mass"
+
+
+def test_a_log_z_below_that_of_the_prior_draws(model):
+    found = finding(model, drawn(model, 0), log_z=-0.5, prior_draws=256)
+    assert found.code == "missed_mass" and "draws from the prior" in found.phrase
+
+
+def _moved(column, by):
+    return lambda x: x._replace(points=x.points + by * (np.arange(x.points.shape[1]) == column))
+
+
+@pytest.mark.parametrize(
+    ("doctor", "phrase"),
+    [
+        (_moved(0, 0.25), "not whole numbers"),
+        (_moved(0, 7.0), "outside the support"),
+        (_moved(1, np.nan), "not finite"),
+        (lambda x: x._replace(log_density=x.log_density + 0.01), "not the one that was stored"),
+        (lambda x: x._replace(points=x.points[np.arange(N) * 5 // N]), "only 5 point"),
+    ],
+)
+def test_invalid_draws(model, doctor, phrase):
+    found = finding(model, drawn(model, 0), doctor=doctor)
+    assert found.code == "invalid_draws" and phrase in found.phrase
+
+
+def test_no_jump_has_a_mean_ratio_above_one(model):
+    """That is what makes each a lower bound on mass, and a wrong Jacobian would break it."""
+    joint, rng = compile_model(model), np.random.default_rng(1)
+    audited, points = ModelUnderAudit(joint, rng), joint.unconstrain(drawn(model, 1))
+    panel = Panel(points, joint.terms(points), N)
+    jumps = [
+        *_jumps.other_values(audited, panel, points, True),
+        *_jumps.rescalings(audited),
+        *_jumps.reflections(audited, panel),
+        *_jumps.relabellings(audited, panel),
+        *_jumps.local_steps(audited, panel),
+    ]
+    with np.errstate(all="ignore"):
+        ratios = np.array([jumped(joint, jump, panel, rng, 1).ratio for jump in jumps])
+    excess = ratios.mean(axis=1) - 1 - 4 * stats.sem(ratios, axis=1)
+    assert excess.max() < 1e-9 and np.count_nonzero(ratios.mean(axis=1) > 0.8) > 10
+
+
+def test_the_bet_keeps_its_level_under_skew_and_has_power():
+    rng = np.random.default_rng(0)
+    rare = 100.0 * (rng.random((3000, 200)) < 0.01)
+    assert stats.binom.sf(sum(exceeds(x, 1.0, 200) for x in rare) - 1, 3000, 1e-4) > 1e-3
+    assert exceeds(rng.exponential(2.0, 200), 1.0, 200)
+
+
+def test_rounding_is_not_taken_for_density():
+    def build():
+        kappa = pm.Pareto("kappa", 1, 1)
+        pm.Potential("y", (pt.gammaln(kappa + np.arange(50)) - pt.gammaln(kappa)).sum())
+
+    joint = compile_model(model_of(build))
+    found = resolved_log_density(joint, np.array([[2.0], [36.0]]))
+    kappa = 1 + np.exp(2)
+    rises = special.gammaln(kappa + np.arange(50)) - special.gammaln(kappa)
+    assert found[0] == pytest.approx(rises.sum() - 2 * np.log(kappa) + 2) and found[1] == -np.inf

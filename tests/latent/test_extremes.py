@@ -1,0 +1,92 @@
+"""Scales at which a change of variables, a factor or a fit breaks down lose no mass."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+import pymc_is as pmis
+from pymc_is.latent import _efforts
+from pymc_is.latent._marginal import MarginalModel, structure_of
+from pymc_is.model._compiled import compile_model
+from tests.exact import QUIET, assert_close, model_of
+
+Y = np.random.default_rng(8).normal(size=20)
+STEPS = np.minimum.outer(np.arange(20), np.arange(20))
+
+
+def log_normal(y, covariance):
+    return stats.multivariate_normal.logpdf(y, cov=covariance)
+
+
+@pytest.mark.parametrize("on", [0, 1])
+def test_a_walk_whose_scale_is_zero_has_the_density_of_no_walk(on):
+    def build():
+        steps = 0.3 * pm.Bernoulli("on", 0.5) * pm.Normal("z", shape=20)
+        pm.Normal("y", pt.cumsum(steps), observed=Y)
+
+    joint = compile_model(model_of(build))
+    marginal, point = MarginalModel(joint, structure_of(joint).plans()[0]), np.full((1, 1), on)
+    exact = log_normal(Y, np.eye(20) + on * 0.09 * (STEPS + 1))
+    assert marginal.terms(point)[0, -1] == pytest.approx(exact)
+    whole, parts = marginal.complete(point, np.full(1, 0.3))
+    assert joint.terms(whole).sum() == pytest.approx(parts[0])
+
+
+def vague_walk():
+    sigma = pm.Gamma("g", 0.08, 1)
+    level = pm.GaussianRandomWalk("x", sigma=sigma, init_dist=pm.Normal.dist(0, 5), shape=20)
+    pm.Normal("y", level, observed=Y + 3)
+
+
+def vague_groups():
+    effect = pm.Normal("x", pm.Normal("mu", 0, 5), pm.Gamma("g", 0.08, 1), shape=20)
+    pm.Normal("y", effect, observed=Y + 3)
+
+
+def under_a_vague_scale(shape):
+    """Return the log evidence, and the probability that the scale is below 1e-3."""
+    scales = stats.gamma.ppf((np.arange(3000) + 0.5) / 3000, 0.08)
+    each = np.array([log_normal(Y + 3, np.eye(20) + 25 + g**2 * shape) for g in scales])
+    return special.logsumexp(each, b=1 / 3000), special.softmax(each) @ (scales < 1e-3)
+
+
+@pytest.mark.parametrize(("build", "shape"), [(vague_walk, STEPS), (vague_groups, np.eye(20))])
+def test_mass_at_scales_too_small_for_floating_point(build, shape):
+    fit, (exact, share) = pmis.sample(model=model_of(build), **QUIET), under_a_vague_scale(shape)
+    assert "stored at a limit" in fit["evidence"].attrs["history"]
+    assert_close(pmis.log_evidence(fit), exact, 0.005)
+    assert_close(pmis.expectation(fit, lambda x: x["g"] < 1e-3), share, 0.02)
+
+
+def test_a_location_that_rounding_cannot_tell_from_its_groups():
+    rng = np.random.default_rng(1)
+    first = rng.normal(0, 3e4, 10)
+    second = first + rng.normal(0, 1e-3, 10)
+
+    def build():
+        effect = pm.Normal("mu", 0, 3e4) + 3e4 * pm.Normal("z", shape=10)
+        pm.Normal("y", effect, pm.LogNormal("s", -7, 0.3), observed=[first, second])
+
+    z = np.linspace(-7, 7, 281)
+    within = stats.norm.logpdf((second - first)[:, None], 0, 2**0.5 * np.exp(0.3 * z - 7)).sum(0)
+    exact = special.logsumexp(within, b=stats.norm.pdf(z) * 0.05)
+    exact += log_normal((first + second) / 2, 9e8 * (np.eye(10) + 1))
+    assert_close(pmis.log_evidence(pmis.sample(500, model=model_of(build), **QUIET)), exact, 0.02)
+
+
+def test_a_fit_that_gives_out_beyond_the_rim_is_tuned_again(monkeypatch):
+    """The limit on a fit's growth is set so low here that it cuts off the scale's upper tail."""
+    counts = np.random.default_rng(3).poisson(np.exp(np.linspace(-2.5, 2.5, 22)))
+
+    def build():
+        z = pm.Normal("z", shape=22)
+        effect = pm.Normal("a") + pm.HalfNormal("tau") * (z - z.mean())
+        pm.Poisson("y", pt.exp(effect), observed=counts)
+
+    model = model_of(build)
+    free = pmis.log_evidence(pmis.sample(model=model, **QUIET))
+    monkeypatch.setattr(_efforts, "_climb", lambda _: _efforts.Effort(newton=10, growth=1.35))
+    limited = pmis.log_evidence(pmis.sample(model=model, **QUIET))
+    assert_close(limited, free.value, 0.01, slack=4 * free.se)
