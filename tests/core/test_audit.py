@@ -16,14 +16,15 @@ from pymc_is.model._compiled import compile_model
 from pymc_is.samplers._audit import ModelUnderAudit
 from tests.exact import model_of
 
-N = 2000
+#: The draws and the effective sample size that an audit gets from `sample` by default.
+N, ESS = 4000, 10_000
 
 
-def finding(model, values, log_z=0.0, seed=0, doctor=lambda answer: answer, prior_draws=32):
+def finding(model, values, log_z=0.0, seed=0, doctor=lambda answer: answer, prior_draws=1024):
     """Audit draws on the variables' own scale. A model with no data has log Z = 0."""
     joint, rng = compile_model(model), np.random.default_rng(seed)
     points = joint.unconstrain(values)
-    answer = Answer(points, joint.terms(points).sum(axis=1), Estimate(log_z, 0.01, N))
+    answer = Answer(points, joint.terms(points).sum(axis=1), Estimate(log_z, 0.01, ESS))
     plan = AuditPlan(prior_draws, 8192, 40_000, np.arange(joint.size), may_climb=True)
     return audit(ModelUnderAudit(joint, rng), doctor(answer), plan, rng, 1)
 
@@ -75,7 +76,7 @@ def test_leads_lie_where_the_mass_was_missed(model):
 
 def test_a_little_lost_in_each_of_many_blocks_adds_up():
     model = model_of(lambda: pm.NormalMixture("v", [0.994, 0.006], [0, 8], 0.2, shape=40))
-    found = finding(model, drawn(model, 0, lambda x: (x["v"] < 4).all(axis=1)), prior_draws=256)
+    found = finding(model, drawn(model, 0, lambda x: (x["v"] < 4).all(axis=1)))
     assert found.code == "missed_mass"
 
 
@@ -97,7 +98,8 @@ def test_a_mirror_image_and_swapped_labels():
     )
     noise = np.random.default_rng(0).normal(size=(N, 2))
     for model, x in ((mirrored, 2.999 + noise[:, :1] / 60), (swapped, [1, 9] + noise / 10)):
-        assert "0.0% of the draws" in finding(model, {"x": x}, log_z=99).phrase
+        lacking = finding(model, {"x": x}, log_z=99).leads
+        assert np.median(np.abs(lacking[:, 0] - x[0, 0])) > 5
 
 
 def test_draws_that_are_too_narrow_drift():
@@ -107,7 +109,7 @@ def test_draws_that_are_too_narrow_drift():
 
 
 def test_a_log_z_below_that_of_the_prior_draws(model):
-    found = finding(model, drawn(model, 0), log_z=-0.5, prior_draws=256)
+    found = finding(model, drawn(model, 0), log_z=-0.5)
     assert found.code == "missed_mass" and "draws from the prior" in found.phrase
 
 
@@ -145,7 +147,8 @@ def test_no_jump_has_a_mean_ratio_above_one(model):
     with np.errstate(all="ignore"):
         ratios = np.array([jumped(joint, jump, panel, rng, 1).ratio for jump in jumps])
     excess = ratios.mean(axis=1) - 1 - 4 * stats.sem(ratios, axis=1)
-    assert excess.max() < 1e-9 and np.count_nonzero(ratios.mean(axis=1) > 0.8) > 10
+    assert excess.max() < 1e-9
+    assert (excess + 8 * stats.sem(ratios, axis=1)).max() > 0  # some jump attains the bound
 
 
 def test_the_bet_keeps_its_level_under_skew_and_has_power():

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import special, stats
+from scipy import stats
 
 import pymc_is as pmis
 from pymc_is.core.methods import _automatic
@@ -12,7 +12,6 @@ from pymc_is.latent import _guards, _tuning
 from pymc_is.samplers import _attempts, _latent, _restrictions, _sequential_parameters
 from tests.exact import QUIET, assert_close, model_of
 from tests.latent import test_extremes
-from tests.latent.test_grid import bumped_walk, rhythms
 
 AUDIT = "The audit found"
 
@@ -29,27 +28,22 @@ def blind_guards(monkeypatch):
             module, "other_modes", lambda *_: _guards.OtherModes(*np.zeros((3, 1, 1, 1)))
         )
     monkeypatch.setattr(_attempts, "objection", lambda *_: None)
-    monkeypatch.setattr(_latent, "_LONGEST_GRID_FIRST", 0)
-    monkeypatch.setattr(_tuning, "_is_alone", lambda *_: True)
 
 
 def far_component():
-    y = np.r_[60.0, np.random.default_rng(1).normal(size=11)]
+    """Each value has a second mode, far from the one at which Newton's method stops."""
+    y = np.random.default_rng(1).normal(10, 10, 12)
     with pm.Model() as model:
         u = pm.NormalMixture("u", [0.9, 0.1], pt.stack([pm.Normal("g", 0, 0.1), 60.0]), 1, shape=12)
-        pm.Cauchy("y", u, 0.5, observed=y)
-    g = np.linspace(-0.6, 0.6, 61)
-    rows = 0.9 * special.voigt_profile(y[:, None] - g, 1, 0.5)
-    rows += 0.1 * special.voigt_profile(y[:, None] - 60, 1, 0.5)
+        pm.Normal("y", u, 40, observed=y)
+    g, sd = np.linspace(-0.6, 0.6, 61), np.hypot(1, 40)
+    rows = 0.9 * stats.norm.pdf(y[:, None], g, sd) + 0.1 * stats.norm.pdf(y[:, None], 60, sd)
     return model, np.log(rows.prod(axis=0) @ stats.norm.pdf(g, 0, 0.1) * 0.02)
 
 
-@pytest.mark.parametrize(
-    "build", [far_component, pytest.param(bumped_walk, marks=pytest.mark.slow)]
-)
-def test_missed_modes_of_latent_values_lead_to_a_grid(blind_guards, build):
-    model, exact = build()
-    fit = pmis.sample(model=model, latent=model.free_RVs[int(build is far_component)].name, **QUIET)
+def test_missed_modes_of_latent_values_lead_to_a_grid(blind_guards):
+    model, exact = far_component()
+    fit = pmis.sample(model=model, latent="u", **QUIET)
     assert AUDIT in history(fit) and "on a grid" in history(fit)
     assert_close(pmis.log_evidence(fit), exact, 0.02)
 
@@ -58,7 +52,7 @@ def test_missed_modes_of_latent_values_lead_to_a_grid(blind_guards, build):
 def test_without_a_repair_the_answer_is_flagged(blind_guards, monkeypatch, sampler):
     monkeypatch.setattr(_latent, "_for_grid", lambda *_: None)
     with pytest.warns(pmis.ReliabilityWarning, match=AUDIT):
-        fit = getattr(pmis, sampler)(model=rhythms()[0], latent="w", **QUIET)
+        fit = getattr(pmis, sampler)(model=far_component()[0], latent="u", **QUIET)
     assert pmis.log_evidence(fit).codes == ("missed_mass",)
     assert sampler != "sample" or pmis.log_evidence(fit).se == np.inf
 

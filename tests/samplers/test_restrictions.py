@@ -51,7 +51,7 @@ def test_only_variables_that_integrate_to_one_are_leaves():
         pm.Normal(
             "sorted", pm.Normal("parent"), shape=2, transform=pm.distributions.transforms.ordered
         )
-        pm.Potential("tilt", pm.Normal("tilted", x))
+        pm.Potential("tilt", 0.5 * pm.Normal("tilted", x))
         pm.Flat("flat")
 
     assert unobserved_leaves(compile_model(model_of(build)), ()) == ("child", "grandchild")

@@ -30,6 +30,8 @@ _POWERS, _POWERS_OF_LOGS = (1.0, 0.5, -0.5), (1.0, -1.0)
 _RESOLUTION = 1e-11
 #: The most pairs to mirror or swap, places to cut a vector, and vectors to trade a scale with.
 _MOST_PAIRS, _CUTS, _MOST_VECTORS = 10, 6, 3
+#: The most parents of a variable that are tried as its location.
+_MOST_LOCATIONS = 2
 
 
 class Jump(NamedTuple):
@@ -149,16 +151,22 @@ def rescalings(model: AuditedModel) -> Iterator[Jump]:
     for place, child in enumerate(model.variables):
         parents = [x for x in scales if len(x.columns) == 1 and place in x.descendants]
         groups = [[each] for each in parents] + ([parents] if len(parents) > 1 else [])
+        locations = [
+            x.columns
+            for x in smooth
+            if len(x.columns) == 1 and place in x.descendants and _are_plain(model, x)
+        ]
+        centres = [child.columns[:0], child.columns, *locations[-_MOST_LOCATIONS:]]
         for group in groups if child.name in (each.name for each in smooth) else ():
             names = tuple(each.name for each in group)
             columns = np.concatenate([each.columns for each in group])
             powers = _POWERS if _are_plain(model, child) else _POWERS_OF_LOGS
-            for band, power, about_mean in product(_BANDS, powers, (False, True)):
-                move = partial(_rescaled, columns, child.columns, band, power, about_mean)
+            for band, power, about in product(_BANDS, powers, centres):
+                move = partial(_rescaled, columns, child.columns, band, power, about)
                 yield Jump(names, move, _coordinate(columns[0]))
     for name, columns, _, descendants in scales:
         for column, band in product(columns, _BANDS):
-            move = partial(_rescaled, [column], columns[:0], band, 1.0, False)
+            move = partial(_rescaled, [column], columns[:0], band, 1.0, columns[:0])
             yield Jump((name,), move, _coordinate(column))
         for vector in vectors if len(columns) == 1 and not descendants else ():
             yield Jump((name,), partial(_traded, columns[0], vector), _coordinate(columns[0]))
@@ -169,22 +177,26 @@ def _rescaled(
     child: Array,
     band: tuple[float, float],
     power: float,
-    about_mean: bool,
+    about: Array,
     rng: Rng,
     points: Array,
 ) -> tuple[Array, Array | float]:
-    """Stretch a `child` about zero or its mean, and change the logs of its scales to match."""
+    """Stretch a `child`, and change the logs of its scales to match.
+
+    The centre is the mean of the coordinates `about`: its own, a parent's, or none for zero.
+    """
     low, high = band
     log_factor = low * (high / low) ** rng.random(len(points))
     moved = points.copy()
     moved[:, columns] += log_factor[:, None] / power
     if not len(child):
         return moved, 0.0
-    centre = points[:, child].mean(axis=1, keepdims=True) * about_mean
+    centre = points[:, about].sum(axis=1, keepdims=True) / max(len(about), 1)
     offsets = (points[:, child] - centre) * np.exp(log_factor)[:, None]
     moved[:, child] = centre + offsets
     is_resolved = np.abs(offsets).mean(axis=1) >= _RESOLUTION * np.abs(centre[:, 0])
-    return moved, np.where(is_resolved, (len(child) - about_mean) * log_factor, -np.inf)
+    stretched = len(child) - np.array_equal(about, child)
+    return moved, np.where(is_resolved, stretched * log_factor, -np.inf)
 
 
 def _traded(column: int, vector: Array, rng: Rng, points: Array) -> tuple[Array, Array]:

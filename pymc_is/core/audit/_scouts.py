@@ -22,6 +22,8 @@ _CELLS, _MARGIN = 48, 0.15
 _RISE, _HOPELESS = 12.0, 60.0
 #: The rounds of random search that polish a lead, and its trials in each.
 _ROUNDS, _TRIALS = 14, 8
+#: The shares of its own draw's offset from the mean that are tried as additions to a lead's step.
+_OFFSETS = np.array([0.0, 0.5, 1.0])
 
 
 class _Trips(NamedTuple):
@@ -97,11 +99,12 @@ class Scouts:
             return
         trips = self._best(_Trips(*map(np.concatenate, zip(*kept, strict=True))))
         trips = self._polished(rng, self._beyond_valleys(trips), count)
+        trips = self._centred(rng, trips.take(trips.gain > -_RISE))
         taken = np.zeros(len(self._spread), bool)
         for row in np.argsort(-trips.gain):
             step = np.bincount(trips.columns[row], trips.steps[row], len(taken))
             is_main = np.abs(step) / self._spread >= 0.5 * np.max(np.abs(step) / self._spread)
-            if trips.gain[row] > -_RISE and not taken[is_main].any():
+            if not taken[is_main].any():
                 taken |= is_main
                 owners = np.unique(self._owner[is_main])
                 names = tuple(self._model.variables[place].name for place in owners)
@@ -194,6 +197,27 @@ class Scouts:
             ):
                 old[is_better] = new[is_better]
         return trips
+
+    def _centred(self, rng: Rng, trips: _Trips) -> _Trips:
+        """Make each step suit the other draws too, and give it the mean gain from some of them.
+
+        A step ends on a peak only from its own draw, which a greedy search takes from a tail.
+        """
+        if not len(trips.home):
+            return trips
+        points = self._panel.points
+        offset = points[trips.home[:, None], trips.columns] - points.mean(axis=0)[trips.columns]
+        offset *= (trips.steps != 0) & ~self._discrete[trips.columns]
+        steps = trips.steps[:, None] + _OFFSETS[:, None] * offset[:, None]
+        homes = rng.integers(len(points), size=_TRIALS)
+        tried = self._evaluated(
+            np.tile(homes, len(steps) * len(_OFFSETS)),
+            trips.columns.repeat(len(_OFFSETS) * _TRIALS, axis=0),
+            steps.reshape(-1, _WIDTH).repeat(_TRIALS, axis=0),
+        )
+        gain = tried.gain.clip(min=-_HOPELESS).reshape(len(steps), -1, _TRIALS).mean(axis=2)
+        best = steps[np.arange(len(steps)), gain.argmax(axis=1)]
+        return trips._replace(steps=best, gain=gain.max(axis=1))
 
 
 def _blocks(model: AuditedModel) -> Array:
