@@ -39,7 +39,7 @@ LAYERS = {
 }
 #: Within a folder, these parts may not import those after them.
 ORDERS = {
-    "core": "_thresholds _protocols _particles weights errors mixtures smc methods",
+    "core": "_thresholds _protocols _particles _rounding weights errors mixtures smc audit methods",
     "compiler": "tape lowering llvm",
 }
 WITHOUT = {

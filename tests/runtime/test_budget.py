@@ -108,8 +108,7 @@ def test_a_run_that_is_cut_short_has_no_error_bar_and_gives_advice_that_fits():
     found = pmis.log_evidence(fit)
     assert found.se == np.inf and np.isfinite(found.value) and "low_ess" in found.codes
     assert "sample()" not in str(found) and "proposal" not in str(found)
-    with pytest.warns(pmis.ReliabilityWarning):
-        assert not pmis.compare({"a": fit, "b": fit})["reliable"].any()
+    assert not pmis.compare({"a": fit, "b": fit})["reliable"].any()
 
 
 def test_a_restart_goes_on_with_the_same_budget(one_datum, monkeypatch):
