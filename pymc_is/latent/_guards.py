@@ -27,6 +27,8 @@ from pymc_is.latent._plateaus import is_off_plateau
 TRIED, _REPEATS, _TRIED_LATER = 8, 8, 32
 #: The tries at each point beyond the rim, and how far below the bulk its log density has mass.
 _BEYOND_REPEATS, _RIM_FALL = 3, 3.5
+#: The shares of the way to the end of a climb at which a valley is sought.
+_BETWEEN = (0.5, 0.85)
 NOT_SPLIT = "the parts into which the density was split do not add up to it"
 SEVERAL_MODES = "given the other variables, they have several modes"
 
@@ -148,18 +150,20 @@ class OtherModes(NamedTuple):
     """By point, start and block: where a climb ended, relative to the mode from which we draw.
 
     That is the fall of the log density, the distance in standard deviations, and the log mass by
-    Laplace's approximation.
+    Laplace's approximation. A climb `is_apart` if a valley lies between the two.
     """
 
     fall: Array
     distance: Array
     log_mass: Array
+    is_apart: Array
     on_lattice: bool = False
 
     @property
     def exist(self) -> bool:
         """Whether some climb ended in another mode that has more than a sliver of the mass."""
-        return bool(((self.distance > 2) & (self.log_mass > np.log(MAX_UNREACHED_MASS))).any())
+        has_mass = self.log_mass > np.log(MAX_UNREACHED_MASS)
+        return bool(((self.distance > 2) & has_mass & (self.is_apart > 0)).any())
 
     def escape(self, effort: Effort) -> bool:
         """Say whether the draws would miss more than a sliver of the mass, or hit it too seldom.
@@ -204,7 +208,7 @@ def other_modes(marginal: MarginalModel, points: Array, rng: Rng, threads: int) 
     """Climb from scattered starts, to see whether the conditional has just one mode."""
     integrator = marginal.integrator
     if marginal.method in ("exact", "grid"):
-        return OtherModes(*np.zeros((3, 1, 1, 1)))
+        return OtherModes(*np.zeros((4, 1, 1, 1)))
     points, modes, ends = scattered_climbs(marginal, points, rng, threads)
     shape = len(points) // 4, 4, -1
     with np.errstate(all="ignore"):
@@ -212,5 +216,10 @@ def other_modes(marginal: MarginalModel, points: Array, rng: Rng, threads: int) 
         other_height, other_log_volume, _ = integrator.local(points, ends, ends - modes)
         fall, distance = height - other_height, np.sqrt(np.abs(squares))
         log_mass = other_log_volume - log_volume - fall
-    fall, distance, log_mass = (x.reshape(shape) for x in (fall, distance, log_mass))
-    return OtherModes(fall, distance, log_mass, integrator.method == "lattice")
+        # A climb may just have stalled in a flat tail.
+        between = [integrator.local(points, modes + x * (ends - modes), ends)[0] for x in _BETWEEN]
+        is_apart = np.min(between, axis=0) < np.minimum(height, other_height)
+    fall, distance, log_mass, is_apart = (
+        x.reshape(shape) for x in (fall, distance, log_mass, is_apart)
+    )
+    return OtherModes(fall, distance, log_mass, is_apart, integrator.method == "lattice")

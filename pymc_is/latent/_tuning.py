@@ -81,7 +81,7 @@ def prepare(
     """Tune a marginal model, or raise `Unsuitable` if its conditionals are poor.
 
     With `may_hand_over`, one that would need long annealing only gives a start. If it `has_grid`
-    in reserve, any sign of several modes is enough to leave the work to that.
+    in reserve, any sign of several modes or of long tails is enough to leave the work to that.
     """
     if not marginal.is_exact and marginal.discrete.all():
         raise Unsuitable(
@@ -111,6 +111,9 @@ def prepare(
         if rough and peak and _is_alone(search, peak, starts, rough, rng):
             return _handed_over(rough, probes, rng)
         marginal, variance = _tuned(salted, probes, rng, threads)
+        # A lattice that must be widened here falls short where the tails are longer still.
+        if has_grid and marginal.method == "lattice" and marginal.effort.width > _WIDTHS[-1]:
+            raise Unsuitable("given the other variables, they reach far beyond their mode")
         is_alone = peak and _is_alone(search, peak, starts, marginal, rng)
     history = [_described(marginal, variance)]
     mode = None

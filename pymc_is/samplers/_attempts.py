@@ -109,9 +109,9 @@ class _Attempts(Generic[T]):
         assert self._held is not None
         return self._returned(*self._held)
 
-    def _returned(self, outcome: Attempt[T], *doubts: str) -> tuple[Job, T]:
+    def _returned(self, outcome: Attempt[T], doubt: str = "") -> tuple[Job, T]:
         marginal = outcome.target if isinstance(outcome.target, MarginalModel) else None
-        return replace(self.job, marginal=marginal, doubts=doubts), outcome.found
+        return replace(self.job, marginal=marginal, doubts=(doubt,) * bool(doubt)), outcome.found
 
     def _by_plan(self, plan: LatentPlan) -> Attempt[T] | None:
         try:
@@ -121,14 +121,17 @@ class _Attempts(Generic[T]):
                     if outcome := self._by_way(way):
                         return outcome
                 except Unsuitable as reason:
-                    self._refuse(way.marginal.names, reason, way.on_grid)
+                    self._refuse(way.marginal.names, reason, way)
         except Unsuitable as reason:
             self._refuse(plan.names, reason)
         return None
 
-    def _refuse(self, names: tuple[str, ...], reason: Unsuitable, on_grid: bool = False) -> None:
-        self.job.history.append(refusal(names, f"on a grid, {reason}" if on_grid else reason))
-        self._reason = f"{self.job.history[-1]} Name others in `latent`, or none with latent=()."
+    def _refuse(self, names: tuple[str, ...], reason: Unsuitable, way: Way | None = None) -> None:
+        line = refusal(names, f"on a grid, {reason}" if way and way.on_grid else reason)
+        self._reason = f"{line} Name others in `latent`, or none with latent=()."
+        if way and way.in_reserve:
+            line = f"A fit at the mode of {listed(names)} does not serve: {reason}."
+        self.job.history.append(line)
         if self._held and self._held[1] == UNCHECKED:
             self._held = self._held[0], coded("latent_integral", self._reason)
 
@@ -151,6 +154,9 @@ class _Attempts(Generic[T]):
                     return handed
                 ready = prepared()
         outcome = self._checked(ready, self.attempt, rng)
+        if way.in_reserve and self.repairs and {*outcome.estimate.codes} - {"budget", "imprecise"}:
+            self._lead_from(outcome, rng)
+            return None
         for _ in range(_MOST_REPAIRS):
             if self._is_settled(outcome):
                 return outcome
@@ -168,6 +174,15 @@ class _Attempts(Generic[T]):
             else:
                 return None
         return outcome if self._is_settled(outcome) else None
+
+    def _lead_from(self, outcome: Attempt[T], rng: Rng) -> None:
+        """Hold a flagged answer, and take its draws as leads: a rare, huge weight shows a mode."""
+        marginal, points = outcome.target, outcome.flat[outcome.rows(rng, 64)]
+        assert isinstance(marginal, MarginalModel)
+        whole, _ = marginal.complete(points, marginal.draw_keys(points, rng), self.run.cores)
+        self._leads = np.vstack([self._leads, whole[np.isfinite(whole).all(axis=1)]])
+        if self._held and self._held[0] is outcome:
+            self._held = outcome, ""
 
     def _beyond(
         self, draws: Array, leads: Array, target: CompiledModel, mode: OnlyMode | None = None

@@ -74,6 +74,13 @@ def test_leads_lie_where_the_mass_was_missed(model):
     assert np.mean(compile_model(model).constrain(found.leads)["v"][:, 1] > 4) > 0.9
 
 
+def test_a_mode_that_has_draws_but_far_too_few():
+    model = model_of(lambda: pm.NormalMixture("v", [0.8, 0.2], [0, 8], 0.2, shape=10))
+    rng = np.random.default_rng(0)
+    values = rng.normal(0, 0.2, (N, 10)) + 8 * (rng.random((N, 10)) < np.r_[0.04, [0.2] * 9])
+    assert finding(model, {"v": values}).code == "missed_mass"
+
+
 def test_a_little_lost_in_each_of_many_blocks_adds_up():
     model = model_of(lambda: pm.NormalMixture("v", [0.994, 0.006], [0, 8], 0.2, shape=40))
     found = finding(model, drawn(model, 0, lambda x: (x["v"] < 4).all(axis=1)))

@@ -325,7 +325,7 @@ def with_outliers(tau):
     return np.log(likelihood @ (stats.norm.pdf(NODES, 0, 2 * tau) * np.gradient(NODES))).sum()
 
 
-@family(one_scale(with_outliers), BLOCKS)
+@family(one_scale(with_outliers), "on a grid")
 def two_modes_in_some_groups():
     pm.Cauchy("y", pm.Normal("a", 0, 2 * scale(), shape=GROUPS)[GROUP], 0.1, observed=WILD)
 

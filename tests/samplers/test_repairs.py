@@ -25,7 +25,7 @@ def blind_guards(monkeypatch):
     """The route's own search for other modes of the latent values finds none."""
     for module in (_guards, _tuning):
         monkeypatch.setattr(
-            module, "other_modes", lambda *_: _guards.OtherModes(*np.zeros((3, 1, 1, 1)))
+            module, "other_modes", lambda *_: _guards.OtherModes(*np.zeros((4, 1, 1, 1)))
         )
     monkeypatch.setattr(_attempts, "objection", lambda *_: None)
 

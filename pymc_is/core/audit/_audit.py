@@ -12,7 +12,6 @@ from pymc_is.core._protocols import Array, Rng, Target
 from pymc_is.core._rounding import resolved_log_density
 from pymc_is.core._thresholds import (
     AUDIT_LEVEL,
-    AUDIT_MARGIN,
     MAX_SPLIT_GAP,
     MAX_SPLIT_SHARE,
     MIN_DISTINCT,
@@ -135,7 +134,7 @@ def _too_low(target: Target, prior: Particles, answer: Answer, plan: AuditPlan) 
         is_rounded = resolved_log_density(target, points[is_high]) == -np.inf
         log_weight[np.flatnonzero(is_high)[is_rounded]] = -np.inf
     weight = np.exp(np.minimum(log_weight, 600))
-    if weight.mean() < 1 / AUDIT_LEVEL and not exceeds(weight, AUDIT_MARGIN, len(weight)):
+    if weight.mean() < 1 / AUDIT_LEVEL and not exceeds(weight, 1.0, len(weight)):
         return None
     log_z = log_ceiling + float(np.logaddexp.reduce(log_weight)) - math.log(len(weight))
     phrase = f"draws from the prior give log Z = {log_z:.6g}, far above {answer.estimate.value:.6g}"

@@ -32,6 +32,8 @@ _RESOLUTION = 1e-11
 _MOST_PAIRS, _CUTS, _MOST_VECTORS = 10, 6, 3
 #: The most parents of a variable that are tried as its location.
 _MOST_LOCATIONS = 2
+#: The range of a short move, in standard deviations.
+_STEPS = (1.0, 2.5)
 
 
 class Jump(NamedTuple):
@@ -265,27 +267,31 @@ def _swapped(
 def local_steps(model: AuditedModel, panel: Panel) -> Iterator[Jump]:
     """Yield short moves, under which draws of the wrong place or spread drift.
 
-    A scalar takes a step, and a larger variable is stretched about the mean of the draws.
+    A scalar takes a step, and a larger variable is stretched about the mean of the draws. Each
+    way is a jump of its own, since the way back would only dilute a drift.
     """
     mean, spread = panel.points.mean(axis=0), panel.spread()
-    for name, columns, _, _ in model.variables:
+    for (name, columns, _, _), sign in product(model.variables, (1, -1)):
         if not len(columns) or model.target.discrete[columns].any():
             continue
         if len(columns) == 1:
-            yield Jump((name,), partial(_stepped, columns[0], spread), _coordinate(columns[0]))
+            move = partial(_stepped, columns[0], sign * spread[columns[0]])
+            yield Jump((name,), move, _coordinate(columns[0]))
         else:
             radius = partial(_radius, columns, mean[columns], spread[columns])
-            yield Jump((name,), partial(_stretched, columns, mean[columns]), radius)
+            yield Jump((name,), partial(_stretched, columns, mean[columns], sign), radius)
 
 
-def _stepped(column: int, spread: Array, rng: Rng, points: Array) -> tuple[Array, float]:
+def _stepped(column: int, unit: float, rng: Rng, points: Array) -> tuple[Array, float]:
     moved = points.copy()
-    moved[:, column] += spread[column] * rng.standard_cauchy(len(points)).clip(-30, 30)
+    moved[:, column] += unit * rng.uniform(*_STEPS, len(points))
     return moved, 0.0
 
 
-def _stretched(columns: Array, centre: Array, rng: Rng, points: Array) -> tuple[Array, Array]:
-    log_factor = rng.normal(0, len(columns) ** -0.5, len(points))
+def _stretched(
+    columns: Array, centre: Array, sign: int, rng: Rng, points: Array
+) -> tuple[Array, Array]:
+    log_factor = sign * rng.uniform(*_STEPS, len(points)) / np.sqrt(2 * len(columns))
     moved = points.copy()
     moved[:, columns] = centre + (points[:, columns] - centre) * np.exp(log_factor)[:, None]
     return moved, len(columns) * log_factor

@@ -1,4 +1,4 @@
-"""Look for high density where the answer has no draws, a few coordinates at a time.
+"""Look for high density where the answer has few draws or none, a few coordinates at a time.
 
 The search is greedy, and so proves nothing. Each of its leads becomes a translation, which is then
 tried on other draws by the rules of Metropolis and Hastings.
@@ -42,30 +42,34 @@ class _Trips(NamedTuple):
 
 
 class _Territory:
-    """Where each coordinate has draws."""
+    """The clusters of each coordinate's draws: its discrete values, or the runs between gaps."""
 
     def __init__(self, points: Array, discrete: Array) -> None:
         low, high = points.min(axis=0), points.max(axis=0)
         margin = np.where(discrete, 0.5, _MARGIN * (high - low) + 1e-300)
         self._low, self._step = low - margin, (high - low + 2 * margin) / _CELLS
-        seen = np.zeros((points.shape[1], _CELLS + 2), bool)
-        every = np.arange(points.shape[1])
-        seen[every, self._cells(every, points)] = True
+        count, size = points.shape
+        cells = np.arange(size) * (_CELLS + 2) + self._cells(np.arange(size), points)
+        draws = np.bincount(cells.ravel(), minlength=size * (_CELLS + 2))
+        seen = draws.reshape(size, -1) > 0
         near = seen.copy()
         near[:, 1:] |= seen[:, :-1]
         near[:, :-1] |= seen[:, 1:]
         outer = round(_CELLS * _MARGIN / (1 + 2 * _MARGIN)) + 1
         near[:, :outer] = near[:, -outer:] = True
         near[:, [0, -1]] = False
-        self._is_known = np.where(discrete[:, None], seen, near)
+        is_known = np.where(discrete[:, None], seen, near)
+        cluster = np.cumsum(~is_known | discrete[:, None])
+        members = np.bincount(cluster, draws)[cluster].reshape(size, -1) * is_known
+        self._log_share = np.log((members + 0.5) / count)
 
     def _cells(self, columns: Array, values: Array) -> Array:
         cells = (values - self._low[columns]) / self._step[columns] + 1
         return np.nan_to_num(cells).clip(0, _CELLS + 1).astype(int)
 
-    def is_new(self, columns: Array, values: Array) -> Array:
-        """Say of each value whether it lies apart from all the draws of its coordinate."""
-        return ~self._is_known[columns, self._cells(columns, values)]
+    def log_share(self, columns: Array, values: Array) -> Array:
+        """Return the log of the share of its coordinate's draws in the cluster of each value."""
+        return self._log_share[columns, self._cells(columns, values)]
 
 
 class Scouts:
@@ -101,7 +105,7 @@ class Scouts:
         trips = self._polished(rng, self._beyond_valleys(trips), count)
         trips = self._centred(rng, trips.take(trips.gain > -_RISE))
         taken = np.zeros(len(self._spread), bool)
-        for row in np.argsort(-trips.gain):
+        for row in np.argsort(-np.maximum(self._promise(trips), trips.gain)):
             step = np.bincount(trips.columns[row], trips.steps[row], len(taken))
             is_main = np.abs(step) / self._spread >= 0.5 * np.max(np.abs(step) / self._spread)
             if not taken[is_main].any():
@@ -145,16 +149,23 @@ class Scouts:
         gain = finite_or_zero(terms.sum(axis=1)) - self._log_density[home]
         return _Trips(home, columns, steps, gain)
 
-    def _is_lead(self, trips: _Trips) -> Array:
-        values = self._panel.points[trips.home[:, None], trips.columns] + trips.steps
-        is_new = self._territory.is_new(trips.columns, values) & (trips.steps != 0)
-        return is_new.any(axis=1) | (trips.gain > _RISE)
+    def _promise(self, trips: _Trips) -> Array:
+        """Return the log of how much denser each end is than its share of the draws suggests.
+
+        It is -inf for a trip that is no lead: one that reaches no rarer cluster, nor rises far.
+        """
+        values = self._panel.points[trips.home[:, None], trips.columns]
+        own, reached = (
+            self._territory.log_share(trips.columns, x) for x in (values, values + trips.steps)
+        )
+        rarity = (own - reached).max(axis=1).clip(min=0)
+        return np.where((rarity > 0) | (trips.gain > _RISE), trips.gain + rarity, -np.inf)
 
     def _best(self, trips: _Trips) -> _Trips:
-        """Return the highest leads, no two of which begin at one coordinate and go about as far."""
+        """Return the best leads, no two of which begin at one coordinate and go about as far."""
         trips = trips.take(trips.gain > -_HOPELESS)
-        trips = trips.take(self._is_lead(trips))
-        trips = trips.take(np.argsort(-trips.gain))
+        promise = self._promise(trips)
+        trips = trips.take(np.argsort(-promise)[: np.count_nonzero(promise > -np.inf)])
         first, step = trips.columns[:, 0], trips.steps[:, 0]
         way = 100 * first + np.rint(np.arcsinh(step / self._spread[first])).clip(-49, 49)
         return trips.take(np.sort(np.unique(way, return_index=True)[1])[:_MOST_KEPT])
@@ -190,11 +201,10 @@ class Scouts:
             noise = noise * self._spread[columns] + steps * rng.normal(0, 0.1, (len(steps), 1))
             noise *= 0.1 ** rng.random((len(steps), 1))
             tried = self._evaluated(home, *self._grown(rng, columns, steps + noise * is_free))
-            gain = np.where(self._is_lead(tried), tried.gain, -np.inf).reshape(-1, _TRIALS)
-            is_better = gain.max(axis=1) > trips.gain
-            for old, new in zip(
-                trips, tried.take(leads * _TRIALS + gain.argmax(axis=1)), strict=True
-            ):
+            promise = self._promise(tried).reshape(-1, _TRIALS)
+            is_better = promise.max(axis=1) > self._promise(trips)
+            best = tried.take(leads * _TRIALS + promise.argmax(axis=1))
+            for old, new in zip(trips, best, strict=True):
                 old[is_better] = new[is_better]
         return trips
 
