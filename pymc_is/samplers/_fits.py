@@ -11,10 +11,12 @@ from pymc_is._budget import BudgetExhausted, current_budget
 from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted
+from pymc_is.core.errors._codes import coded
 from pymc_is.core.methods._automatic import OnlyMode, Strategy
 from pymc_is.core.methods._best_so_far import AutomaticRun
 from pymc_is.core.methods._strata import with_doubts
 from pymc_is.core.methods._two_sided import MOST_KEPT_VALUES, STATISTICS
+from pymc_is.core.methods._walls import Walled, walled
 from pymc_is.latent._marginal import MarginalModel
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._reduced import Restriction
@@ -26,7 +28,7 @@ from pymc_is.samplers._job import Job
 from pymc_is.samplers._latent import Names
 from pymc_is.samplers._restrictions import restricted, restrictions_of
 
-T = TypeVar("T")
+Found = TypeVar("Found", AutomaticRun, AutomaticRun | None)
 TOO_MANY = "Use fewer draws, or var_names."
 
 
@@ -90,18 +92,37 @@ class Fits:
     def _beyond(self, target: CompiledModel, draws: Array, leads: Array) -> Attempt[AutomaticRun]:
         return as_attempt(self.job, self._ran(target, lambda x: x.run_beyond(draws, leads)))
 
-    def _ran(self, target: CompiledModel, work: Callable[[Strategy], T]) -> T:
-        run, whole = self.run, current_budget()
+    def _ran(self, target: CompiledModel, work: Callable[[Strategy], Found]) -> Found:
+        run, whole, rng = self.run, current_budget(), self.run.rng()
         self.job.check_room(2 * run.chains * self.draws, TOO_MANY, target.size)
         with whole.within(math.inf, math.inf):  # without it there is no estimate
-            prior = prior_proposal(target, run.rng())
+            prior = prior_proposal(target, rng)
+            is_safe = isinstance(target, MarginalModel) or target.is_concave or target.looped
+            inside = None if is_safe else walled(target, prior, rng, run.cores)
         request = run, self.draws, self.tolerance, self.job.history
-        strategy = Strategy(target, prior, *request, log_others=self.log_others)
+        strategy = Strategy(inside or target, prior, *request, log_others=self.log_others)
         # Drawing the latent values comes afterwards, and takes about twice an evaluation's guess.
         each = target.seconds_to_complete if isinstance(target, MarginalModel) else 0
         later, seconds = 2 * run.chains * self.draws * each / run.cores, whole.seconds_left
         with whole.within(whole.left, max(seconds - later, seconds / 2)):
-            return work(strategy)
+            found = work(strategy)
+        if found is None or inside is None:
+            return found
+        return with_doubts(found._replace(target=target), _at_walls(target, inside, found))
+
+
+def _at_walls(target: CompiledModel, inside: Walled, found: AutomaticRun) -> list[str]:
+    """Return a problem for each variable whose draws come near a wall."""
+    reached = inside.reached_by(np.vstack([each.ordered()[0].points for each in found.reservoirs]))
+    return [
+        coded(
+            "float_range",
+            f"The posterior reaches values of {variable.name!r} at which the density is only "
+            "rounding error, and those were left out. Give it a less vague prior.",
+        )
+        for variable in target.variables
+        if reached[variable.slice].any()
+    ]
 
 
 def as_attempt(job: Job, found: AutomaticRun) -> Attempt[AutomaticRun]:
