@@ -245,7 +245,9 @@ class _Attempts(Generic[T]):
                 raise BudgetExhausted("max_seconds" if is_late else "max_evaluations")
             return True
         marginal = outcome.target if isinstance(outcome.target, MarginalModel) else None
-        finding = self._too_low(outcome) or audited(self._joint, marginal, outcome, self.run)
+        finding = self._too_low(outcome) or audited(
+            self._joint, marginal, outcome, self.run, is_repaired=len(self._leads) > 0
+        )
         if finding is None:
             return True
         self.job.history.append(history_line(finding))

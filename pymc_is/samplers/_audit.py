@@ -99,17 +99,21 @@ def audited(
     completion: Completion | None,
     outcome: Attempt,
     run: Run,
+    *,
     is_second: bool = False,
+    is_repaired: bool = False,
 ) -> Finding | None:
     """Audit an outcome against `joint`, once a `completion` has added any other variables.
 
-    An audit `is_second` if each part of the answer has passed one already.
+    An audit `is_second` if each part of the answer has passed one already. An answer that
+    `is_repaired` gets the strongest: where one mode was missed, others often are.
     """
     if not joint.size:
         return None
     run.progress.phase("auditing the answer")
     rng, budget = run.rng(), current_budget()
     growth = float(np.clip(budget.spent * outcome.target.seconds / _USUAL_RUN, 1, _MOST_GROWTH))
+    growth = _MOST_GROWTH if is_repaired else growth
     seconds = 2 * joint.seconds + 8e-9 * joint.size + 2e-7
     suspects = _suspects(joint, completion, is_second)
     is_proved = len(suspects) < joint.size

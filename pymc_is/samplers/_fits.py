@@ -67,7 +67,9 @@ class Fits:
         if not found.estimate.reliable:
             return job, found
         try:
-            finding = audited(job.compiled, job.marginal, as_attempt(job, found), self.run, True)
+            finding = audited(
+                job.compiled, job.marginal, as_attempt(job, found), self.run, is_second=True
+            )
         except BudgetExhausted:
             return job, with_doubts(found, [UNCHECKED])
         if finding is None:
