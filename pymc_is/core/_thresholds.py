@@ -103,8 +103,8 @@ NEGLIGIBLE_STRATUM = 1e-5
 
 # The audit
 
-#: The chance that each of the two confidence limits in a test fails. An audit makes about 30 tests,
-#: and both limits are far from tight.
+#: A bound on the chance that one test objects to right draws. An audit makes about 30 tests, and
+#: the bound is far from tight.
 AUDIT_LEVEL = 1e-4
 #: How many times its share of the draws a region's mass must be shown to be, which allows for an
 #: effective sample size that is too high (chosen).

@@ -9,7 +9,7 @@ from scipy import special, stats
 from pymc_is.core._rounding import resolved_log_density
 from pymc_is.core.audit import _jumps
 from pymc_is.core.audit._audit import AuditPlan, audit
-from pymc_is.core.audit._regions import exceeds, jumped
+from pymc_is.core.audit._regions import Region, exceeds_one, jumped, on_excursions
 from pymc_is.core.audit._subject import Answer, Panel
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.model._compiled import compile_model
@@ -81,6 +81,19 @@ def test_a_mode_that_has_draws_but_far_too_few():
     assert finding(model, {"v": values}).code == "missed_mass"
 
 
+def test_the_long_upper_tail_of_the_variance_of_a_series():
+    def build():
+        sigma = pm.InverseGamma("variance", 0.15, 0.1) ** 0.5
+        pm.GaussianRandomWalk("x", sigma=sigma, init_dist=pm.Normal.dist(), steps=20)
+
+    rng = np.random.default_rng(0)
+    variance = 0.1 / rng.gamma(0.15, size=2 * N)
+    variance = variance[variance < 1e6][:N]
+    steps = rng.normal(size=(N, 21)) * np.where(np.arange(21), variance[:, None] ** 0.5, 1)
+    found = finding(model_of(build), {"variance": variance, "x": steps.cumsum(1)}, log_z=99)
+    assert "'variance'" in found.phrase
+
+
 def test_a_little_lost_in_each_of_many_blocks_adds_up():
     model = model_of(lambda: pm.NormalMixture("v", [0.994, 0.006], [0, 8], 0.2, shape=40))
     found = finding(model, drawn(model, 0, lambda x: (x["v"] < 4).all(axis=1)))
@@ -146,7 +159,7 @@ def test_no_jump_has_a_mean_ratio_above_one(model):
     panel = Panel(points, joint.terms(points), N)
     jumps = [
         *_jumps.other_values(audited, panel, points, True),
-        *_jumps.rescalings(audited),
+        *_jumps.rescalings(audited, panel),
         *_jumps.reflections(audited, panel),
         *_jumps.relabellings(audited, panel),
         *_jumps.local_steps(audited, panel),
@@ -161,8 +174,20 @@ def test_no_jump_has_a_mean_ratio_above_one(model):
 def test_the_bet_keeps_its_level_under_skew_and_has_power():
     rng = np.random.default_rng(0)
     rare = 100.0 * (rng.random((3000, 200)) < 0.01)
-    assert stats.binom.sf(sum(exceeds(x, 1.0, 200) for x in rare) - 1, 3000, 1e-4) > 1e-3
-    assert exceeds(rng.exponential(2.0, 200), 1.0, 200)
+    assert stats.binom.sf(sum(map(exceeds_one, rare)) - 1, 3000, 1e-4) > 1e-3
+    assert exceeds_one(rng.exponential(2.0, 200))
+
+
+def test_an_excursion_sums_a_tail_that_the_draws_lack():
+    """Draws of a Laplace variable below 2 show the mass beyond, relative to their own."""
+    joint, rng = compile_model(model_of(lambda: pm.Laplace("x", 0, 1))), np.random.default_rng(0)
+    points = rng.laplace(size=(40_000, 1))
+    points = points[points[:, 0] < 2]
+    panel = Panel(points, joint.terms(points), len(points))
+    region = Region(_jumps.translation(("x",), np.ones(1), np.ones(1)), 2, np.inf, 0)
+    ratio = on_excursions(joint, region, panel, rng, 1).arrivals.ratio
+    # The terms that are given up hold e^-5 of the tail.
+    assert abs(ratio.mean() - (1 - np.exp(-5)) / (2 * np.exp(2) - 1)) < 4 * stats.sem(ratio)
 
 
 def test_rounding_is_not_taken_for_density():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +22,10 @@ from pymc_is.core.audit._regions import (
     Region,
     Shortfall,
     chosen_region,
-    exceeds,
+    exceeds_one,
     is_suggestive,
     jumped,
+    on_excursions,
     shortfall,
     tried,
 )
@@ -134,7 +135,7 @@ def _too_low(target: Target, prior: Particles, answer: Answer, plan: AuditPlan) 
         is_rounded = resolved_log_density(target, points[is_high]) == -np.inf
         log_weight[np.flatnonzero(is_high)[is_rounded]] = -np.inf
     weight = np.exp(np.minimum(log_weight, 600))
-    if weight.mean() < 1 / AUDIT_LEVEL and not exceeds(weight, 1.0, len(weight)):
+    if weight.mean() < 1 / AUDIT_LEVEL and not exceeds_one(weight):
         return None
     log_z = log_ceiling + float(np.logaddexp.reduce(log_weight)) - math.log(len(weight))
     phrase = f"draws from the prior give log Z = {log_z:.6g}, far above {answer.estimate.value:.6g}"
@@ -156,15 +157,12 @@ def _halves(answer: Answer, terms: Array) -> list[Panel]:
 def _fixed_jumps(
     model: AuditedModel, panel: Panel, prior: Array, plan: AuditPlan
 ) -> Iterator[jumps.Jump]:
-    """Yield the jumps that need no search, those first that find the commonest faults."""
-    yield from jumps.other_values(model, panel, prior, plan.may_climb)
+    """Yield the jumps that need no search, a kind at a time, so that a limit starves none."""
+    kinds = [jumps.other_values(model, panel, prior, plan.may_climb)]
     if not plan.is_noisy:
-        yield from chain(
-            jumps.rescalings(model),
-            jumps.reflections(model, panel),
-            jumps.relabellings(model, panel),
-            jumps.local_steps(model, panel),
-        )
+        others = jumps.rescalings, jumps.reflections, jumps.relabellings, jumps.local_steps
+        kinds += [kind(model, panel) for kind in others]
+    yield from filter(None, chain.from_iterable(zip_longest(*kinds)))
 
 
 def _lacking(
@@ -209,7 +207,7 @@ def _lacking(
                 return found
         for test in [] if plan.is_noisy else tests:
             if is_suggestive(test, judges.worth):
-                longer = tried(target, test.region, judges, judges, rng, threads)
+                longer = on_excursions(target, test.region, judges, rng, threads)
                 if found := shortfall([longer], judges.worth, checker):
                     return found
     return None

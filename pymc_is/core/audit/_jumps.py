@@ -21,8 +21,8 @@ from pymc_is.core.mixtures._mode_search import ModeSearch
 _FEW = 8
 #: The most values that are tried of a discrete coordinate, and the most climbs after such a jump.
 _MOST_VALUES, _MOST_CLIMBS, _CLIMB_ROUNDS = 12, 6, 100
-#: The ranges by which the log of a spread is changed: far down, a little down, and up.
-_BANDS = ((-2.0, -16.0), (-0.4, -1.5), (0.4, 1.5))
+#: The ranges by which the log of a spread is changed: far and a little, down and up.
+_BANDS = ((-2.0, -16.0), (2.0, 16.0), (-0.4, -1.5), (0.4, 1.5))
 #: A variable's spread is its parent to one of these powers: an sd, a variance or a precision. That
 #: of a logarithm or a logit may also be one over a shape.
 _POWERS, _POWERS_OF_LOGS = (1.0, 0.5, -0.5), (1.0, -1.0)
@@ -30,8 +30,8 @@ _POWERS, _POWERS_OF_LOGS = (1.0, 0.5, -0.5), (1.0, -1.0)
 _RESOLUTION = 1e-11
 #: The most pairs to mirror or swap, places to cut a vector, and vectors to trade a scale with.
 _MOST_PAIRS, _CUTS, _MOST_VECTORS = 10, 6, 3
-#: The most parents of a variable that are tried as its location.
-_MOST_LOCATIONS = 2
+#: The most parents of a variable that are tried as its location, and the draws that show a power.
+_MOST_LOCATIONS, _PROBES = 2, 4
 #: The range of a short move, in standard deviations.
 _STEPS = (1.0, 2.5)
 
@@ -46,6 +46,13 @@ class Jump(NamedTuple):
     move: Callable[[Rng, Array], tuple[Array, Array | float]]
     feature: Callable[[Array], Array]
     redrawn: tuple[int, ...] = ()
+
+
+class _Stretch(NamedTuple):
+    """The coordinates to stretch, `about` the mean of these others, or zero if there are none."""
+
+    child: Array
+    about: Array
 
 
 def _coordinate(column: int) -> Callable[[Array], Array]:
@@ -139,7 +146,7 @@ def _followed(model: AuditedModel, start: Array, step: Array, spread: Array) -> 
     return ends[1] - ends[0] if len(ends) == 2 else step
 
 
-def rescalings(model: AuditedModel) -> Iterator[Jump]:
+def rescalings(model: AuditedModel, panel: Panel) -> Iterator[Jump]:
     """Yield jumps of each scale: alone, and with the spread of a variable that it may govern.
 
     That is a child, whose other scales may move too. A scale with no children may instead multiply
@@ -158,36 +165,48 @@ def rescalings(model: AuditedModel) -> Iterator[Jump]:
             for x in smooth
             if len(x.columns) == 1 and place in x.descendants and _are_plain(model, x)
         ]
-        centres = [child.columns[:0], child.columns, *locations[-_MOST_LOCATIONS:]]
+        whole, zero = child.columns, child.columns[:0]
+        stretches = [_Stretch(whole, x) for x in (zero, *locations[-_MOST_LOCATIONS:])]
+        if len(whole) > 1:  # the first value of a series often has a prior of its own
+            stretches += [_Stretch(whole, whole)]
+            stretches += [_Stretch(whole[1:], about) for about in (whole[:1], zero)]
         for group in groups if child.name in (each.name for each in smooth) else ():
             names = tuple(each.name for each in group)
             columns = np.concatenate([each.columns for each in group])
-            powers = _POWERS if _are_plain(model, child) else _POWERS_OF_LOGS
-            for band, power, about in product(_BANDS, powers, centres):
-                move = partial(_rescaled, columns, child.columns, band, power, about)
+            power = _power(model, panel.some(_PROBES), place, columns, stretches)
+            for band, stretch in product(_BANDS, stretches):
+                move = partial(_rescaled, columns, band, power, stretch)
                 yield Jump(names, move, _coordinate(columns[0]))
     for name, columns, _, descendants in scales:
         for column, band in product(columns, _BANDS):
-            move = partial(_rescaled, [column], columns[:0], band, 1.0, columns[:0])
+            move = partial(_rescaled, [column], band, 1.0, _Stretch(columns[:0], columns[:0]))
             yield Jump((name,), move, _coordinate(column))
         for vector in vectors if len(columns) == 1 and not descendants else ():
             yield Jump((name,), partial(_traded, columns[0], vector), _coordinate(columns[0]))
 
 
+def _power(
+    model: AuditedModel, probes: Panel, place: int, columns: Array, stretches: Sequence[_Stretch]
+) -> float:
+    """Return the power of its scales at which a stretch changes a variable's prior the least."""
+    child, rng = model.variables[place], np.random.default_rng(0)
+    options = list(product(_POWERS if _are_plain(model, child) else _POWERS_OF_LOGS, stretches))
+    moves = [_rescaled(columns, (1, 1), *x, rng, probes.points) for x in options]
+    terms = model.target.terms(np.vstack([points for points, _ in moves]))[:, place]
+    change = terms.reshape(len(moves), -1) - probes.terms[:, place] + [x for _, x in moves]
+    return options[int(np.nan_to_num(np.abs(change), nan=np.inf).mean(axis=1).argmin())][0]
+
+
 def _rescaled(
     columns: Array | list[int],
-    child: Array,
     band: tuple[float, float],
     power: float,
-    about: Array,
+    stretch: _Stretch,
     rng: Rng,
     points: Array,
 ) -> tuple[Array, Array | float]:
-    """Stretch a `child`, and change the logs of its scales to match.
-
-    The centre is the mean of the coordinates `about`: its own, a parent's, or none for zero.
-    """
-    low, high = band
+    """Stretch a variable, and change the logs of its scales, in `columns`, to match."""
+    (low, high), (child, about) = band, stretch
     log_factor = low * (high / low) ** rng.random(len(points))
     moved = points.copy()
     moved[:, columns] += log_factor[:, None] / power

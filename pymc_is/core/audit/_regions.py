@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Rng, Target
@@ -26,6 +25,10 @@ _BETS, _MOST_PAYOFF = np.array([0.003, 0.02, 0.1, 0.3, 0.6, 0.9]), 100.0
 _LEAST_EXCESS = 3e-4
 #: A region is sought for each of these ratios of its mass to its share of the draws.
 _SHORTFALLS = (1.2, 3.0, 20.0)
+#: The log of the wealth that proves a shortfall, and of that which makes it worth more jumps.
+_PROOF, _SUGGESTION = math.log(len(_BETS) / AUDIT_LEVEL), 1.0
+#: The most jumps of an excursion, and the ratio below which it is given up.
+_LONGEST_EXCURSION, _LEAST_RATIO = 12, 0.01
 
 
 class Arrivals(NamedTuple):
@@ -88,31 +91,34 @@ def chosen_region(jump: Jump, arrivals: Arrivals, panel: Panel) -> Region | None
             break
         # The interval reaches out to the next draws, since nothing is lost by that.
         low, high = ends[drawn[drawn < start].max()], ends[drawn[drawn >= stop].min()]
-        bound = AUDIT_MARGIN * _most_share(1.0 * ((own > low) & (own < high)), panel.worth)
         ratio = arrivals.ratio * ((reached > low) & (reached < high))
-        regions.append(Region(jump, low, high, _growth(ratio, bound)))
+        regions.append(Region(jump, low, high, _growth(ratio, (own > low) & (own < high))))
     return max(regions, key=lambda each: each.promise, default=None)
 
 
-def _growth(terms: Array, bound: float) -> float:
-    """Return the log of what the best bet that the mean of `terms` is above `bound` wins a draw."""
-    payoff = np.minimum(terms / bound, _MOST_PAYOFF)
-    return float(np.log1p(_BETS[:, None] * (payoff - 1)).mean(axis=1).max())
+def _growth(ratio: Array, inside: Array) -> float:
+    """Return the log of what the best bet that more arrives than is `inside` wins for each draw.
+
+    A draw's arrival multiplies the wealth by ``1 + bet * ratio``, and its own presence by
+    ``1 - bet * inside``. If the draws are right, that product has a mean of at most 1.
+    """
+    counts = np.bincount(inside) / len(inside)
+    bets = _BETS[:, None] / max(len(counts) - 1, 1)
+    won = np.log1p(bets / AUDIT_MARGIN * ratio).mean(axis=1)
+    return float((won + np.log1p(-bets * np.arange(len(counts))) @ counts).max())
 
 
-def exceeds(terms: Array, bound: float, worth: float) -> bool:
-    """Say whether the mean of non-negative `terms`, worth so many draws, is surely above `bound`.
+def _log_wealth(ratio: Array, inside: Array, worth: float) -> float:
+    return _growth(ratio, inside) * min(worth, len(ratio))
+
+
+def exceeds_one(terms: Array) -> bool:
+    """Say whether the mean of independent, non-negative `terms` is surely above 1.
 
     It is a test by betting: if the mean is not above, Markov's inequality bounds the final wealth.
     """
-    return _growth(terms, bound) * min(worth, len(terms)) > math.log(len(_BETS) / AUDIT_LEVEL)
-
-
-def _most_share(counts: Array, worth: float) -> float:
-    """Return an upper confidence limit on the mean of `counts`, by Poisson's law for clumps."""
-    clump = max(float(counts @ counts) / max(float(counts.sum()), 1), 1)
-    events = counts.mean() * worth / clump
-    return float(special.gammainccinv(events + 1, AUDIT_LEVEL)) * clump / worth
+    payoff = np.minimum(terms, _MOST_PAYOFF)
+    return bool(np.log1p(_BETS[:, None] * (payoff - 1)).sum(axis=1).max() > _PROOF)
 
 
 class RegionTest(NamedTuple):
@@ -133,9 +139,37 @@ def tried(
     )
 
 
+def on_excursions(
+    target: Target, region: Region, judges: Panel, rng: Rng, threads: int
+) -> RegionTest:
+    """Jump from all the draws outside a region, and repeat each jump while it stays inside.
+
+    By Kac's argument no point is reached twice, so the ratios add up. They then show the whole
+    mass of a long tail, of which a single jump shows only the beginning.
+    """
+    jump, inside, seed = region.jump, region.holds(judges.points), rng.integers(2**63)
+    if jump.redrawn:  # such a jump is no bijection
+        return tried(target, region, judges, judges, rng, threads)
+    points, log_jacobian = judges.points, np.zeros(len(inside))
+    total, arrived, going = np.zeros(len(inside)), points.copy(), ~inside
+    for step in range(_LONGEST_EXCURSION):
+        points, change = jump.move(np.random.default_rng(seed), points)
+        log_jacobian = log_jacobian + change
+        going &= judges.admits(points) & region.holds(points)
+        if not going.any():
+            break
+        log_density = resolved_log_density(target, points[going], threads)
+        log_ratio = finite_or_zero(log_density + (log_jacobian - judges.log_density)[going])
+        ratio = np.exp(np.minimum(log_ratio, math.log(_MOST_RATIO)))
+        total[going] += ratio
+        arrived = arrived if step else np.where(going[:, None], points, arrived)
+        going[going] = ratio > _LEAST_RATIO
+    return RegionTest(region, Arrivals(arrived, total), inside)
+
+
 def is_suggestive(test: RegionTest, worth: float) -> bool:
     """Say whether more jumps might settle that a region lacks mass."""
-    return bool(test.arrivals.ratio.mean() > AUDIT_MARGIN * _most_share(1.0 * test.inside, worth))
+    return _log_wealth(test.arrivals.ratio, test.inside, worth) > _SUGGESTION
 
 
 def shortfall(
@@ -145,16 +179,15 @@ def shortfall(
 
     Arrivals at which rounding dominates the density of the `checker` do not count.
     """
-    counts = np.sum([each.inside for each in tests], axis=0, dtype=float)
-    bound = AUDIT_MARGIN * _most_share(counts, worth)
+    counts = np.sum([each.inside for each in tests], axis=0)
     ratios = np.array([each.arrivals.ratio for each in tests])
-    if not exceeds(ratios.sum(axis=0), bound, worth):
+    if _log_wealth(ratios.sum(axis=0), counts, worth) < _PROOF:
         return None
     is_hit = ratios > 1e-3 * ratios.mean()
     points = np.vstack([each.arrivals.points[hit] for each, hit in zip(tests, is_hit, strict=True)])
     if checker is not None:
         ratios[is_hit] *= resolved_log_density(checker, points) > -np.inf
-        if not exceeds(ratios.sum(axis=0), bound, worth):
+        if _log_wealth(ratios.sum(axis=0), counts, worth) < _PROOF:
             return None
     weight = ratios[is_hit]
     marks = (np.arange(256) + 0.5) / 256 * weight.sum()
