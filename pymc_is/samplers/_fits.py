@@ -96,8 +96,8 @@ class Fits:
 
     def _ran(self, target: CompiledModel, work: Callable[[Strategy], Found]) -> Found:
         run, whole, rng = self.run, current_budget(), self.run.rng()
-        self.job.check_room(2 * run.chains * self.draws, TOO_MANY, target.size)
-        with whole.within(math.inf, math.inf):  # without it there is no estimate
+        with whole.within(math.inf, math.inf):  # without these there is no estimate
+            self.job.check_room(2 * run.chains * self.draws, TOO_MANY, target.size)
             prior = prior_proposal(target, rng)
             is_safe = isinstance(target, MarginalModel) or target.is_concave or target.looped
             inside = None if is_safe else walled(target, prior, rng, run.cores)

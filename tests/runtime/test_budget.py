@@ -82,6 +82,18 @@ def test_a_clock_that_ends_in_the_search_for_latent_variables_leaves_an_estimate
     assert np.isfinite(pmis.log_evidence(idata).value)
 
 
+def test_a_clock_that_ends_in_a_fit_for_one_discrete_value_leaves_an_estimate(monkeypatch):
+    def build():
+        x = pm.AR("x", [0.5], pm.HalfNormal("s"), init_dist=pm.Normal.dist(), steps=23)
+        pm.Cauchy("y", x + pm.Bernoulli("k", 0.5), 1, observed=np.zeros(24))
+
+    ticks = itertools.count()
+    monkeypatch.setattr(_budget, "time", SimpleNamespace(monotonic=lambda: next(ticks) / 10))
+    with pytest.warns(pmis.ReliabilityWarning):
+        found = pmis.log_evidence(pmis.sample(model=model_of(build), max_seconds=4, **QUIET))
+    assert "budget" in found.codes and np.isfinite(found.value)
+
+
 def test_with_no_estimate_the_error_says_how_far_the_run_got():
     with pm.Model(), pytest.raises(ValueError, match=r"`max_evaluations` ran out after [\d,]+ ev"):
         pm.Potential("window", pt.switch(abs(pm.Normal("x") - 0.3) < 1e-12, 0, -np.inf))
