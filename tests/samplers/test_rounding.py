@@ -1,4 +1,4 @@
-"""Densities that are only rounding error at a huge concentration."""
+"""Densities that floating point spoils far from the posterior."""
 
 import numpy as np
 import pymc as pm
@@ -44,3 +44,13 @@ def test_a_steep_density_gets_no_wall():
     model = model_of(lambda: pm.Normal("y", pm.Normal("x"), pm.HalfNormal("s"), observed=SPREAD))
     target, rng = compile_model(model), np.random.default_rng(0)
     assert walled(target, prior_proposal(target, rng), rng, 1) is None
+
+
+def test_a_vague_prior_that_is_far_wider_than_where_a_likelihood_underflows():
+    def build():
+        chance = pm.math.invprobit(pm.Normal("x", 0, 1e4, shape=6))
+        pm.Binomial("y", 2, chance, observed=np.ones(6))
+
+    # The integral of Phi(x) (1 - Phi(x)) is one over the root of pi.
+    exact = 6 * np.log(2 / np.sqrt(np.pi) * stats.norm.pdf(0, 0, 1e4))
+    assert_close(pmis.log_evidence(pmis.sample(500, model=model_of(build), **QUIET)), exact, 0.02)

@@ -64,11 +64,16 @@ def _widths(points: Array) -> Array:
 
 
 def _stretched(rng: Rng, points: Array, discrete: Array) -> Array:
-    """Move some coordinates of each point: one, a few or all, by any number of widths."""
+    """Move some coordinates of each point: one, a few or all, by any number of widths.
+
+    A quarter of the points shrink instead, since a vague prior can be far wider than the support.
+    """
     n, size = points.shape
     chosen = rng.random((n, size)) <= size ** -rng.random((n, 1))
     scale = 2 ** (_OCTAVES * rng.random((n, 1)) ** 2) * _widths(points)
-    points = points + chosen * scale * rng.standard_normal((n, size))
+    moved = points + chosen * scale * rng.standard_normal((n, size))
+    shrunk = points * np.where(discrete, 1, 2 ** (-_OCTAVES * rng.random((n, 1))))
+    points = np.where(np.arange(n)[:, None] % 4, moved, shrunk)
     return np.where(discrete, np.rint(points), points)
 
 
