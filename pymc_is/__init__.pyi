@@ -8,6 +8,7 @@ from .plots._running import plot_running as plot_running
 from .plots._selection import plot_coefficients as plot_coefficients
 from .plots._selection import plot_inclusion as plot_inclusion
 from .plots._selection import plot_model_size as plot_model_size
+from .plots._selection import plot_spike_and_slab as plot_spike_and_slab
 from .plots._selection import plot_top_models as plot_top_models
 from .plots._stages import plot_stages as plot_stages
 from .plots._tuning import plot_tuning as plot_tuning
@@ -24,12 +25,14 @@ from .results._expectation import expectation as expectation
 from .results._expectation import summary as summary
 from .results._filtered import filtered_mean as filtered_mean
 from .results._required import required_draws as required_draws
+from .results._selection import best_predictive_model as best_predictive_model
 from .results._selection import inclusion_probabilities as inclusion_probabilities
 from .results._selection import log_bayes_factor_null as log_bayes_factor_null
 from .results._selection import median_model as median_model
 from .results._selection import top_models as top_models
 from .results._selection_coefficients import coefficients as coefficients
 from .results._selection_predict import predict_selection as predict_selection
+from .results._selection_prior import inclusion_bayes_factors as inclusion_bayes_factors
 from .results._tuning import Tuning as Tuning
 from .samplers._automatic import sample as sample
 from .samplers._bridge import sample_bridge as sample_bridge

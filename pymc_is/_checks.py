@@ -14,7 +14,7 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be a whole number, not {_shown(value)}.")
+        raise TypeError(f"{name} must be a whole number, not {_shown(value)}.{model_hint(value)}")
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}.")
     return operator.index(value)
@@ -50,6 +50,13 @@ def check_memory(n_bytes: float, what: str, advice: str) -> None:
             f"{what} would need about {n_bytes / 1e9:,.1f} GB, and this machine has "
             f"{total / 1e9:,.1f} GB. {advice}"
         )
+
+
+def model_hint(value: Any) -> str:
+    """Return a sentence for an error, if `value` is a PyMC or Bambi model in the wrong place."""
+    kinds = {(cls.__module__.partition(".")[0], cls.__name__) for cls in type(value).__mro__}
+    is_model = kinds & {("pymc", "Model"), ("pymc", "BaseModel"), ("bambi", "Model")}
+    return " Pass the model as model=." if is_model else ""
 
 
 def _shown(value: Any) -> str:

@@ -31,7 +31,8 @@ LAYERS = {
     "latent": FAMILY,
     "selection": FAMILY,
     "sequential": FAMILY,
-    "results": "_compat core selection._summaries selection._design_matrix selection._families "
+    "results": "_compat core selection._heredity selection.linear._subset_prior "
+    "selection._summaries selection._design_matrix selection._families "
     "selection._formula",
     "plots": "_compat core results",
     "samplers": f"{FAMILY} proposals latent selection sequential results",

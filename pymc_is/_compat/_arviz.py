@@ -4,12 +4,14 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
+from importlib.util import find_spec
 from tempfile import TemporaryDirectory
 from typing import Any, TypeAlias
 
 import xarray as xr
 
-from pymc_is._compat._labels import storable, storage_faults
+from pymc_is._checks import model_hint
+from pymc_is._compat._labels import names_that_netcdf4_refuses, storable, storage_faults
 
 #: What `pm.sample` returns on the installed stack.
 Result: TypeAlias = Any
@@ -54,7 +56,7 @@ def to_groups(result: Any, argument: str = "idata") -> dict[str, xr.Dataset]:
         return {name: result[name] for name in result.groups()}
     raise TypeError(
         f"{argument} must be the InferenceData or DataTree that a sampler returns, not "
-        f"a {type(result).__name__}."
+        f"a {type(result).__name__}.{model_hint(result)}"
     )
 
 
@@ -81,10 +83,17 @@ def check_storable(
     names: Iterable[str], dims: Mapping[str, Sequence[str | None]], coords: Mapping[str, Any]
 ) -> str | None:
     """Refuse what a result cannot hold. Return a warning's text for what it could not save."""
-    faults = list(storage_faults(names, dims, coords))
+    faults = list(storage_faults(names := list(names), dims, coords))
     fatal = [x for x in faults if USES_DATATREE and x[1] == "name" and "/" in x[0]]
     if not faults:
-        return None
+        # xarray saves by the package netCDF4 if that is installed, and ArviZ 0.x never does.
+        odd = names_that_netcdf4_refuses(names, dims) if USES_DATATREE else []
+        if not (odd and find_spec("netCDF4")):
+            return None
+        return (
+            f"The package netCDF4 cannot save the name {odd[0]!r}. Rename it, or save with "
+            "to_netcdf(path, engine='h5netcdf')."
+        )
     text, kind = (fatal or faults)[0]
     message = (
         f"The {kind} {text!r} cannot be saved to netCDF, which takes no NUL or broken Unicode, and "

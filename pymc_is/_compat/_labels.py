@@ -14,6 +14,8 @@ from xarray.coding.strings import is_unicode_dtype
 SAVES_OBJECTS = is_unicode_dtype(np.dtypes.StringDType())
 _BAD_TEXT = "[\0\ud800-\udfff]"
 _BAD_NAME = rf"{_BAD_TEXT}|/|\A\.?\Z|\A_nc4_non_coord_"
+#: A name that starts with a sign, has a control character, ends in a space, or is too long.
+_BAD_FOR_NETCDF4 = r"\A(?![A-Za-z0-9_])[\0-\x7f]|[\0-\x1f\x7f]| \Z|.{257}"
 
 
 def axis_names(name: Hashable, dims: Sequence[Any] | None, ndim: int) -> list[Any]:
@@ -82,3 +84,11 @@ def storage_faults(
         for dim in own:
             texts = (label for label in coords.get(dim, ()) if isinstance(label, str))
             yield from ((text, "label") for text in texts if re.search(_BAD_TEXT, text))
+
+
+def names_that_netcdf4_refuses(
+    names: Sequence[str], dims: Mapping[str, Sequence[str | None]]
+) -> list[str]:
+    """List the names and dims of these variables that only h5netcdf can save."""
+    used = [str(each) for name in names for each in (name, *(dims.get(name) or ())) if each]
+    return [each for each in used if re.search(_BAD_FOR_NETCDF4, each)]

@@ -22,6 +22,11 @@ def _find(module: str, name: str) -> Any:
         return None
 
 
+def is_model(thing: object) -> bool:
+    """Say whether `thing` is a PyMC model. A frozen one is no ``pm.Model``."""
+    return isinstance(thing, _find("pymc.model.core", "BaseModel") or pm.Model)
+
+
 def is_a(thing: object, *names: str) -> bool:
     """Return whether `thing` inherits from a class of PyMC or PyTensor with one of these names.
 

@@ -151,7 +151,8 @@ class Runner(Protocol):
 class Labels(NamedTuple):
     """Dimension names by variable, coordinates by dimension, and the model's data by name.
 
-    If paths `may_stop`, a shorter dimension ``step`` takes the first of its labels.
+    If paths `may_stop`, a shorter dimension ``step`` takes the first of its labels. Draws have
+    the dims `last` after their others.
     """
 
     dims: Mapping[str, Sequence[str | None]] = _EMPTY
@@ -159,3 +160,4 @@ class Labels(NamedTuple):
     observed: Mapping[str, Any] = _EMPTY
     constant: Mapping[str, Any] = _EMPTY
     may_stop: bool = False
+    last: tuple[str, ...] = ()

@@ -3,9 +3,12 @@
 Bambi samples the intercept of centred predictors, and shifts it back only after sampling. In the
 copy made here the sampled one is ``Intercept_centered``, and ``Intercept`` is a Deterministic. So a
 result agrees with ``model.fit()``, and ``model.predict`` can read it. The density is unchanged.
+
+Releases after 0.21 declare those two variables themselves, and predict from the PyMC model.
 """
 
 import copy
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -16,7 +19,7 @@ import xarray as xr
 
 from pymc_is._compat._alignment import as_drawn
 from pymc_is._compat._arviz import from_groups, to_groups
-from pymc_is._compat._state import building_graphs, compiling
+from pymc_is._compat._state import building_graphs, compiling, silenced
 from pymc_is.core._protocols import Array, Rng
 
 _COPIES: WeakKeyDictionary[pm.Model, tuple[list[str], pm.Model]] = WeakKeyDictionary()
@@ -32,6 +35,24 @@ def is_bambi(model: Any) -> bool:
 
 def from_bambi(model: Any) -> pm.Model:
     """Return the PyMC model for a Bambi one. It is the same object until that is rebuilt."""
+    try:
+        return _current_copy(model)
+    except (AttributeError, KeyError) as error:
+        if not getattr(model, "built", True):  # then the error is Bambi's own
+            raise
+        raise TypeError(
+            f"This release of Bambi lays out its models in a way that pymc_is does not know "
+            f"({error!r}). Use Bambi 0.21, or pass the PyMC model that it builds."
+        ) from error
+
+
+def dims_to_put_last(model: pm.Model) -> tuple[str, ...]:
+    """Return the dims of groups, if `model` is for a Bambi that reads them as the last axes."""
+    is_ours = any(model is own and _is_early(built) for built, (_, own) in _COPIES.items())
+    return tuple(dim for dim in model.coords if is_ours and dim.endswith("__factor_dim"))
+
+
+def _current_copy(model: Any) -> pm.Model:
     if not model.built:
         model.build()
     built = model.backend.model
@@ -53,21 +74,29 @@ def for_each_row(model: Any, values: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def at_new_rows(
-    model: Any, posterior: xr.Dataset, data: Any, names: Sequence[str], rng: Rng
+    model: Any, posterior: xr.Dataset, data: Any, new_groups: bool, names: Sequence[str], rng: Rng
 ) -> xr.Dataset:
     """Return Bambi's own predictions of `names` for the rows of `data`."""
     kind = "response" if _name(model.response_term) in names else "response_params"
     result = from_groups({"posterior": posterior})
-    with compiling():
+    is_optional = "sample_new_groups" in inspect.signature(model.predict).parameters
+    options = {"sample_new_groups": True} if new_groups and is_optional else {}
+    with compiling(), silenced():  # Bambi 0.21 both needs that keyword and deprecates it
         try:
-            model.predict(result, kind=kind, data=data.copy(), random_seed=rng)
+            model.predict(result, kind=kind, data=data.copy(), random_seed=rng, **options)
         except KeyError as error:
             raise ValueError(f"data lacks {error}, which {model.formula.main!r} needs.") from error
     groups = to_groups(result)
-    found = {**groups["posterior"], **groups.get("posterior_predictive", xr.Dataset())}
+    places = "posterior", "posterior_predictive", "predictions"
+    found = {name: x for place in places for name, x in groups.get(place, {}).items()}
     if missing := [name for name in names if name not in found]:
         raise ValueError(f"Bambi does not predict {missing[0]!r} for new data.")
     return as_drawn(xr.Dataset({name: found[name] for name in names}), ("chain", "draw"))
+
+
+def _is_early(built: pm.Model) -> bool:
+    """Say whether a model is of Bambi 0.21, which rearranges the draws after sampling."""
+    return not hasattr(built, "__bambi_attrs__")
 
 
 def _as_reported(model: Any) -> pm.Model:
@@ -77,11 +106,11 @@ def _as_reported(model: Any) -> pm.Model:
         twin = copy.copy(model)
         twin.build()
         own = twin.backend.model
-    for part in model.backend.distributional_components.values():
-        parameter = part.component
+    for parameter in model.conditional_parameters.values():
         # Like Bambi, leave out the likelihood's parameters, which have a value for each row.
         own.deterministics.remove(own[_name(parameter)])
-        if model.center_predictors and parameter.intercept_term and parameter.common_terms:
+        has_both = parameter.intercept_term and parameter.common_terms
+        if _is_early(model.backend.model) and has_both and model.center_predictors:
             _shift_intercept(own, parameter)
     return own
 

@@ -11,12 +11,13 @@ import pytensor.tensor as pt
 from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.traversal import ancestors
 
+from pymc_is._compat._pymc import is_model
 from pymc_is._compat._pytensor import is_rng
 from pymc_is._compat._state import building_graphs
 from pymc_is.compiler import BatchedFunction, check_backend, stabilised
 from pymc_is.core._protocols import Array, Labels
 from pymc_is.model import _transforms as transforms
-from pymc_is.model._bambi import from_bambi, is_bambi
+from pymc_is.model._bambi import dims_to_put_last, from_bambi, is_bambi
 from pymc_is.model._cache import Parcel, graph_of, pack, unpack
 from pymc_is.model._checked_density import CheckedDensity
 from pymc_is.model._graph import Graph
@@ -220,6 +221,7 @@ class CompiledModel(CheckedDensity):
             coords={dim: at for dim, at in self.model.coords.items() if at is not None},
             observed={name: np.array(value) for name, value in observed.items()},
             constant={name: np.array(value) for name, value in constant.items()},
+            last=dims_to_put_last(self.model),
         )
 
 
@@ -249,7 +251,7 @@ def resolve_model(model: Any = None) -> pm.Model:
         model = pm.Model.get_context(error_if_none=False)
         if model is None:
             raise TypeError("No model: call this inside `with pm.Model():`, or pass `model=`.")
-    if isinstance(model, pm.Model):
+    if is_model(model):
         return model
     if is_bambi(model):
         return from_bambi(model)

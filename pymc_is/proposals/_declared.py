@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_is._compat._pymc import is_a
+from pymc_is._compat._pymc import is_a, is_model
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.model._compiled import CompiledModel, compile_model
 from pymc_is.model._graph import Site
@@ -111,7 +111,7 @@ def declared_part(spec: Any, compiled: CompiledModel, rng: Rng) -> DeclaredPart:
     """Read a dict of distributions, a second model or a `CustomProposal`."""
     if isinstance(spec, Mapping):
         return _Independent(spec, compiled)
-    if isinstance(spec, pm.Model):
+    if is_model(spec):
         return _SecondModel(spec, compiled, rng)
     if hasattr(spec, "draw") or (hasattr(spec, "logp") and not hasattr(spec, "sample")):
         return CustomPart(spec, compiled, rng)

@@ -71,4 +71,10 @@ def dataset(
         "inference_library": "pymc_is",
         "inference_library_version": __version__,
     }
-    return xr.Dataset({n: ((*leading, *axes[n]), a) for n, a in arrays.items()}, coords, attrs)
+    found = xr.Dataset({n: ((*leading, *axes[n]), a) for n, a in arrays.items()}, coords, attrs)
+    last = [dim for dim in labels.last if dim in found.dims] if "draw" in leading else []
+    return found.map(_with_last, True, (last,)).assign_coords(found.coords) if last else found
+
+
+def _with_last(variable: xr.DataArray, last: list[str]) -> xr.DataArray:
+    return variable.transpose(..., *last, missing_dims="ignore")

@@ -88,7 +88,10 @@ def _named(particles: xr.Dataset, what: str) -> xr.DataArray:
             flat = variable.values.reshape(*variable.shape[:2], -1)
             return xr.DataArray(flat[..., labels.index(what)], dims=_LEADING)
     known = ", ".join(map(repr, particles.data_vars)) or "no variables"
-    raise KeyError(f"The result has no variable {what!r}. It has {known}.")
+    raise KeyError(
+        f"The result has no variable {what!r}. It has {known}. Estimates are made from the group "
+        "`particles`, so add a variable there, or give pymc_is.expectation a function."
+    )
 
 
 def evaluate(particles: xr.Dataset, weighted: Weighted, what: Quantity) -> Array:

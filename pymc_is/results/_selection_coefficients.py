@@ -32,6 +32,30 @@ def regression_attrs(
     return attrs
 
 
+def owners_of(attrs: Mapping[str, str]) -> list[str]:
+    """Return the predictor that each column of the design belongs to."""
+    encoding = read_encoding(attrs["encoding"])
+    terms = [name for name in encoding.names for _ in encoding.columns(name)]
+    return json.loads(attrs.get("owners", "[]")) or terms
+
+
+def column_spreads(idata: Result) -> pd.Series | None:
+    """Return the standard deviation of each column of the design, if the result has them."""
+    attrs = to_groups(idata)["inclusion"].attrs
+    if "spreads" not in attrs:
+        return None
+    return pd.Series(json.loads(attrs["spreads"]), read_encoding(attrs["encoding"]).all_columns)
+
+
+def column_draws(idata: Result, column: str) -> Array:
+    """Return the posterior draws of one column's coefficient."""
+    groups = to_groups(idata)
+    columns = read_encoding(groups["inclusion"].attrs["encoding"]).all_columns
+    return coefficient_draws(groups, "The plot needs", "posterior")["beta"][
+        :, columns.index(column)
+    ]
+
+
 def coefficient_draws(groups: Mapping[str, xr.Dataset], needs: str, group: str) -> dict[str, Array]:
     """Return the ``(n, ...)`` draws in a group, by role, with the columns in the design's order."""
     attrs = groups["inclusion"].attrs
@@ -70,6 +94,7 @@ def coefficients(idata: Result, *, prob: float = 0.95) -> pd.DataFrame:
         ``mean`` and ``sd`` average over subsets, with zero where it is out, and ``se`` is the Monte
         Carlo error of that mean. ``mean_if_in``, ``sd_if_in``, ``lower_if_in`` and ``upper_if_in``
         are given inclusion, and NaN if no draw has it in. ``reliable`` is the verdict on the run.
+        ``lower`` and ``upper`` are the interval over all subsets, and so may end at zero.
 
     Examples
     --------
@@ -86,8 +111,7 @@ def coefficients(idata: Result, *, prob: float = 0.95) -> pd.DataFrame:
         coefficient_draws(groups, "The table needs", "particles"),
         read_encoding(attrs["encoding"]),
     )
-    terms = [name for name in encoding.names for _ in encoding.columns(name)]
-    owners = json.loads(attrs.get("owners", "[]")) or terms
+    owners = owners_of(attrs)
     columns, values = encoding.all_columns, draws["beta"]
     known = inclusion["probability"].reindex(owners).to_numpy()
     if "intercept" in draws:
@@ -95,14 +119,16 @@ def coefficients(idata: Result, *, prob: float = 0.95) -> pd.DataFrame:
         values, known = np.column_stack([draws["intercept"], values]), np.append(1.0, known)
     weight = normalize(weighted.log_weight.ravel())
     average = weighted_mean(weighted, values.reshape(*weighted.log_weight.shape, -1))
-    table = np.full((len(columns), 6), np.nan)
+    table = np.full((len(columns), 8), np.nan)
+    ends = np.array([1 - prob, 1 + prob]) / 2
     for row, column in zip(table, values.T, strict=True):
         is_in = (column != 0) & (weight > 0)
         row[:2] = weight[is_in].sum(), np.sqrt(weight @ np.square(column - weight @ column))
         if is_in.any():
             own, kept = weight[is_in] / row[0], column[is_in]
             row[2:4] = own @ kept, np.sqrt(own @ np.square(kept - own @ kept))
-            row[4:] = weighted_quantiles(kept, own, np.array([1 - prob, 1 + prob]) / 2)
+            row[4:6] = weighted_quantiles(kept, own, ends)
+        row[6:] = weighted_quantiles(column, weight, ends)
     found = {
         "predictor": owners,
         "probability": np.where(np.isnan(known), table[:, 0], known),
@@ -114,5 +140,7 @@ def coefficients(idata: Result, *, prob: float = 0.95) -> pd.DataFrame:
             for i, name in enumerate(["mean", "sd", "lower", "upper"], 2)
         },
         "reliable": inclusion["reliable"].all(),
+        "lower": table[:, 6],
+        "upper": table[:, 7],
     }
     return pd.DataFrame(found, index=pd.Index(columns, name="column"))

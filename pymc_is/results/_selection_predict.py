@@ -1,18 +1,19 @@
 """Predictions from the result of a selection."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import special
 
 from pymc_is._checks import check_choice, check_number
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is.core._protocols import Array
 from pymc_is.results._evidence import read_evidence
-from pymc_is.results._selection_coefficients import coefficient_draws, regression_attrs
+from pymc_is.results._selection_coefficients import coefficient_draws, owners_of, regression_attrs
 from pymc_is.selection._design_matrix import first_row, new_rows, numbers_of, row_values
 from pymc_is.selection._families import count_quantile, mean_of, variance_of
 from pymc_is.selection._formula import read_encoding
@@ -20,6 +21,9 @@ from pymc_is.selection._formula import read_encoding
 _BLOCK = 2_000_000  # predictions times draws at a time
 _FEWEST_DRAWS = 32_000  # of the noise; posterior draws are reused to reach it
 _MIXED = 500  # the draws whose distributions of a count are mixed
+_FEWEST_GIVEN = 200  # the draws that a chosen subset must have
+_GROUPS = {"average": "posterior"} | {x: f"{x}_model" for x in ("best", "median", "predictive")}
+_NEED = "Predictions need"
 
 
 def predict_selection(
@@ -27,7 +31,7 @@ def predict_selection(
     X: Any,
     *,
     prob: float = 0.95,
-    subset: str = "average",
+    subset: str | Sequence[str] = "average",
     offset: Any = None,
     weights: Any = None,
     trials: Any = None,
@@ -43,8 +47,10 @@ def predict_selection(
         The new rows, as for the fit. A DataFrame's columns go by name, and extra ones are ignored.
     prob : float
         The probability of the central intervals.
-    subset : {"average", "best", "median"}
-        Whether to average over subsets, or to use the most probable one or `median_model` alone.
+    subset : {"average", "best", "median", "predictive"} or list of str
+        Whether to average over subsets, or to use one alone: the most probable, `median_model`,
+        `best_predictive_model`, or the one with these predictors beside those always in. That last
+        is read from the draws that have it, and refused if they are under 200.
     offset, weights, trials : str, float or array, optional
         As for the fit. If the fit named a column, it is by default the same column of `X`. Weights
         and trials are otherwise 1. Weights matter only to the noise of a normal response.
@@ -67,11 +73,11 @@ def predict_selection(
     """
     prob, reliable = check_number("prob", prob, 0, 1), not read_evidence(idata).all_problems
     groups = to_groups(idata)
-    attrs = regression_attrs(groups, "Predictions need", "pm.sample_posterior_predictive")
-    subset = check_choice("subset", subset, ("average", "best", "median"))
-    draws = coefficient_draws(
-        groups, "Predictions need", "posterior" if subset == "average" else f"{subset}_model"
-    )
+    attrs = regression_attrs(groups, _NEED, "pm.sample_posterior_predictive")
+    if isinstance(subset, str) or not isinstance(subset, Iterable):
+        draws = coefficient_draws(groups, _NEED, _GROUPS[check_choice("subset", subset, _GROUPS)])
+    else:
+        draws = _draws_given(groups, [str(name) for name in subset])
     encoding, family = read_encoding(attrs["encoding"]), attrs.get("family", "gaussian")
     rows = new_rows(X, encoding)
     given = _by_row(X, rows, attrs, {"offset": offset, "weights": weights, "trials": trials})
@@ -88,11 +94,10 @@ def predict_selection(
                 fit, draws["sigma"] / given["weights"][part, None] ** 0.5, ends
             )
         else:
-            own = given["trials"][part]
-            noise = own * variance_of(family, fit).mean(axis=1)
-            bounds = [
-                count_quantile(family, fit[:, :: max(n // _MIXED, 1)], own, end) for end in ends
-            ]
+            own, alpha = given["trials"][part], draws.get("alpha", np.full(n, np.inf))
+            noise = own * variance_of(family, fit, alpha).mean(axis=1)
+            few = slice(None, None, max(n // _MIXED, 1))
+            bounds = [count_quantile(family, fit[:, few], own, end, alpha[few]) for end in ends]
             fit = fit * own[:, None]
         sd = np.sqrt(fit.var(axis=1) + noise)
         table[part] = np.column_stack(
@@ -100,6 +105,29 @@ def predict_selection(
         )
     columns = ["mean", "sd", "lower", "upper", "mean_lower", "mean_upper"]
     return pd.DataFrame(table, index=rows.index, columns=columns).assign(reliable=reliable)
+
+
+def _draws_given(groups: Mapping[str, xr.Dataset], chosen: list[str]) -> dict[str, Array]:
+    """Return the draws that have just the `chosen` predictors, beside those that are always in."""
+    inclusion = groups["inclusion"]
+    owners, names = np.array(owners_of(inclusion.attrs)), inclusion["predictor"].values.tolist()
+    if unknown := [name for name in chosen if name not in names]:
+        raise ValueError(f"subset has {unknown[0]!r}, which is not a predictor. They are: {names}.")
+    optional = groups.get("model_prior", groups["posterior"]).coords.get("predictor")
+    names = names if optional is None else optional.values.tolist()
+    most = 0
+    for group in reversed([each for each in _GROUPS.values() if each in groups]):
+        draws = coefficient_draws(groups, _NEED, group)
+        is_chosen = np.ones(len(draws["beta"]), bool)
+        for name in names:
+            is_chosen &= draws["beta"][:, owners == name].any(axis=1) == (name in chosen)
+        if is_chosen.all() or is_chosen.sum() >= _FEWEST_GIVEN:
+            return {role: values[is_chosen] for role, values in draws.items()}
+        most = max(most, int(is_chosen.sum()))
+    raise ValueError(
+        f"Only {most} draws have the subset {chosen}, and a prediction needs {_FEWEST_GIVEN}. Fit "
+        "it alone, by select_variables with `model_prior` 1 for its predictors and 0 for the rest."
+    )
 
 
 def _normal_noise(fit: Array, sigma: Array, ends: list[float]) -> tuple[Array, Any]:

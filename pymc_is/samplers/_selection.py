@@ -173,9 +173,10 @@ def select_variables(
         The response, if there is no formula. A Series is aligned with `X` by its index.
     data : DataFrame
         The table that a formula reads.
-    family : {"gaussian", "bernoulli", "binomial", "poisson"}, optional
+    family : {"gaussian", "bernoulli", "binomial", "poisson", "negativebinomial"}, optional
         The distribution of the response, by default normal. The others have the logit or log link.
-        Of two labels, the second in order is a success.
+        Of two labels, the second in order is a success. A negative binomial has a shape ``alpha``,
+        which is integrated out. Overdispersed Poisson or binomial counts get a warning.
     prior : GPrior, BIC or another prior of this package
         The prior on the coefficients. With `PenalizedRSS` the model prior is multiplied by the
         number of subsets, so that by default Z is the plain sum of the scores.

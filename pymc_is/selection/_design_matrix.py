@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,16 @@ class Encoding:
     def factors(self, name: str) -> frozenset[str]:
         """Return what `name` is the interaction of: in a table, the parts between its colons."""
         return frozenset(name.split(":"))
+
+    def lower_terms(self) -> dict[str, list[str]]:
+        """Return for each name those whose factors are some of its own."""
+        by_factors = {self.factors(name): name for name in self.names}
+        found = {}
+        for name in self.names:
+            own = sorted(self.factors(name))
+            parts = (frozenset(x) for k in range(1, len(own)) for x in combinations(own, k))
+            found[name] = [by_factors[part] for part in parts if part in by_factors]
+        return found
 
     def offset(self, table: pd.DataFrame) -> Array:
         """Return the part of the linear predictor that has no coefficient."""
@@ -83,24 +94,49 @@ def as_table(X: Any) -> pd.DataFrame:
     names = pd.Index([str(name) for name in X.columns])
     if names.has_duplicates:
         raise ValueError(f"X has more than one column named {names[names.duplicated()][0]!r}.")
-    return X.set_axis(names, axis=1)
+    X = X.set_axis(names, axis=1)
+    return X.assign(**{name: _as_pandas(x) for name, x in X.items() if _is_dictionary(x)})
+
+
+def _is_dictionary(column: pd.Series) -> bool:
+    return hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type")
+
+
+def _as_pandas(values: Any) -> Any:
+    """Return a column of Arrow or polars as a pandas array, with any levels in their order."""
+    if isinstance(values, pd.Series):
+        if not _is_dictionary(values):
+            return values
+        return pd.Series(values.array.__arrow_array__().to_pandas().array, values.index)
+    if hasattr(values, "to_pandas"):
+        values = values.to_pandas()
+        return values.array if isinstance(values, pd.Series) else values.reset_index(drop=True)
+    return values.array if isinstance(values, pd.Index) else values
+
+
+def factors_of(table: pd.DataFrame) -> Encoding:
+    """Take the categorical columns and those of text as factors, whatever they look like."""
+    levels = {}
+    for name, column in table.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            levels[name] = list(
+                map(level_text, column.cat.remove_unused_categories().cat.categories)
+            )
+        elif column.dtype.kind in "OSUT" and all(isinstance(v, str) for v in column.dropna()):
+            refuse_missing(column, f"Column {name!r} of X")
+            levels[name] = sorted(set(column))
+    return Encoding(tuple(table.columns), levels)
 
 
 def find_encoding(table: pd.DataFrame, labels: Collection[str] = ()) -> Encoding:
     """Find the factors: categorical columns, and text. That of `labels` may look like anything."""
-    levels = {}
-    for name, column in table.items():
-        what, looks = f"Column {name!r} of X", None
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            levels[name] = [_level(v) for v in column.cat.remove_unused_categories().cat.categories]
-        elif column.dtype.kind in "OSUT" and all(isinstance(v, str) for v in column.dropna()):
-            refuse_missing(column, what)
-            levels[name] = sorted(set(column))
-            if name not in labels:
-                _refuse_numeric_text(column, what)
-                looks = disguise(levels[name])
-        else:
-            continue
+    encoding = factors_of(table)
+    levels = encoding.levels
+    for name in levels:
+        what, column, looks = f"Column {name!r} of X", table[name], None
+        if not (isinstance(column.dtype, pd.CategoricalDtype) or name in labels):
+            _refuse_numeric_text(column, what)
+            looks = disguise(levels[name])
         if len(set(levels[name])) < len(levels[name]):
             raise ValueError(f"{what} has levels that read the same: {levels[name]}.")
         if len(levels[name]) == len(table) > 2:
@@ -113,14 +149,15 @@ def find_encoding(table: pd.DataFrame, labels: Collection[str] = ()) -> Encoding
             warn(f"{what} is taken as a factor of {len(levels[name]):,} levels, but {looks}")
         for fault in level_faults(levels[name]):
             warn(f"{what} {fault}")
-    return Encoding(tuple(table.columns), levels)
+    return encoding
 
 
 def aligned(name: str, values: Any, X: Any, table: pd.DataFrame) -> pd.DataFrame:
     """Return `values` with the rows of `table`, made from `X`: by index if both have one."""
     _refuse_symbolic(values, name)
-    labelled = isinstance(values, pd.Series | pd.DataFrame)
-    frame = pd.DataFrame(values) if labelled else _from_rows(values, name)
+    labelled, values = isinstance(values, pd.Series | pd.DataFrame), _as_pandas(values)
+    is_typed = isinstance(values, pd.Series | pd.DataFrame | pd.api.extensions.ExtensionArray)
+    frame = as_table(pd.DataFrame(values)) if is_typed else _from_rows(values, name)
     if len(frame) != len(table):
         raise ValueError(f"X has {len(table)} rows, and {name} has {len(frame)} values.")
     if not (labelled and isinstance(X, pd.Series | pd.DataFrame)):
@@ -182,6 +219,7 @@ def _refuse_symbolic(value: Any, name: str) -> None:
 
 
 def _from_columns(X: Mapping[Any, Any]) -> pd.DataFrame:
+    X = {name: _as_pandas(column) for name, column in X.items()}
     lengths = {name: np.size(column) for name, column in X.items()}
     first = next(iter(lengths), None)
     for name, length in lengths.items():
@@ -210,7 +248,8 @@ def _from_rows(X: Any, name: str = "X") -> pd.DataFrame:
     return pd.DataFrame(array, copy=False).infer_objects().add_prefix("x")
 
 
-def _level(value: Any) -> str:
+def level_text(value: Any) -> str:
+    """Return a level as the text that an encoding holds."""
     whole = isinstance(value, float | np.floating) and float(value).is_integer()
     return str(int(value) if whole else value)
 
@@ -251,7 +290,11 @@ def numbers_of(column: pd.Series, what: str) -> Array:
     if column.dtype.kind not in "biuf":
         other = np.array([not isinstance(value, _NUMBERS) for value in column], dtype=bool)
         if other.any():
-            row, value = first_row(column, other)
+            # Text that reads as a number is seldom what made the column text.
+            is_number = pd.to_numeric(column.astype(str), errors="coerce").notna().to_numpy()
+            row, value = first_row(
+                column, other & ~is_number if (other & ~is_number).any() else other
+            )
             kind = "text" if isinstance(value, str) else f"a {type(value).__name__}"
             raise TypeError(f"{what} must hold numbers, and row {row!r} has {kind}: {value!r}.")
     values = column.to_numpy(dtype=float)
@@ -266,7 +309,7 @@ def level_codes(column: pd.Series, levels: list[str]) -> Array:
     what = f"Column {column.name!r} of X"
     refuse_missing(column, what)
     codes, values = pd.factorize(column)
-    codes = pd.Index(levels).get_indexer([_level(value) for value in values])[codes]
+    codes = pd.Index(levels).get_indexer([level_text(value) for value in values])[codes]
     if (codes < 0).any():
         row, value = first_row(column, codes < 0)
         raise ValueError(f"{what} has the level {value!r} in row {row!r}, which the fit never saw.")

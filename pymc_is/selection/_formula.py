@@ -1,11 +1,9 @@
-"""Formulas, read by Formulaic, in a form that a saved result can carry to new rows.
+"""Formulas, in a form that a saved result can carry to new rows.
 
-Formulaic runs a formula's expressions as Python. Only those are let through that work on one row at
-a time, or that remember what they learnt from the data. So a new row is always transformed as the
-old ones were, and the formula in a loaded result can do nothing but arithmetic.
+Formulaic splits a formula into terms, and codes their factors as columns. The values of the factors
+come from `Expression`.
 """
 
-import ast
 import json
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -15,86 +13,108 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_is._compat._state import silenced
 from pymc_is.core._protocols import Array
 from pymc_is.selection._design_matrix import Encoding, level_codes, numbers_of
+from pymc_is.selection._expressions import Expression, refuse_unseen
 
 #: An expression, and whether it is Python and not simply the name of a column.
 Factors = Sequence[tuple[str, bool]]
 
-_CONTEXT = {"offset": lambda x: x, "cbind": lambda *x: np.column_stack(x), "sqrt": np.sqrt}
-_CONTEXT |= {"abs": np.abs, "log1p": np.log1p}
-_STATEFUL = "bs cc cr cs center poly scale standardize C Treatment Sum Helmert Diff Poly"
-_FUNCTIONS = {*_CONTEXT, *_STATEFUL.split(), "I", "Q", "log", "log2", "log10", "exp"}
-_ATTRIBUTES = {f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")}
-_ATTRIBUTES |= {"np.where", "np.clip", "np.round", "np.pi"} | {
-    f"np.{name}" for name, x in vars(np).items() if isinstance(x, np.ufunc) and not x.signature
-}
-_OPERATORS = ast.BinOp | ast.UnaryOp | ast.Compare | ast.operator | ast.unaryop | ast.cmpop
-_PLAIN = _OPERATORS | ast.Constant | ast.List | ast.Tuple | ast.keyword | ast.Load
+#: Marks a column named by a number, which Formulaic would take for the intercept or a constant.
+_MARK = "\N{NUMERO SIGN}\N{WORD JOINER}"
+#: Integers beyond this are not all distinct as floats.
+_LARGEST_EXACT = 2**53
 
 
 class ParsedFormula(NamedTuple):
     """The parts of a formula. `inputs` are the columns that its terms and offsets read."""
 
-    response: Factors
+    response: Expression
     terms: list[Factors]
     offsets: Factors
     inputs: list[str]
-    response_inputs: list[str]
     #: The columns that appear only inside ``C(...)``, and so are meant as labels.
     labels: set[str]
 
 
 def parse_formula(text: str, columns: Collection[str], reserved: Collection[str]) -> ParsedFormula:
     """Read a formula. A dot stands for all `columns` but the response's and those `reserved`."""
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
-
-    def side(part: str, available: list[str]) -> list[Factors]:
-        try:
-            found = Formula.from_spec(
-                f"_ ~ {part}", context={"__formulaic_variables_available__": available}
-            ).rhs
-        except (FormulaicError, SyntaxError) as error:
-            reason = str(error).splitlines()[0]
-            raise ValueError(f"The formula {text!r} cannot be read. {reason}") from None
-        if isinstance(found, tuple):
-            raise ValueError(f"The formula {text!r} has a '|'. Group effects are not supported.")
-        if "1" not in found:
-            raise ValueError(
-                f"The formula {text!r} removes the intercept, which is for the prior to decide. "
-                "ConjugatePrior(intercept_variance=0) has none."
-            )
-        return [
-            [(x.expr, x.eval_method.value != "lookup") for x in term.factors]
-            for term in found
-            if term.degree
-        ]
-
-    left, tilde, right = text.partition("~")
-    if not (tilde and left.strip() and right.strip()):
+    sides = re.fullmatch(r"((?:`[^`]*`|\([^()]*\)|[^~`])*)~(.*)", text, re.DOTALL)
+    if not (sides and sides[1].strip() and sides[2].strip()):
         raise ValueError(f"A formula has the form 'y ~ a + b', unlike {text!r}.")
-    response = [factor for term in side(left, []) for factor in term]
-    own = _inputs(response, columns)
+    response = _response(sides[1].strip(), columns)
     is_offset = re.compile(r"offset\(").match
-    offsets = [t[0] for t in side(right, []) if len(t) == 1 and t[0][1] and is_offset(t[0][0])]
-    taken = {*own, *reserved, *_inputs(offsets, columns)}
-    terms = side(right, [name for name in columns if name not in taken])
+    named = _terms(text, sides[2], columns, [])
+    offsets = [t[0] for t in named if len(t) == 1 and t[0][1] and is_offset(t[0][0])]
+    taken = {*response.reads, *reserved, *_inputs(offsets, columns)}
+    terms = _terms(text, sides[2], columns, [name for name in columns if name not in taken])
     terms = [term for term in terms if not (len(term) == 1 and term[0] in offsets)]
     factors = [factor for term in terms for factor in term]
     if inner := [x for x, is_python in factors if is_python and "offset(" in x]:
         raise ValueError(f"An offset must be a term by itself, and {inner[0]!r} is part of one.")
-    if both := [name for name in own if name in _inputs(factors, columns)]:
+    if both := [name for name in response.reads if name in _inputs(factors, columns)]:
         raise ValueError(f"The formula {text!r} has {both[0]!r} on both sides.")
     plain = _inputs([x for x in factors if not (x[1] and x[0].startswith("C("))], columns)
     inputs = _inputs([*factors, *offsets], columns)
-    return ParsedFormula(response, terms, offsets, inputs, own, set(inputs) - set(plain))
+    return ParsedFormula(response, terms, offsets, inputs, set(inputs) - set(plain))
+
+
+def _response(text: str, columns: Collection[str]) -> Expression:
+    """Read the left side as one expression, in which signs are arithmetic."""
+    text = text[1:-1] if text[0] + text[-1] == "{}" else text
+    is_name = text in columns and re.fullmatch(r"[\w.]+", text)
+    try:
+        response = Expression(f"Q({text!r})" if is_name else text)
+    except ValueError as error:
+        raise ValueError(f"The response must be a column, or one expression. {error}") from None
+    _inputs([(name, False) for name in response.reads], columns)
+    if not response.reads:
+        raise ValueError(f"The response {text!r} names no column.")
+    return response
+
+
+def _terms(text: str, right: str, columns: Collection[str], in_dot: list[str]) -> list[Factors]:
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+    from formulaic.parser.algos.tokenize import tokenize
+
+    right = re.sub(r"`([^`]*)`", lambda name: f"`{_marked(name[1])}`", right)
+    context = {"__formulaic_variables_available__": list(map(_marked, in_dot))}
+    try:
+        tokens = [(each.token.replace(_MARK, ""), each.kind.value) for each in tokenize(right)]
+        if any("|" in token and kind == "operator" for token, kind in tokens):
+            raise ValueError(
+                f"The formula {text!r} has a '|'. Group effects are not supported. Write each "
+                "model in Bambi, fit it with pymc_is.sample, and use pymc_is.compare."
+            )
+        found = Formula.from_spec(f"`{_MARK}` ~ {right}", context=context).rhs
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(f"The formula {text!r} cannot be read. {reason}") from None
+    if "1" not in found:
+        raise ValueError(
+            f"The formula {text!r} removes the intercept, which is for the prior to decide. "
+            "ConjugatePrior(intercept_variance=0) has none."
+        )
+    # A term that is removed leaves no trace in the result, so its names are checked here.
+    named = [(x, kind == "python") for x, kind in tokens if kind in ("name", "python") and x != "."]
+    _inputs(named, columns)
+    return [
+        [(x.expr.replace(_MARK, ""), x.eval_method.value != "lookup") for x in term.factors]
+        for term in found
+        if term.degree
+    ]
+
+
+def _marked(name: str) -> str:
+    return _MARK + name if re.fullmatch(r"[\d.]+", name) else name
 
 
 def _inputs(factors: Factors, columns: Collection[str]) -> list[str]:
     """List the columns that some factors read, and refuse any expression that is not allowed."""
-    names = [name for x, is_python in factors for name in (_read_by(x) if is_python else [x])]
+    names = [
+        name for x, is_python in factors for name in (Expression(x).reads if is_python else [x])
+    ]
     known = set(columns)
     if unknown := [name for name in names if name not in known]:
         shown = ", ".join(map(repr, list(columns)[:20])) + ", ..." * (len(columns) > 20)
@@ -105,65 +125,48 @@ def _inputs(factors: Factors, columns: Collection[str]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _read_by(expression: str) -> list[str]:
-    names: list[str] = []
-
-    def visit(node: ast.AST) -> None:
-        below = list(ast.iter_child_nodes(node))
-        if isinstance(node, ast.Name):
-            names.append(node.id)
-        elif isinstance(node, ast.Attribute) and ast.unparse(node) in _ATTRIBUTES:
-            return
-        elif isinstance(node, ast.Call) and (name := ast.unparse(node.func)) in allowed:
-            below = below[1:]
-            if name == "Q":
-                names.extend(str(getattr(x, "value", "")) for x in below)
-        elif not isinstance(node, _PLAIN):
-            raise ValueError(
-                f"The formula has {expression!r}, which could not be carried over to new rows. Use "
-                "arithmetic, NumPy's elementwise functions, C, center, scale, poly, bs or cr, or "
-                "add it to the data as a column. A name with a dot goes in `backticks`."
-            )
-        for each in below:
-            visit(each)
-
-    allowed = _FUNCTIONS | _ATTRIBUTES
-    if "`" in re.sub(r"`[^`'\"]*`", "", expression) or re.search(r"['\"].*`.*['\"]", expression):
-        visit(ast.Pass())  # Formulaic might pair such quotes otherwise
-    visit(ast.parse(re.sub(r"`([^`]*)`", r"Q('\1')", expression).strip(), mode="eval").body)
-    return names
-
-
 def _materialized(
-    terms: Iterable[Factors], frame: pd.DataFrame, state: Mapping[str, Any] | None = None
+    terms: Sequence[Factors], frame: pd.DataFrame, state: dict[str, Any], may_learn: bool
 ) -> Any:
-    """Return Formulaic's matrix of the intercept and these terms."""
+    """Return Formulaic's matrix of the intercept and these terms. It may add to the `state`."""
     from formulaic import ModelSpec, SimpleFormula
     from formulaic.errors import FormulaicError
     from formulaic.parser.types import Factor, Term
 
+    columns = {name: x.values for name, x in frame.items()}
+    values, levels = {}, state["levels"]
+    for x, is_python in dict.fromkeys(tuple(factor) for term in terms for factor in term):
+        value = Expression(x).value(columns, state["transforms"], may_learn) if is_python else None
+        values[key := _marked(x)] = _by_row(columns[x] if value is None else value, len(frame), x)
+        if key in levels:
+            refuse_unseen(values[key], levels[key])
     listed = [Term([Factor("1", eval_method="literal")])]
-    for term in terms:
-        _inputs(term, frame.columns)
-        listed.append(Term(Factor(x, eval_method=("lookup", "python")[py]) for x, py in term))
-    state = _unpacked(state) if state else {"transforms": {}, "levels": {}}
-    levels = {x: (Factor.Kind.CATEGORICAL, {"categories": v}) for x, v in state["levels"].items()}
+    listed += [Term(Factor(_marked(x), eval_method="lookup") for x, _ in term) for term in terms]
     spec = ModelSpec(
         SimpleFormula(listed, _ordering="none"),
         na_action="ignore",
         output="numpy",
-        transform_state=state["transforms"],
-        encoder_state=levels,
+        encoder_state={x: (Factor.Kind.CATEGORICAL, {"categories": v}) for x, v in levels.items()},
     )
     try:
-        with silenced() as messages, np.errstate(all="ignore"):
-            matrix = spec.get_model_matrix(frame.reset_index(drop=True), context=_CONTEXT)
+        with np.errstate(all="ignore"):
+            matrix = spec.get_model_matrix(pd.DataFrame(index=range(len(frame))), context=values)
     except (FormulaicError, TypeError, ValueError) as error:
         raise ValueError(f"The formula cannot be applied to these rows. {error}") from None
-    for message in messages:
-        if unseen := re.search(r"categories outside.*?: (\{.*\})", message):
-            raise ValueError(f"A factor of the formula has levels that it never saw: {unseen[1]}.")
+    levels |= {
+        x: own["categories"] for x, (_, own) in matrix.model_spec.encoder_state.items() if own
+    }
     return matrix
+
+
+def _by_row(value: Any, rows: int, text: str) -> Any:
+    """Return the value of a factor in a form that Formulaic takes."""
+    if isinstance(value, int | float):
+        return np.full(rows, float(value))
+    if not isinstance(value, Mapping) and np.shape(value)[:1] != (rows,):
+        raise ValueError(f"The formula has {text!r}, which gives no value for each row.")
+    is_text = type(value) is np.ndarray and value.dtype.kind in "OU"
+    return pd.Series(pd.Categorical(value)) if is_text or type(value) is pd.Categorical else value
 
 
 def _checked(matrix: Any, index: pd.Index) -> Array:
@@ -171,19 +174,20 @@ def _checked(matrix: Any, index: pd.Index) -> Array:
     values = np.array(np.asarray(matrix)[:, 1:], dtype=float, order="F")
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
-        raise ValueError(
-            f"{matrix.model_spec.column_names[column + 1]!r} is {values[row, column]} in row "
-            f"{index[[row]].tolist()[0]!r}."
-        )
+        name = matrix.model_spec.column_names[column + 1].replace(_MARK, "")
+        raise ValueError(f"{name!r} is {values[row, column]} in row {index[[row]].tolist()[0]!r}.")
     return values
 
 
-def evaluated(factors: Factors, frame: pd.DataFrame) -> Array:
-    """Return the ``(rows, columns)`` values of expressions that learn nothing from the data."""
-    if not factors:
-        return np.zeros((len(frame), 0))
-    matrix = _materialized([[factor] for factor in factors], frame)
-    return _checked(matrix, frame.index)
+def response_values(response: Expression, table: pd.DataFrame, plain: Encoding) -> pd.DataFrame:
+    """Return the columns of a response, whose inputs have the encoding `plain`."""
+    columns = {name: x.values for name, x in _typed(table, plain.names, plain.levels).items()}
+    value = _by_row(response.value(columns, {}, may_learn=True), len(table), response.text)
+    value = getattr(value, "__wrapped__", value)
+    frame = pd.DataFrame(value).set_axis(table.index)
+    if (lacking := frame.isna().any(axis=1)).any():
+        raise ValueError(f"{response.text!r} is nan in row {frame.index[lacking].tolist()[0]!r}.")
+    return frame
 
 
 def _packed(value: Any) -> Any:
@@ -224,16 +228,18 @@ class FormulaEncoding(Encoding):
     @classmethod
     def of(cls, parsed: ParsedFormula, table: pd.DataFrame, plain: Encoding) -> "FormulaEncoding":
         """Learn from a table, whose columns that the formula reads have the encoding `plain`."""
-        spec = _materialized(parsed.terms, _typed(table, plain.names, plain.levels)).model_spec
+        frame, state = _typed(table, plain.names, plain.levels), {"transforms": {}, "levels": {}}
+        spec = _materialized(parsed.terms, frame, state, may_learn=True).model_spec
+        _materialized([[each] for each in parsed.offsets], frame, state, may_learn=True)
         names = tuple(":".join(x for x, _ in term) for term in parsed.terms)
         shown = [
-            re.sub(r"(\[-?\d+)\.0\]", r"\1]", x.replace("[T.", "[")) for x in spec.column_names
+            re.sub(r"(\[-?\d+)\.0\]", r"\1]", x.replace("[T.", "[").replace(_MARK, ""))
+            for x in spec.column_names
         ]
         places = list(spec.term_indices.values())[1:]
         made = {name: [shown[i] for i in own] for name, own in zip(names, places, strict=True)}
-        levels = {x: own["categories"] for x, (_, own) in spec.encoder_state.items() if own}
-        state = _packed({"transforms": spec.transform_state, "levels": levels})
-        return cls(names, plain.levels, plain.names, parsed.terms, parsed.offsets, made, state)
+        packed = _packed(state)
+        return cls(names, plain.levels, plain.names, parsed.terms, parsed.offsets, made, packed)
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -248,12 +254,18 @@ class FormulaEncoding(Encoding):
     def matrix(self, table: pd.DataFrame) -> Array:
         if not len(table):
             return np.zeros((0, sum(map(len, self.made.values()))))
-        frame = _typed(table, self.reads, self.levels)
-        return _checked(_materialized(self.terms, frame, self.state), table.index)
+        return self._values(self.terms, table)
 
     def offset(self, table: pd.DataFrame) -> Array:
-        frame = _typed(table, _inputs(self.offsets, table.columns), self.levels)
-        return evaluated(self.offsets, frame).sum(axis=1)
+        if not (self.offsets and len(table)):
+            return np.zeros(len(table))
+        return self._values([[each] for each in self.offsets], table).sum(axis=1)
+
+    def _values(self, terms: Sequence[Factors], table: pd.DataFrame) -> Array:
+        read = _inputs([factor for term in terms for factor in term], table.columns)
+        frame = _typed(table, read, self.levels)
+        matrix = _materialized(terms, frame, _unpacked(self.state), may_learn=False)
+        return _checked(matrix, table.index)
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))
@@ -266,10 +278,18 @@ def _typed(
     columns = {
         name: pd.Categorical.from_codes(level_codes(table[name], levels[name]), levels[name])
         if name in levels
-        else numbers_of(table[name], f"Column {name!r} of the data")
+        else _exact_numbers(table[name])
         for name in names
     }
     return pd.DataFrame(columns, index=table.index)
+
+
+def _exact_numbers(column: pd.Series) -> Array:
+    """Return floats, unless the column has integers too long for them, as labels may be."""
+    values = numbers_of(column, f"Column {column.name!r} of the data")
+    is_long = np.abs(values).max(initial=0) >= _LARGEST_EXACT
+    is_whole = is_long and pd.api.types.infer_dtype(column) == "integer"
+    return np.array(column.tolist()) if is_whole else values
 
 
 def read_encoding(text: str) -> Encoding:

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
-from itertools import combinations
 
 import numpy as np
 from scipy import special
@@ -21,12 +20,12 @@ _Pending = tuple[tuple[int, int, float], ...]
 
 def ancestry(encoding: Encoding, owners: Mapping[str, str]) -> dict[str, set[str]]:
     """Return all that each predictor needs, parents first. `owners` has each term's predictor."""
-    by_factors = {encoding.factors(name): owner for name, owner in owners.items()}
     needs: dict[str, set[str]] = {owner: set() for owner in owners.values()}
-    for name, owner in owners.items():
-        factors = encoding.factors(name)
-        parts = (frozenset(x) for k in range(1, len(factors)) for x in combinations(factors, k))
-        needs[owner] |= {by_factors[part] for part in parts if part in by_factors} - {owner}
+    for name, lower in encoding.lower_terms().items():
+        if name in owners:
+            needs[owners[name]] |= {owners[term] for term in lower if term in owners} - {
+                owners[name]
+            }
     if not any(needs.values()):
         raise ValueError(
             "heredity=True needs an interaction beside its parents: a term 'a:b' of a formula, or "
@@ -44,13 +43,54 @@ def ancestry(encoding: Encoding, owners: Mapping[str, str]) -> dict[str, set[str
 
 
 def log_allowed_mass(prior: SubsetPrior, edges: Array) -> float | None:
-    """Sum a prior over the subsets that heredity allows, or return None if that is too much work.
+    """Sum a prior over the subsets that heredity allows. Too much work gives None."""
+    by_count = log_allowed_by_count(prior, edges)
+    return None if by_count is None else float(special.logsumexp(by_count))
+
+
+def prior_inclusion(prior: SubsetPrior, edges: Array) -> Array:
+    """Return each unit's probability under heredity, or NaN if that is too much work."""
+    if not len(edges):
+        return prior.inclusion
+    units, by_count = len(prior.log_odds), log_allowed_by_count(prior, edges)
+    if by_count is None:
+        return np.full(units, np.nan)
+
+    def probability(unit: int) -> float:
+        barred = np.where(np.arange(units) == unit, -np.inf, prior.log_odds)
+        without = log_allowed_mass(SubsetPrior(barred, prior.by_count), edges)
+        return np.nan if without is None else -np.expm1(without - special.logsumexp(by_count))
+
+    # Units that look alike nearly always are. If they are not, the mean count shows it.
+    _, firsts, kinds = np.unique(_looks(prior, edges), return_index=True, return_inverse=True)
+    found = np.array(list(map(probability, firsts)))[kinds]
+    if not abs(found.sum() - special.softmax(by_count) @ np.arange(len(by_count))) < 1e-9:
+        found = np.array(list(map(probability, range(units))))
+    return found
+
+
+def _looks(prior: SubsetPrior, edges: Array) -> Array:
+    """Number the units by their odds, by those of their relatives, and so on outward."""
+    looks = np.unique(prior.log_odds, return_inverse=True)[1]
+    for _ in range(len(looks)):
+        relatives = np.zeros((len(looks), 2, looks.max() + 1), int)
+        for side in (0, 1):
+            np.add.at(relatives[:, side], (edges[:, side], looks[edges[:, 1 - side]]), 1)
+        rows = np.column_stack([looks, relatives.reshape(len(looks), -1)])
+        before, looks = looks, np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+        if looks.max() == before.max():
+            break
+    return looks
+
+
+def log_allowed_by_count(prior: SubsetPrior, edges: Array) -> Array | None:
+    """Do as `log_allowed_mass`, for each number of units from 0.
 
     `edges` pairs each unit with each of its ancestors. The parents are decided one by one, and the
     histories that leave the same problem are merged, each with its mass by the count so far.
     """
     if not len(edges):
-        return prior.log_mass
+        return prior.log_count_mass
     units, parents = len(prior.log_odds), set(edges[:, 1].tolist())
     masks = [0] * units
     for unit, parent in edges.tolist():
@@ -78,7 +118,7 @@ def log_allowed_mass(prior: SubsetPrior, edges: Array) -> float | None:
             for key, value in outcomes:
                 later[key] = np.logaddexp(later[key], value)
         states = {key: np.asarray(mass) for key, mass in later.items()}
-    return float(special.logsumexp(states[()] + prior.by_count))
+    return states[()] + prior.by_count
 
 
 def _with_one_more(mass: Array, log_odds: float) -> Array:

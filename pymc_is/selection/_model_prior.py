@@ -46,6 +46,7 @@ class Selection:
     `chosen`, and else 0. `density` is all of the log density but the fit: the prior with any `rate`
     integrated out, the Potentials, and a penalty. `log_mass` is that of the prior, if it is known,
     and `log_null` what the log likelihood has beside the fit with every free indicator at 0.
+    `model_prior` is the prior alone, but for heredity, if it is known apart from the rest.
     """
 
     name: str
@@ -56,6 +57,7 @@ class Selection:
     rate: Rate | None
     log_mass: float | None
     log_null: float
+    model_prior: SubsetPrior | None = None
 
 
 def independent_prior(chance: Array) -> SubsetPrior:
@@ -123,6 +125,7 @@ def selection_of(
         rate,
         None if log_mass is None else 0.0,
         log_count or 0.0,
+        None if log_mass is None else prior,
     )
 
 

@@ -14,14 +14,15 @@ from pymc_is.selection._design_matrix import (
     Encoding,
     aligned,
     as_table,
+    factors_of,
     find_encoding,
     first_row,
     numbers_of,
     refuse_missing,
     row_values,
 )
-from pymc_is.selection._families import FAMILIES, log_counts, log_normal
-from pymc_is.selection._formula import FormulaEncoding, evaluated, parse_formula
+from pymc_is.selection._families import FAMILIES, UNBOUNDED, log_counts, log_normal
+from pymc_is.selection._formula import FormulaEncoding, parse_formula, response_values
 from pymc_is.selection._text_columns import layout_faults
 
 _BLOCK = 2_000_000  # log likelihoods at a time
@@ -68,7 +69,10 @@ class Observations:
                     self.y, eta, draws["sigma"][rows, None] / self.weights**0.5
                 )
             else:
-                found[rows] = self.weights * log_counts(self.family, self.y, self.trials, eta)
+                alpha = draws["alpha"][rows, None] if "alpha" in draws else np.inf
+                found[rows] = self.weights * log_counts(
+                    self.family, self.y, self.trials, eta, alpha
+                )
         return found
 
 
@@ -94,16 +98,15 @@ def read_observations(
         table, response = whole.drop(columns=reserved), aligned("y", y, source, whole)
     else:
         parsed = parse_formula(formula, whole.columns, reserved)
-        table, response = whole[parsed.inputs], whole[parsed.response_inputs]
+        table, response = whole[parsed.inputs], whole[parsed.response.reads]
 
     kept, notes = _kept_rows(table, response, given, missing)
     if not kept.all():
         table, response = table[kept], response[kept]
     values = {role: numbers_of(column[kept], role) for role, column in given.items()}
-    if parsed and any(is_python for _, is_python in parsed.response):
-        for column in response.columns:
-            refuse_missing(response[column], f"Column {column!r} of the data")
-        response = pd.DataFrame(evaluated(parsed.response, response), response.index)
+    # In Formulaic, a + b is two responses: here, successes and failures.
+    if parsed and not parsed.response.lists_columns:
+        response = response_values(parsed.response, response, factors_of(response))
     for fault in layout_faults(table):
         warn(fault)
     encoding = find_encoding(table, parsed.labels if parsed else ())
@@ -166,7 +169,10 @@ def _require(column: pd.Series, is_valid: Array, rule: str) -> None:
 
 def _one_column(response: pd.DataFrame) -> pd.Series:
     if response.shape[1] != 1:
-        raise ValueError(f"y must be one column of values, and it has shape {response.shape}.")
+        raise ValueError(
+            f"y must be one column of values, and it has shape {response.shape}. In a formula, "
+            "write a sum as I(a + b)."
+        )
     return response.iloc[:, 0]
 
 
@@ -195,8 +201,8 @@ def _counts(
         _require(response.iloc[:, 0], counts[0] + counts[1] > 0, "A row needs at least one trial")
         response = response.iloc[:, :1]
     column, ones = _one_column(response), np.ones(len(response))
-    if family == "poisson":
-        return _whole(column, "With family='poisson', y"), ones, weights
+    if family in UNBOUNDED:
+        return _whole(column, f"With family={family!r}, y"), ones, weights
     if trials is not None:
         _whole(pd.Series(trials, column.index), "trials")
         y = _whole(column, "y counts successes, so it")

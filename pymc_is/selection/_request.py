@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,14 +13,13 @@ import numpy as np
 from pymc_is._checks import check_choice, check_count, check_number
 from pymc_is.core._protocols import Array, Labels, Rng
 from pymc_is.selection._markov_chains import Precision, Workload
-from pymc_is.selection._summaries import Ranking, in_median_model
 
 if TYPE_CHECKING:
     from pymc_is.selection.linear._regression import Regression
 
 METHODS = ("auto", "enumerate", "smc", "sequential", "sis")
 DEFAULT_DRAWS = 2000
-#: The most draws given the best subset, and given the median model.
+#: The most draws given a single subset, such as the median model.
 _SINGLE_DRAWS = 2000
 
 
@@ -116,17 +115,16 @@ class Coefficients:
         }
 
     def draw_single(
-        self, rng: Rng, probability: Array, ranking: Ranking, wanted: list[str], n: int
+        self, rng: Rng, subsets: Mapping[str, Array], wanted: list[str], n: int
     ) -> dict[str, dict[str, Array]]:
-        """Draw ``(1, n, ...)`` values given the best and the median model, if all are wanted."""
+        """Draw ``(1, n, ...)`` values given each of some named subsets, if all are wanted."""
         found: dict[str, dict[str, Array]] = {}
-        subsets = {
-            "best": ranking.subsets[0],
-            "median": in_median_model(probability).astype(np.uint8),
-        }
+        drawn: dict[bytes, dict[str, Array] | None] = {}
         for kind, subset in subsets.items() if len(wanted) == len(self.names) else ():
-            if draws := self._regression.draw_given(rng, subset, min(n, _SINGLE_DRAWS)):
-                found[kind] = {name: draws[role][None] for role, name in self.names.items()}
+            if (key := subset.tobytes()) not in drawn:
+                drawn[key] = self._regression.draw_given(rng, subset, min(n, _SINGLE_DRAWS))
+            if draws := drawn[key]:
+                found[kind] = {name: draws[role][None].copy() for role, name in self.names.items()}
         return found
 
     def labelled(self, labels: Labels) -> Labels:
@@ -142,4 +140,5 @@ class Coefficients:
             "encoding": self._regression.encoding.to_json(),
             "coefficients": json.dumps(self.names),
             "owners": json.dumps(self._regression.owners),
+            "spreads": json.dumps(self._regression.spreads),
         }

@@ -101,7 +101,8 @@ def _appraised(
         se = probability * np.hypot(found.se, z.se)
     log_factor = np.where(subsets.any(axis=1), found.log_score - log_null.value, 0.0)
     order = np.argsort(-probability, kind="stable")
-    return Ranking(*(x[order] for x in (subsets, probability, se, log_factor, found.r_squared)))
+    columns = subsets, probability, se, log_factor, found.r_squared, found.beta
+    return Ranking(*(x[order] for x in columns))
 
 
 def _warn_if_crowded(regression: Regression, outcome: SelectionRun) -> None:

@@ -23,7 +23,8 @@ _SURE_VISITS = 20  # a subset that is expected this often has been visited
 class Ranking(NamedTuple):
     """The most probable ``(models, units)`` subsets, best first, with probabilities and errors.
 
-    Those of a regression also have their Bayes factors against the null model, and their fit.
+    Those of a regression also have their Bayes factors against the null model, their fit, and
+    their coefficients.
     """
 
     subsets: Array
@@ -31,6 +32,7 @@ class Ranking(NamedTuple):
     se: Array
     log_bayes_factor: Array | None = None
     r_squared: Array | None = None
+    beta: Array | None = None
 
 
 class SelectionRun(NamedTuple):

@@ -36,6 +36,7 @@ def average_predictions(
     *,
     models: Mapping[Any, Any] | None = None,
     data: pd.DataFrame | None = None,
+    sample_new_groups: bool = False,
     var_names: str | Sequence[str] | None = None,
     predictions: bool = False,
     prior_probabilities: ModelPrior = None,
@@ -58,6 +59,9 @@ def average_predictions(
         come from the posterior, by label.
     data : DataFrame, optional
         New rows to predict, if `models` are all Bambi's. For PyMC models call ``pm.set_data``.
+    sample_new_groups : bool
+        Whether `data` may have groups that a Bambi model never saw. Bambi draws their effects. Its
+        releases after 0.21 always do so.
     var_names : str or sequence of str, optional
         What to predict, by default the observed variables that the models have in common. If each
         model has just one, their names may differ, and that of the first model is used.
@@ -126,7 +130,8 @@ def average_predictions(
         if models is None:
             part = _stored(name, fits[name], group, wanted, max(count, 1), rng)
         else:
-            part = _drawn(name, fits[name], models[name], data, wanted, max(count, 1), rng)
+            rows = None if data is None else (data, bool(sample_new_groups))
+            part = _drawn(name, fits[name], models[name], rows, wanted, max(count, 1), rng)
         parts[name] = part.isel(draw=slice(count))
     order = rng.permutation(draws)
     joined = _joined(parts).isel(draw=order).assign_coords(chain=[0], draw=np.arange(draws))
@@ -171,7 +176,7 @@ def _drawn(
     name: Hashable,
     fit: Result,
     source: Any,
-    data: pd.DataFrame | None,
+    rows: tuple[pd.DataFrame, bool] | None,
     wanted: Sequence[str],
     count: int,
     rng: Rng,
@@ -185,7 +190,7 @@ def _drawn(
     check_names(wanted, labels._replace(observed={}, constant={}))
     if has_potential_on_data(model):
         warn(f"A Potential of the model {name!r} uses an observed variable. Predictions ignore it.")
-    names = wanted if data is None else compiled.select_names(None)
+    names = wanted if rows is None else compiled.select_names(None)
     needed = needed_names(model, names)
     given = {}
     if needed:
@@ -195,7 +200,7 @@ def _drawn(
     if is_bambi(source):
         values = for_each_row(source, values)
     drawn = dataset({key: x[None] for key, x in values.items()}, _LEADING, labels)
-    return drawn if data is None else at_new_rows(source, drawn, data, wanted, rng)
+    return drawn if rows is None else at_new_rows(source, drawn, *rows, wanted, rng)
 
 
 def _joined(parts: Mapping[Hashable, xr.Dataset]) -> xr.Dataset:

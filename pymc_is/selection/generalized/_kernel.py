@@ -1,8 +1,9 @@
-"""The marginal likelihood of a subset of a logistic or Poisson regression. A Numba kernel.
+"""The marginal likelihood of a subset of a regression for counts. A Numba kernel.
 
 Newton's method finds the mode of the coefficients. Pairs of opposite Student-t draws about it then
 give an unbiased estimate, by importance sampling. Under a mixture of g-priors each pair first draws
-its own g. All randomness comes from the subset's key, so the same key gives the same draws again.
+its own g, and for a negative binomial its own shape. All randomness comes from the subset's key, so
+the same key gives the same draws again.
 """
 
 import math
@@ -27,6 +28,7 @@ from pymc_is.selection.generalized._newton import (
     shift,
     square_of,
 )
+from pymc_is.selection.generalized._shape import fit_shape, log_shape_prior
 from pymc_is.selection.linear._problem import HyperpriorOnG, Problem
 from pymc_is.selection.linear._score import inlined, inner, kernel, log_hyperprior
 
@@ -107,12 +109,39 @@ def _draw_step(work: Workspace, k: int, dof: int) -> float:
 
 
 @inlined
+def _draw_shape(work: Workspace, k: int, shape: tuple[float, float, float]) -> float:
+    """Draw log alpha from a Student-t with two degrees of freedom, and stretch `step` to suit it.
+
+    Return what both add to the log density of the draw, less the log prior.
+    """
+    (centre, sd, sensitivity), uniform = shape, _uniform(work.seed)
+    white = (2 * uniform - 1) / math.sqrt(2 * uniform * (1 - uniform))
+    work.log_alpha[0] = centre + sd * white
+    log_stretch = -sensitivity * min(max(sd * white, -2.0), 1.0) / 2
+    for a in range(k):
+        work.step[a] *= math.exp(log_stretch)
+    log_density = -1.5 * math.log(2 + white**2) - math.log(sd) - k * log_stretch
+    return log_density - log_shape_prior(max(work.log_alpha[0], -600.0))
+
+
+@inlined
 def _estimate(
-    glm: Glm, work: Workspace, k: int, g: float, log_det: float, draws: Array, n: int
-) -> float:
-    """Return the log mean weight, less the prior's constant, and keep one draw by its weight."""
-    top, total, log_weight, central = -math.inf, 0.0, 0.0, g
+    glm: Glm,
+    work: Workspace,
+    k: int,
+    g: float,
+    log_det: float,
+    shape: tuple[float, float, float],
+    draws: Array,
+    n: int,
+) -> tuple[float, float]:
+    """Return the log mean weight, less the prior's constant, and keep one draw by its weight.
+
+    Also return that draw's log alpha.
+    """
+    top, total, log_weight, central, kept = -math.inf, 0.0, 0.0, g, shape[0]
     for _ in range(glm.pairs):
+        work.log_alpha[0] = shape[0]
         if glm.scoring == Scoring.MIXED and k > 1:
             g, log_weight = _draw_g(glm, work)
             if 1 / 3 < g / central < 3:
@@ -120,6 +149,8 @@ def _estimate(
             else:
                 log_det = refit(glm, work, k, g, work.mode)[1]
         log_fit = _draw_step(work, k, 4 if glm.is_bold else 20 + 4 * k) + log_det
+        if len(glm.values):
+            log_fit += _draw_shape(work, k, shape)
         for sign in (1.0, -1.0):
             for a in range(k):
                 work.trial[a] = work.beta[a] + sign * work.step[a]
@@ -130,9 +161,10 @@ def _estimate(
                 total, top = total * math.exp(top - value), value
             total += math.exp(value - top)
             if _uniform(work.seed) * total < math.exp(value - top):
+                kept = work.log_alpha[0]
                 for a in range(k if len(draws) else 0):
                     draws[n, work.columns[a]] = work.trial[a]
-    return top + math.log(total / (2 * glm.pairs))
+    return top + math.log(total / (2 * glm.pairs)), kept
 
 
 @kernel
@@ -147,23 +179,29 @@ def score_subsets(
 ) -> None:
     """Score subsets. One that equals the one before is not fitted again.
 
-    `out` is ``(n, 3)``. It gets the log score and, under `MAXIMUM`, the log likelihood and the
+    `out` is ``(n, 4)``. It gets the log score and, under `MAXIMUM`, the log likelihood and the
     largest change of a linear predictor in Newton's last step, which stays near 1 if there is no
     maximum. Unless it is empty, `draws` gets the coordinates: a draw, or without `keys` the mode.
+    The last column of `out` gets the log alpha that goes with them.
     """
     work.columns[0], work.precision[0, 0] = len(glm.design) - 1, glm.precision[-1, -1]
-    work.trial[0] = glm.level
+    work.trial[0], work.log_alpha[0] = glm.level, glm.log_alpha
     k, g, floor = 1 + len(problem.always), glm.g, height_at(glm, work, np.int64(1), glm.g)
     constant = height = log_det = mixing = 0.0
+    shape, has_shape = (glm.log_alpha, 0.0, 0.0), len(glm.values) > 0
     for n in range(len(subsets)):
         is_new = n == 0
         for unit in range(subsets.shape[1] if n else 0):
             is_new |= subsets[n, unit] != subsets[n - 1, unit]
         if is_new:
             g, mixing, (k, constant) = glm.g, 0.0, gather(problem, glm, work, subsets[n])
+            work.log_alpha[0] = glm.log_alpha
             height, log_det = (
                 first_fit(glm, work, k, floor) if constant == constant else (constant, 0.0)
             )
+            if has_shape and log_det + height > -math.inf:
+                height, log_det, sd, sensitivity = fit_shape(glm, work, k)
+                shape = work.log_alpha[0], sd, sensitivity
             if glm.scoring >= Scoring.MIXED and k > 1 and log_det + height > -math.inf:
                 for _ in range(2):
                     g, mixing = _likely_g(glm, work, k, g, log_det - constant)
@@ -179,17 +217,23 @@ def score_subsets(
             continue
         if len(keys):
             work.seed[0] = np.uint64(keys[n] * 2.0**63)
+        out[n, 3] = shape[0]
         if glm.scoring == Scoring.MAXIMUM:
-            out[n, 0], out[n, 1], out[n, 2] = height - glm.penalty * k, height, mixing
+            out[n, 0], out[n, 1], out[n, 2] = height - glm.penalty * (k + has_shape), height, mixing
             if len(draws) and len(keys):
                 _draw_step(work, k, np.int64(0))
+                radius = math.sqrt(-2 * math.log(_uniform(work.seed)))
+                out[n, 3] += shape[1] * radius * math.cos(2 * math.pi * _uniform(work.seed))
             for a in range(k if len(draws) else 0):
                 draws[n, work.columns[a]] = work.beta[a] + (work.step[a] if len(keys) else 0.0)
         elif glm.pairs and len(keys):
-            out[n, 0] = constant + _estimate(glm, work, k, g, log_det, draws, n)
+            log_mean, out[n, 3] = _estimate(glm, work, k, g, log_det, shape, draws, n)
+            out[n, 0] = constant + log_mean
         else:
             out[n, 0] = (
                 constant + height + mixing - log_det + (k * LOG_2PI - (k - 1) * math.log(g)) / 2
             )
+            if has_shape:
+                out[n, 0] += log_shape_prior(shape[0]) + math.log(shape[1]) + LOG_2PI / 2
             for a in range(k if len(draws) else 0):
                 draws[n, work.columns[a]] = work.beta[a]

@@ -12,6 +12,8 @@ from pymc_is.selection.linear._score import inlined, inner
 
 #: The number of cells in which log g is drawn.
 CELLS = 150
+#: Beyond this shape a negative binomial is taken to change no more, as rounding would take over.
+MOST_LOG_ALPHA = 20.0
 LOG_2PI = math.log(2 * math.pi)
 _EXP_SERIES = np.array([1 / math.factorial(k) for k in range(12, -1, -1)])
 _ATANH_SERIES = 2 / np.arange(29.0, 0, -2)
@@ -29,7 +31,8 @@ class Scoring(IntEnum):
 class Glm(NamedTuple):
     """The data and the prior. The intercept is the last of the *coordinates*.
 
-    The log likelihood is ``counts @ eta - exposure @ cumulant(eta)``, less a constant.
+    The log likelihood is ``counts @ eta - exposure @ cumulant(eta)``, less a constant. That of a
+    negative binomial is a binomial's, with alpha more trials than successes.
 
     Attributes
     ----------
@@ -46,6 +49,10 @@ class Glm(NamedTuple):
         The intercept that fits best alone.
     curvature, pull
         A quadratic that is near the log likelihood, ``pull @ x - x @ curvature @ x / 2``.
+    values, repeats
+        For a negative binomial, the distinct counts above 0 and their total weights. Else empty.
+    log_alpha : float
+        Where the search for its shape starts.
     pairs, is_bold
         The pairs of draws, none for Laplace's approximation; and whether their tails are heavy.
     """
@@ -65,6 +72,9 @@ class Glm(NamedTuple):
     level: float
     curvature: Array
     pull: Array
+    values: Array
+    repeats: Array
+    log_alpha: float
     pairs: int = 0
     is_bold: bool = False
 
@@ -87,6 +97,8 @@ class Workspace(NamedTuple):
     residual: Array
     weight: Array
     cells: Array
+    #: One number: the shape at which the likelihood is taken.
+    log_alpha: Array
     seed: Array
 
 
@@ -97,6 +109,7 @@ def new_workspace(rows: int, size: int) -> Workspace:
         *np.zeros((4, size)),
         *np.zeros((3, rows)),
         np.zeros(CELLS),
+        np.zeros(1),
     ]
     return Workspace._make([np.zeros(size, np.int64), *floats, np.zeros(1, np.uint64)])
 
@@ -185,11 +198,15 @@ def height_at(glm: Glm, work: Workspace, k: int, g: float) -> float:
         eta = fits[i] + offset[i]
         weight[i] = exposure[i] * math.exp(eta)
         total, residual[i] = total + (counts[i] * eta - weight[i]), counts[i] - weight[i]
+    log_alpha = min(work.log_alpha[0], MOST_LOG_ALPHA) if len(glm.values) else 0.0
+    alpha, extra = math.exp(log_alpha), 1.0 if len(glm.values) else 0.0
+    for j in range(len(glm.values)):
+        total += glm.repeats[j] * (math.lgamma(glm.values[j] + alpha) - math.lgamma(alpha))
     for i in range(0 if glm.is_poisson else len(fits)):
-        eta = fits[i] + offset[i]
+        eta, trials = fits[i] + offset[i] - log_alpha, alpha * exposure[i] + extra * counts[i]
         odds, log_sum = _odds_against(abs(eta))
-        larger = exposure[i] / (1 + odds)
-        total += counts[i] * eta - exposure[i] * ((eta + abs(eta)) / 2 + log_sum)
+        larger = trials / (1 + odds)
+        total += counts[i] * eta - trials * ((eta + abs(eta)) / 2 + log_sum)
         residual[i] = counts[i] - larger * (1.0 if eta > 0 else odds)
         weight[i] = larger * odds / (1 + odds)
     return total if total > -math.inf else -math.inf

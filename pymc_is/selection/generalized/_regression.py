@@ -1,4 +1,4 @@
-"""A logistic or Poisson regression: its checks, its scores, and draws of its coefficients."""
+"""A regression for counts: its checks, its scores, and draws of its coefficients."""
 
 import math
 from collections.abc import Mapping
@@ -11,7 +11,14 @@ from scipy import optimize
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
-from pymc_is.selection._families import log_base, log_saturated, mean_of, variance_of
+from pymc_is.selection._families import (
+    UNBOUNDED,
+    log_base,
+    log_counts,
+    log_saturated,
+    mean_of,
+    slope_of,
+)
 from pymc_is.selection._observations import Observations
 from pymc_is.selection._priors import (
     BIC,
@@ -24,7 +31,7 @@ from pymc_is.selection._priors import (
 )
 from pymc_is.selection._summaries import distinct
 from pymc_is.selection.generalized._kernel import log_cells, score_subsets
-from pymc_is.selection.generalized._newton import Glm, Scoring, new_workspace
+from pymc_is.selection.generalized._newton import MOST_LOG_ALPHA, Glm, Scoring, new_workspace
 from pymc_is.selection.linear._problem import HyperpriorOnG
 from pymc_is.selection.linear._regression import (
     Appraisal,
@@ -38,6 +45,8 @@ from pymc_is.selection.linear._regression import (
 _FLAT = 1e10
 #: The seconds of one core for appraising subsets, and the fewest estimates for each.
 _APPRAISING, _FEWEST_ESTIMATES = 0.3, 4
+#: The range in which the log of the null model's shape is sought.
+_LOG_ALPHAS = (-10.0, 15.0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,7 +63,7 @@ class GeneralizedRegression(Regression):
 
     @property
     def roles(self) -> list[str]:
-        return ["beta", "intercept"]
+        return ["beta", "intercept", *["alpha"] * (self.family == "negativebinomial")]
 
     @property
     def is_noisy(self) -> bool:
@@ -75,26 +84,27 @@ class GeneralizedRegression(Regression):
         height = rows * (6e-9 + 2e-10 * size)
         newton = height + rows * 1e-10 * (size + 2) ** 2 + 5e-10 * size**3
         turns = 3 + (glm.scoring >= Scoring.MIXED) * (4 + glm.pairs / 2)
+        turns += 7 * (self.family == "negativebinomial")
         return 2e-6 + turns * newton + glm.pairs * (2 * height + 5e-8 * size)
 
     def fitted(
         self, subsets: Array, keys: Array | None = None, with_draws: bool = False
     ) -> tuple[Array, Array]:
-        """Return what `score_subsets` finds, as ``(3, n)``, and the coordinates."""
+        """Return what `score_subsets` finds, as ``(4, n)``, and the coordinates."""
         subsets, sizes = subsets.astype(np.uint8), self.sizes(subsets)
         possible = self.problem.allows(subsets) & (sizes < len(self.problem.score.by_size))
         rows = np.flatnonzero(possible)
         rows = rows[np.argsort(distinct(subsets[rows])[1], kind="stable")]
         width = len(self.glm.design)
-        out, draws = np.zeros((len(rows), 3)), np.zeros((len(rows) * with_draws, width))
+        out, draws = np.zeros((len(rows), 4)), np.zeros((len(rows) * with_draws, width))
         work = new_workspace(self.totals.rows, int(sizes[rows].max(initial=0)) + 1)
         own = np.empty(0) if keys is None else np.array(keys[rows], float)
         score_subsets(self.problem, self.glm, work, subsets[rows], own, out, draws)
         found, coordinates = (
-            np.full((len(subsets), 3), -np.inf),
+            np.full((len(subsets), 4), -np.inf),
             np.zeros((len(subsets) * with_draws, width)),
         )
-        found[rows] = out + [self.log_base, 0, 0]
+        found[rows] = out + [self.log_base, 0, 0, 0]
         if with_draws:
             coordinates[rows] = draws
         return found.T, coordinates
@@ -103,10 +113,13 @@ class GeneralizedRegression(Regression):
         """Return the log score: an unbiased estimate with `keys`, and else Laplace's."""
         return self.fitted(subsets, keys)[0][0]
 
+    def without_prior(self) -> "GeneralizedRegression":
+        """Return a copy whose fits are those of maximum likelihood."""
+        return self.using(scoring=int(Scoring.MAXIMUM), g=_flat_g(self.glm))
+
     def at_maximum(self, subsets: Array) -> tuple[Array, Array]:
         """Return the supremum of each subset's log likelihood, and whether it is not attained."""
-        flat = self.using(scoring=int(Scoring.MAXIMUM), g=_flat_g(self.glm))
-        _, height, last_step = flat.fitted(subsets)[0]
+        _, height, last_step, _ = self.without_prior().fitted(subsets)[0]
         return height, last_step > 0.3
 
     def appraise(self, rng: Rng, subsets: Array, probability: Array) -> Appraisal:
@@ -116,8 +129,10 @@ class GeneralizedRegression(Regression):
         null = self.log_saturated - bare.at_maximum(subsets[:1, :0])[0]
         with np.errstate(all="ignore"):
             explained = 1 - (self.log_saturated - self.at_maximum(subsets)[0]) / null
+        (laplace, *_), modes = self.fitted(subsets, with_draws=True)
+        beta = modes[:, :-1] / self.norm[:-1]
         if not self.is_noisy:
-            return Appraisal(self.log_score(subsets), np.zeros(len(subsets)), explained)
+            return Appraisal(laplace, np.zeros(len(subsets)), explained, beta)
         seconds = self.seconds(float(self.sizes(subsets).mean()))
         counts = (
             np.ceil(min(_APPRAISING / seconds, 4000) * probability).astype(int) + _FEWEST_ESTIMATES
@@ -128,7 +143,7 @@ class GeneralizedRegression(Regression):
         weight = np.exp(scores - top[owner])
         mean = np.bincount(owner, weight) / counts
         variance = np.bincount(owner, np.square(weight / mean[owner] - 1)) / (counts - 1)
-        return Appraisal(top + np.log(mean), np.sqrt(variance / counts), explained)
+        return Appraisal(top + np.log(mean), np.sqrt(variance / counts), explained, beta)
 
     def draw_given(self, rng: Rng, subset: Array, n: int) -> dict[str, Array] | None:
         subsets, keys = np.tile(subset, (n, 1)), rng.random(n)
@@ -138,9 +153,12 @@ class GeneralizedRegression(Regression):
 
     def draw(self, rng: Rng, subsets: Array, keys: Array | None = None) -> dict[str, Array]:
         keys = rng.random(len(subsets)) if keys is None else keys
-        coordinates = self.fitted(subsets, keys, with_draws=True)[1]
+        (*_, log_alpha), coordinates = self.fitted(subsets, keys, with_draws=True)
         beta = coordinates[:, :-1] / self.norm[:-1]
-        return {"beta": beta, "intercept": coordinates[:, -1] - beta @ self.mean[:-1]}
+        drawn = {"beta": beta, "intercept": coordinates[:, -1] - beta @ self.mean[:-1]}
+        if "alpha" in self.roles:
+            drawn["alpha"] = np.exp(np.minimum(log_alpha, MOST_LOG_ALPHA))
+        return drawn
 
 
 def _flat_g(glm: Glm) -> float:
@@ -155,13 +173,16 @@ def make_generalized(
     family, rows = data.family, len(data.y)
     if not prior._intercept_variance:
         raise ValueError(f"family={family!r} needs an intercept, which {prior!r} does not have.")
-    if rows and (not data.y.any() or (family != "poisson" and (data.y == data.trials).all())):
+    if rows and (not data.y.any() or (family not in UNBOUNDED and (data.y == data.trials).all())):
         raise ValueError(
             "y is constant, with no event or nothing else: there is nothing to explain."
         )
     counts, exposure = data.weights * data.y, data.weights * data.trials
     level = _level(family, counts, exposure, data.offset) if rows else 0.0
-    information = exposure * variance_of(family, mean_of(family, level + data.offset))
+    has_shape, expected = family == "negativebinomial", mean_of(family, level + data.offset)
+    log_alpha = _log_alpha(data, level) if has_shape and rows else math.inf
+    information = exposure * slope_of(family, expected) / (1 + expected / math.exp(log_alpha))
+    values, place = np.unique(data.y[is_counted := has_shape & (data.y > 0)], return_inverse=True)
     # Only the columns of this linear stand-in matter: which are dependent, and how they are scaled.
     stand_in = replace(
         data, y=np.arange(1.0, rows + 1), offset=np.zeros(rows), weights=information + 1e-300
@@ -195,6 +216,9 @@ def make_generalized(
         level,
         np.zeros(precision.shape),
         np.zeros(columns + 1),
+        values,
+        np.bincount(place, data.weights[is_counted]).astype(float),
+        log_alpha if has_shape else 0.0,
     )
     base = float(data.weights @ log_base(family, data.y, data.trials))
     return GeneralizedRegression(
@@ -215,6 +239,18 @@ def _level(family: str, counts: Array, exposure: Array, offset: Array) -> float:
             "The offset spans more than 500. It is on the log scale, as log(exposure)."
         )
     return optimize.brentq(excess, -offset.max() - 100, -offset.max() + 600)
+
+
+def _log_alpha(data: Observations, level: float) -> float:
+    """Return the log of the shape that fits best beside the intercept alone."""
+
+    def misfit(log_alpha: float) -> float:
+        rows = log_counts(
+            data.family, data.y, data.trials, level + data.offset, math.exp(log_alpha)
+        )
+        return -float(data.weights @ rows)
+
+    return float(optimize.minimize_scalar(misfit, bounds=_LOG_ALPHAS, method="bounded").x)
 
 
 def _scoring(prior: CoefficientPrior, rows: int) -> tuple[Scoring, float, HyperpriorOnG]:

@@ -1,4 +1,4 @@
-"""Whole runs on a logistic or Poisson regression."""
+"""Whole runs on a regression for counts."""
 
 import math
 from dataclasses import replace

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_is.core._protocols import Array, Rng
-from pymc_is.selection._families import mean_of, variance_of
+from pymc_is.selection._families import mean_of, slope_of
 from pymc_is.selection._moves import States, SubsetTarget
 from pymc_is.selection._network import BayesianNetwork
 from pymc_is.selection.generalized._newton import Scoring
@@ -43,9 +43,10 @@ def centred(
             target.sweep(
                 rng, states, temperature=1 / dispersion if turn < _CAUTIOUS_ROUNDS else 1.0
             )
-        (scores, *_), found = regression.fitted(subsets, with_draws=True)
+        (scores, *_, log_alpha), found = regression.fitted(subsets, with_draws=True)
         if (alive := scores > -np.inf).any():
             modes, size = found[alive], float(regression.sizes(subsets).mean())
+            regression = regression.using(log_alpha=float(log_alpha[alive].mean()))
     return _expanded(regression, modes, size)[:2]
 
 
@@ -56,9 +57,10 @@ def _expanded(
     glm, rows = regression.glm, regression.totals.rows
     eta = modes.mean(axis=0) @ glm.design
     mean = mean_of(regression.family, eta + glm.offset)
-    weight = glm.exposure * variance_of(regression.family, mean)
+    damping = 1 / (1 + mean / math.exp(glm.log_alpha)) if len(glm.values) else 1.0
+    weight = glm.exposure * slope_of(regression.family, mean) * damping
     weight += 1e-6 * weight.mean() + 1e-12
-    residual = glm.counts - glm.exposure * mean
+    residual = (glm.counts - glm.exposure * mean) * damping
     curvature, pull = (glm.design * weight) @ glm.design.T, glm.design @ (weight * eta + residual)
     g = glm.g
     if glm.scoring >= Scoring.MIXED and size:

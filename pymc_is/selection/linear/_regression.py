@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,14 +21,19 @@ from pymc_is.selection.linear._problem import MAX_VIF, Problem, padded
 Names = str | int | Iterable[str | int]
 
 _BLOCK = 1_000_000  # coefficients drawn at a time
+_MOST_COMPARED = 300  # the columns among which predictors that overlap are sought
 
 
 class Appraisal(NamedTuple):
-    """For each subset: its log score, the error of that, and the share that it explains."""
+    """For each subset: its log score, its error, the share that it explains, and coefficients.
+
+    Those are the posterior mean, or for counts the mode.
+    """
 
     log_score: Array
     se: Array
     r_squared: Array
+    beta: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +55,9 @@ class Regression:
     #: The means and the lengths of the columns and, last, of the response.
     mean: Array
     norm: Array
-    #: The predictor that each column belongs to.
+    #: The predictor that each column belongs to, and its weighted standard deviation.
     owners: tuple[str, ...] = ()
+    spreads: tuple[float, ...] = ()
 
     @property
     def roles(self) -> list[str]:
@@ -97,8 +105,19 @@ class Regression:
 
     def appraise(self, rng: Rng, subsets: Array, probability: Array) -> Appraisal:
         """Score subsets, each the more precisely the higher its `probability`, if not exactly."""
-        explained = 1 - fit_subsets(self.problem, subsets)[2]
-        return Appraisal(self.log_score(subsets), np.zeros(len(subsets)), explained)
+        parts = np.zeros((len(subsets), 2, self.totals.columns))
+        log_score, size, rss = fit_subsets(self.problem, subsets, parts)
+        log_score = log_score - self.prior._penalty * subsets.sum(axis=1, dtype=np.intp)
+        shrinkage = np.mean([self.prior._draw(rng, self.totals, size, rss)[0] for _ in range(4)], 0)
+        beta = np.reshape(shrinkage, (-1, 1)) * parts[:, 0] * self.norm[-1] / self.norm[:-1]
+        return Appraisal(log_score, np.zeros(len(subsets)), 1 - rss, beta)
+
+    def distances(self, beta: Array, other: Array) -> Array:
+        """Return the weighted sum of squares between each row's fitted values and the `other`'s."""
+        columns, log_scale = self.totals.columns, self.problem.log_scale
+        scaled = (beta - other) * self.norm[:-1]
+        ridge = np.square(scaled) @ np.exp(-log_scale) if len(log_scale) else 0.0
+        return np.sum(scaled @ self.problem.gram[:columns, :columns] * scaled, axis=1) - ridge
 
     def draw_given(self, rng: Rng, subset: Array, n: int) -> dict[str, Array] | None:
         """Make `n` draws given one subset, unless it has likelihood zero."""
@@ -141,14 +160,18 @@ def make_regression(
         raise ValueError(
             "Every column of X is a factor with one level: there is nothing to select."
         )
-    gram, mean, norm, log_scale = _gram(data.design(), data.y - data.offset, data.weights, prior)
+    gram, mean, norm, log_scale, spread = _gram(
+        data.design(), data.y - data.offset, data.weights, prior
+    )
     totals = Totals(rows, len(owners), float(norm[-1]), float(data.weights.mean()))
     none, score = np.empty(0, np.int64), prior._score(totals)
     if not score.slope:  # the weights divide the variance, which is part of the density
         score = score._replace(by_size=score.by_size + np.log(data.weights).sum() / 2)
     problem = Problem(gram, log_scale, none, none, np.zeros(1, np.int64), score)
     optional = [name for name in members if name not in forced]
-    problem = _with_units(problem, [members[n] for n in forced], [members[n] for n in optional])
+    parents = _parent_columns(encoding, members)
+    units = [(members[name], parents[name]) for name in optional]
+    problem = _with_units(problem, [members[name] for name in forced], units)
     regression = Regression(
         problem,
         prior,
@@ -161,8 +184,10 @@ def make_regression(
         mean,
         norm,
         tuple(owners[column] for column in range(len(owners))),
+        tuple(spread.tolist()),
     )
     _report_dependence(regression)
+    _report_overlap(regression)
     return regression
 
 
@@ -202,6 +227,18 @@ def _predictors(encoding: Encoding, groups: Mapping[str, Names]) -> dict[str, li
     return members
 
 
+def _parent_columns(encoding: Encoding, members: Mapping[str, list[int]]) -> dict[str, list[int]]:
+    """Return for each predictor the columns of the lower terms that its interactions contain."""
+    ends = np.cumsum([0, *(len(encoding.columns(name)) for name in encoding.names)]).tolist()
+    columns = {x: range(*pair) for x, pair in zip(encoding.names, pairwise(ends), strict=True)}
+    owner = {column: name for name, own in members.items() for column in own}
+    found: dict[str, list[int]] = {name: [] for name in members}
+    for name, lower in encoding.lower_terms().items():
+        for child in {owner[column] for column in columns[name]}:
+            found[child] += [x for term in lower for x in columns[term] if owner[x] != child]
+    return found
+
+
 def _named(names: Names, encoding: Encoding, known: Iterable[str], what: str) -> tuple[str, ...]:
     """Return `names` as known names. An integer that is not a name is a position in the table."""
     found, known = [], set(known)
@@ -232,7 +269,7 @@ def _standardise(data: Array, weights: Array, centred: bool) -> tuple[Array, Arr
 
 def _gram(
     design: Array, y: Array, weights: Array, prior: CoefficientPrior
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array, Array]:
     """Integrate out the intercept, add any ridge, and scale to a unit diagonal."""
     total, columns = weights.sum(), design.shape[1]
     response, centred = y[:, None].copy(), prior._intercept_variance > 0
@@ -243,6 +280,7 @@ def _gram(
     gram[:-1, :-1] = design.T @ design
     gram[-1, :-1] = gram[:-1, -1] = response[:, 0] @ design
     gram[-1, -1] = response[:, 0] @ response[:, 0]
+    spread = (unit * np.sqrt(gram.diagonal() / total))[:-1]
     if 0 < prior._intercept_variance < math.inf:
         gram += np.outer(mean, mean * total / (1 + total * prior._intercept_variance))
     if prior._variance < math.inf:
@@ -255,30 +293,38 @@ def _gram(
     norm, log_scale = length * unit, np.empty(0)
     if prior._variance < math.inf:
         log_scale = 2 * np.log(norm[:-1]) + math.log(prior._variance)
-    return full, mean * unit, norm, log_scale
+    return full, mean * unit, norm, log_scale, spread
+
+
+def _independent(gram: Array, base: list[int], columns: Iterable[int]) -> list[int]:
+    """Return those of `columns` that add to the span of `base` and of the ones before them."""
+    kept: list[int] = []
+    for column in columns:
+        if not base and not kept:
+            kept += [column] if gram[column, column] > 0 else []
+        elif largest_vif(gram, [*base, *kept, column]) <= MAX_VIF:
+            kept.append(column)
+    return kept
 
 
 def _with_units(
-    problem: Problem, forced: Sequence[list[int]], optional: Sequence[list[int]]
+    problem: Problem, forced: Sequence[list[int]], optional: Sequence[tuple[list[int], list[int]]]
 ) -> Problem:
-    """Set the columns of each predictor, less those that add nothing to the ones before them."""
+    """Set the columns of each predictor, less those that add nothing to the ones before them.
 
-    def independent(base: list[int], columns: Iterable[int]) -> list[int]:
-        kept: list[int] = []
-        for column in columns:
-            if not base and not kept:
-                kept += [column] if problem.gram[column, column] > 0 else []
-            elif largest_vif(problem.gram, [*base, *kept, column]) <= MAX_VIF:
-                kept.append(column)
-        return kept
-
+    An `optional` predictor comes with its parents' columns, and those count as before it.
+    """
+    independent = partial(_independent, problem.gram)
     always = independent([], (column for columns in forced for column in columns))
     if len(always) >= len(problem.score.by_size):
         raise ValueError(
             f"The predictors that are always in have {len(always)} columns, and the number of rows "
             f"allows {len(problem.score.by_size) - 1}."
         )
-    units = [independent(always, columns) for columns in optional]
+    units = [
+        independent([*always, *independent(always, parents)], columns)
+        for columns, parents in optional
+    ]
     return problem._replace(
         always=np.array(always, dtype=np.int64),
         members=np.array([column for unit in units for column in unit], dtype=np.int64),
@@ -310,6 +356,28 @@ def _report_dependence(regression: Regression) -> None:
         n for n, ok in zip(regression.optional, regression.usable, strict=True) if not ok
     ]:
         warn(
-            "These predictors are constant, or repeat those that are always in, so they are never "
-            f"included: {', '.join(map(repr, idle))}."
+            "These predictors are constant, or repeat their parents or those that are always in, "
+            f"so they are never included: {', '.join(map(repr, idle))}."
         )
+
+
+def _report_overlap(regression: Regression) -> None:
+    """Warn of a predictor that repeats others in part, since no subset can then have their span."""
+    problem = regression.problem
+    columns = np.append(problem.always, problem.members).tolist()
+    most = min(_MOST_COMPARED, len(problem.score.by_size) - 1)
+    if len(columns) > most or np.diff(problem.starts).max(initial=0) < 2:
+        return
+    if largest_vif(problem.gram, columns) <= MAX_VIF:
+        return
+    kept = problem.always.tolist()
+    for name, (first, stop) in zip(regression.optional, pairwise(problem.starts), strict=True):
+        added = _independent(problem.gram, kept, problem.members[first:stop].tolist())
+        if 0 < len(added) < stop - first:
+            warn(
+                f"Some columns of {name!r} repeat predictors that are not its parents, as with "
+                "nested factors or empty cells. Subsets that have all of those get probability "
+                "zero. Merge rare levels, or make those predictors one of the `groups`."
+            )
+            return
+        kept += added

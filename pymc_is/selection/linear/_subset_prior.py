@@ -57,6 +57,16 @@ class SubsetPrior:
         """The log of the sum over all subsets."""
         return float(special.logsumexp(self.log_count_mass))
 
+    @property
+    def inclusion(self) -> Array:
+        """The probability that each unit is in."""
+        found, by_count = np.zeros(len(self.log_odds)), np.eye(1, self._most + 1)[0]
+        for unit in range(len(found)):
+            counts, entering = np.flatnonzero(by_count), np.zeros(len(by_count))
+            entering[counts] = by_count[counts] * self.chance(unit, counts)
+            found[unit], by_count = entering.sum(), by_count - entering + np.roll(entering, 1)
+        return found
+
     def chance(self, unit: int, counts: Array) -> Array:
         """Return the probability that `unit` is in, given that `counts` earlier units are."""
         log_in = self.log_odds[unit] + self._ahead[unit + 1, counts + 1]

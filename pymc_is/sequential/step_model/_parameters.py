@@ -7,6 +7,7 @@ import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
 
+from pymc_is._compat._pymc import is_model
 from pymc_is.compiler import substitute
 from pymc_is.model._compiled import compile_model
 from pymc_is.model._distributions import family, is_flat
@@ -34,7 +35,7 @@ class Parameters:
         self._names: dict[Symbol, list[str]] = {}  # of the user's own variables
         if given is None:
             return
-        if isinstance(given, pm.Model):
+        if is_model(given):
             self.model = given
             own = {v.name: v for v in (*given.free_RVs, *given.deterministics)}
         elif isinstance(given, Mapping):
