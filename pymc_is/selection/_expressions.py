@@ -62,12 +62,17 @@ _OPERATORS = {*_ARITHMETIC, *_LOGIC, *_COMPARISONS, ast.Load}
 _QUOTED = re.compile(r"""`([^`]*)`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 
 
+def renamed(text: str, rename: Callable[[str], str]) -> str:
+    """Replace each name in backticks, together with those."""
+    return _QUOTED.sub(lambda found: found[0] if found[1] is None else rename(found[1]), text)
+
+
 class Expression:
     """A checked expression. It `reads` some columns."""
 
     def __init__(self, text: str) -> None:
         self.text = text
-        code = _QUOTED.sub(lambda x: x[0] if x[1] is None else f" Q({x[1]!r}) ", text)
+        code = renamed(text, lambda name: f" Q({name!r}) ")
         try:
             self._tree = ast.parse(code.strip(), mode="eval").body
         except SyntaxError as error:

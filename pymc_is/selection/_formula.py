@@ -15,7 +15,7 @@ import pandas as pd
 
 from pymc_is.core._protocols import Array
 from pymc_is.selection._design_matrix import Encoding, level_codes, numbers_of
-from pymc_is.selection._expressions import Expression, refuse_unseen
+from pymc_is.selection._expressions import Expression, refuse_unseen, renamed
 
 #: An expression, and whether it is Python and not simply the name of a column.
 Factors = Sequence[tuple[str, bool]]
@@ -61,7 +61,7 @@ def parse_formula(text: str, columns: Collection[str], reserved: Collection[str]
 
 def _response(text: str, columns: Collection[str]) -> Expression:
     """Read the left side as one expression, in which signs are arithmetic."""
-    text = text[1:-1] if text[0] + text[-1] == "{}" else text
+    text = f"I({text[1:-1]})" if text[0] + text[-1] == "{}" else text
     is_name = text in columns and re.fullmatch(r"[\w.]+", text)
     try:
         response = Expression(f"Q({text!r})" if is_name else text)
@@ -78,10 +78,13 @@ def _terms(text: str, right: str, columns: Collection[str], in_dot: list[str]) -
     from formulaic.errors import FormulaicError
     from formulaic.parser.algos.tokenize import tokenize
 
-    right = re.sub(r"`([^`]*)`", lambda name: f"`{_marked(name[1])}`", right)
     context = {"__formulaic_variables_available__": list(map(_marked, in_dot))}
     try:
-        tokens = [(each.token.replace(_MARK, ""), each.kind.value) for each in tokenize(right)]
+        tokens = [(each.token, each.kind.value) for each in tokenize(right)]
+        # Formulaic garbles an expression in which a quoted name is part of another word.
+        for code in sorted((x for x, kind in tokens if kind == "python"), key=len, reverse=True):
+            right = right.replace(code, renamed(code, lambda name: f"_q{name.encode().hex()}_"))
+        right = renamed(right, lambda name: f"`{_marked(name)}`")
         if any("|" in token and kind == "operator" for token, kind in tokens):
             raise ValueError(
                 f"The formula {text!r} has a '|'. Group effects are not supported. Write each "
@@ -100,10 +103,15 @@ def _terms(text: str, right: str, columns: Collection[str], in_dot: list[str]) -
     named = [(x, kind == "python") for x, kind in tokens if kind in ("name", "python") and x != "."]
     _inputs(named, columns)
     return [
-        [(x.expr.replace(_MARK, ""), x.eval_method.value != "lookup") for x in term.factors]
+        [(_restored(x.expr), x.eval_method.value != "lookup") for x in term.factors]
         for term in found
         if term.degree
     ]
+
+
+def _restored(text: str) -> str:
+    text = re.sub(r"\b_q((?:[0-9a-f]{2})+)_\b", lambda x: f"`{bytes.fromhex(x[1]).decode()}`", text)
+    return text.replace(_MARK, "")
 
 
 def _marked(name: str) -> str:
