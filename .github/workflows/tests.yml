@@ -15,7 +15,7 @@ jobs:
       fail-fast: false
       matrix:
         os: [ubuntu-latest, macos-latest, windows-latest]
-        python: ["3.11", "3.12"] # these get PyMC 5 and PyMC 6
+        python: ["3.11", "3.12", "3.14"] # the first gets PyMC 5, and the others PyMC 6
     runs-on: ${{ matrix.os }}
     timeout-minutes: 45
     steps:

@@ -25,8 +25,8 @@ class PointwiseLikelihood:
                 "Potential has no value for each observation."
             )
         self._free, self._names, terms = list(graph.sites), [rv.name for rv in observed], []
-        #: The dims of those that name their own, which need not be the variable's first ones.
-        self.dims: dict[str, list[str]] = {}
+        labels = compiled.labels()
+        dims = dict(labels.dims)
         with building_graphs():
             inputs = [pt.tensor(dtype="float64", shape=site.shape) for site in graph.sites.values()]
             pairs = zip(graph.sites.values(), inputs, strict=True)
@@ -38,12 +38,13 @@ class PointwiseLikelihood:
                     terms.append(plain(term := pm.logp(alone, memo[rv], warn_rvs=False)))
                 except Exception as error:  # as for variables that share one density
                     raise ValueError(_refusal(rv.name)) from error
-                if hasattr(term.type, "dims"):
-                    self.dims[rv.name] = list(term.type.dims)
+                if hasattr(term.type, "dims"):  # they need not be the variable's first ones
+                    dims[rv.name] = list(term.type.dims)
                 if draws_at_random(terms[-1]):
                     raise ValueError(_refusal(rv.name))
             self._function = graph.function(inputs, stabilised(terms))
-        self._width = sum(x.size for x in compiled.labels().observed.values())
+        self.labels = labels._replace(dims=dims)
+        self._width = sum(x.size for x in labels.observed.values())
 
     def check_room(self, draws: int) -> None:
         """Refuse so many draws if their values cannot fit in memory."""

@@ -33,8 +33,8 @@ def _leading(
 
 def _legend(ax: Axes, **options: Any) -> None:
     """Put the legend under the axes, where it hides nothing."""
-    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.5}
-    ax.legend(ncols=4, fontsize="small", frameon=False, columnspacing=1, **place, **options)
+    options |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.5}
+    ax.legend(ncols=4, fontsize="small", frameon=False, columnspacing=1, **options)
 
 
 def _titled(ax: Axes, title: str, table: pd.DataFrame) -> Axes:

@@ -99,8 +99,7 @@ class Job:
         if self.likelihood is None:
             return {}
         found = self.likelihood(draws, shape)
-        labels = self.labels._replace(dims={**self.labels.dims, **self.likelihood.dims})
-        return {"log_likelihood": dataset(found, ("chain", "draw"), labels, shape)}
+        return {"log_likelihood": dataset(found, ("chain", "draw"), self.likelihood.labels, shape)}
 
     def mass(self, run: Run, tolerance: float = _MASS_TOLERANCE) -> LogMass:
         """Return the prior's mass, estimating any part that has no closed form.

@@ -91,19 +91,16 @@ def sample_general(
     if likelihood:
         drawn = {name: groups["posterior"][name].values for name in compiled.graph.sites}
         by_row = likelihood(drawn, groups["sample_stats"]["lp"].shape)
-        groups["log_likelihood"] = dataset(by_row, ("chain", "draw"), compiled.labels())
+        groups["log_likelihood"] = dataset(by_row, ("chain", "draw"), likelihood.labels)
     attrs: dict[str, Any] = {"indicators": "\n".join(named or switches)}
+    owners: Sequence[str] = ()
     if named:
         summary = SelectionSummary(indicator_names(groups["particles"], named), inclusion, ranking)
     else:
         regression = terms[0].regression
-        summary = SelectionSummary(
-            regression.optional, inclusion, general.appraised(rng, regression, ranking)
-        )
+        ranking, owners = general.appraised(rng, regression, ranking), regression.owners
+        summary = SelectionSummary(regression.optional, inclusion, ranking)
         attrs["without_indicator"] = len(regression.always)
-        if coefficients is not None:
-            single = coefficients.draw_single(rng, inclusion.value, ranking, wanted, work.draws)
-            groups |= single_models(single, coefficients.labelled(compiled.labels()))
         summary = summary.among(regression.predictors, regression.always)
     for name, dim in (("posterior", "draw"), ("particles", "particle")):
         group = groups[name]
@@ -114,6 +111,15 @@ def sample_general(
             draws = coefficients.draw(rng, subsets, wanted)
             groups[name] = groups[name].assign(dataset(draws, ("chain", dim), labels))
             attrs |= coefficients.attrs()
+    if coefficients is not None and not named:
+        beta, log_weight = (
+            groups["particles"].get(coefficients.names["beta"]),
+            groups["particle_stats"]["log_weight"],
+        )
+        singles, noted = coefficients.singles(inclusion.value, ranking, beta, log_weight.values)
+        drawn_alone = coefficients.draw_single(rng, singles, wanted, work.draws)
+        groups |= single_models(drawn_alone, coefficients.labelled(compiled.labels()))
+        attrs |= noted
     if log_null is not None:  # the priors of both have the same mass
         factor = difference(found.normalizer, log_null)
     else:
@@ -122,7 +128,7 @@ def sample_general(
     groups["evidence"] = (
         groups["evidence"].assign(null_factor(factor)).assign_attrs(history="\n".join(history))
     )
-    return from_groups(groups | summary.groups(attrs))
+    return from_groups(groups | summary.groups(attrs, owners))
 
 
 def _collapsed(

@@ -11,7 +11,6 @@ from pymc_is._checks import check_memory
 from pymc_is._compat._arviz import Result
 from pymc_is.core._protocols import Array, Labels, Rng
 from pymc_is.core.errors._estimate import Estimate, difference, warn
-from pymc_is.core.weights._log_weights import normalize
 from pymc_is.model._compiled import CompiledModel, suggest
 from pymc_is.results._build import build_result
 from pymc_is.results._dataset import check_names, dataset
@@ -23,14 +22,11 @@ from pymc_is.selection._model_prior import Selection
 from pymc_is.selection._observations import Observations
 from pymc_is.selection._request import Coefficients, Request
 from pymc_is.selection._search import method_and_workload, search
-from pymc_is.selection._summaries import SelectionRun, in_median_model
+from pymc_is.selection._summaries import SelectionRun
 from pymc_is.selection.generalized._overdispersion import overdispersion
 from pymc_is.selection.generalized._regression import GeneralizedRegression
-from pymc_is.selection.linear._regression import Regression
 
 _UNCOUNTED = "Heredity allows subsets in too many ways for their prior mass to be summed."
-#: The share of the posterior from which the ranked subsets stand for all of it.
-_NEARLY_ALL = 0.999
 
 
 class Variables(NamedTuple):
@@ -135,15 +131,12 @@ def sample_regression(
     attrs: dict[str, Any] = {"indicators": selection.name, **coefficients.attrs()}
     attrs["without_indicator"] = len(regression.always) - int(selection.chosen.sum())
     attrs |= {"family": data.family, "sources": json.dumps(data.sources)} if data else {}
-    singles = {
-        "best": outcome.ranking.subsets[0],
-        "median": in_median_model(outcome.inclusion.value).astype(np.uint8),
-    }
-    if (beta := drawn.get(coefficients.names["beta"])) is not None:
-        place = _nearest_to_average(regression, outcome, beta)
-        singles["predictive"], attrs["predictive_rank"] = outcome.ranking.subsets[place], place + 1
+    beta, log_weight = drawn.get(coefficients.names["beta"]), outcome.weighted.log_weight
+    singles, noted = coefficients.singles(
+        outcome.inclusion.value, outcome.ranking, beta, log_weight
+    )
     summary = summary.among(regression.predictors, regression.always)
-    groups = summary.groups(attrs, regression.owners)
+    groups = summary.groups(attrs | noted, regression.owners)
     groups |= single_models(coefficients.draw_single(rng, singles, wanted, work.draws), labels)
     if selection.model_prior:
         groups |= prior_group(regression.optional, selection.model_prior, regression.problem.edges)
@@ -166,16 +159,6 @@ def sample_regression(
         groups=groups,
         of_posterior=pointwise if log_likelihood else None,
     )
-
-
-def _nearest_to_average(regression: Regression, outcome: SelectionRun, beta: Array) -> int:
-    """Return the place of the ranked subset whose fit is nearest to the average of `beta`."""
-    ranking, weight = outcome.ranking, normalize(outcome.weighted.log_weight.ravel())
-    assert ranking.beta is not None
-    if ranking.probability.sum() > _NEARLY_ALL:  # their average has less noise than the draws'
-        weight, beta = ranking.probability / ranking.probability.sum(), ranking.beta
-    average = weight @ beta.reshape(len(weight), -1)
-    return int(regression.distances(ranking.beta, average).argmin())
 
 
 def _improper(regression: Any, data: Observations | None) -> tuple[str, ...]:

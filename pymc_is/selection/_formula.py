@@ -143,7 +143,7 @@ def _materialized(
 
     columns = {name: x.values for name, x in frame.items()}
     values, levels = {}, state["levels"]
-    for x, is_python in dict.fromkeys(tuple(factor) for term in terms for factor in term):
+    for x, is_python in dict.fromkeys((x, py) for term in terms for x, py in term):
         value = Expression(x).value(columns, state["transforms"], may_learn) if is_python else None
         values[key := _marked(x)] = _by_row(columns[x] if value is None else value, len(frame), x)
         if key in levels:
@@ -236,7 +236,8 @@ class FormulaEncoding(Encoding):
     @classmethod
     def of(cls, parsed: ParsedFormula, table: pd.DataFrame, plain: Encoding) -> "FormulaEncoding":
         """Learn from a table, whose columns that the formula reads have the encoding `plain`."""
-        frame, state = _typed(table, plain.names, plain.levels), {"transforms": {}, "levels": {}}
+        frame = _typed(table, plain.names, plain.levels)
+        state: dict[str, Any] = {"transforms": {}, "levels": {}}
         spec = _materialized(parsed.terms, frame, state, may_learn=True).model_spec
         _materialized([[each] for each in parsed.offsets], frame, state, may_learn=True)
         names = tuple(":".join(x for x, _ in term) for term in parsed.terms)

@@ -108,9 +108,9 @@ def joined(by_variable: Mapping[str, Estimate], names: Sequence[str]) -> Estimat
 
 def appraised(rng: Rng, regression: Regression, ranking: Ranking) -> Ranking:
     """Add the Bayes factors and the fits that a linear regression gives its subsets."""
-    scores, _, explained = regression.appraise(rng, ranking.subsets, ranking.probability)
+    scores, _, explained, beta = regression.appraise(rng, ranking.subsets, ranking.probability)
     null = regression.log_score(np.zeros((1, regression.problem.units), np.uint8))
-    return ranking._replace(log_bayes_factor=scores - null, r_squared=explained)
+    return ranking._replace(log_bayes_factor=scores - null, r_squared=explained, beta=beta)
 
 
 class SubsetTable:

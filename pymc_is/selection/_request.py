@@ -12,7 +12,9 @@ import numpy as np
 
 from pymc_is._checks import check_choice, check_count, check_number
 from pymc_is.core._protocols import Array, Labels, Rng
+from pymc_is.core.weights._log_weights import normalize
 from pymc_is.selection._markov_chains import Precision, Workload
+from pymc_is.selection._summaries import Ranking, in_median_model
 
 if TYPE_CHECKING:
     from pymc_is.selection.linear._regression import Regression
@@ -21,6 +23,8 @@ METHODS = ("auto", "enumerate", "smc", "sequential", "sis")
 DEFAULT_DRAWS = 2000
 #: The most draws given a single subset, such as the median model.
 _SINGLE_DRAWS = 2000
+#: The share of the posterior from which the ranked subsets stand for all of it.
+_NEARLY_ALL = 0.999
 
 
 class Request(NamedTuple):
@@ -113,6 +117,24 @@ class Coefficients:
             for role, name in self.names.items()
             if name in wanted
         }
+
+    def singles(
+        self, probability: Array, ranking: Ranking, beta: Any, log_weight: Array
+    ) -> tuple[dict[str, Array], dict[str, int]]:
+        """Return the subsets that get draws of their own, and what a result notes of them.
+
+        The best predictive one needs the particles' `beta`, which may be None.
+        """
+        median = in_median_model(probability).astype(np.uint8)
+        found = {"best": ranking.subsets[0], "median": median}
+        if beta is None or ranking.beta is None:
+            return found, {}
+        weight = normalize(log_weight.ravel())
+        if ranking.probability.sum() > _NEARLY_ALL:  # their average has less noise than the draws'
+            weight, beta = ranking.probability / ranking.probability.sum(), ranking.beta
+        average = weight @ np.asarray(beta).reshape(len(weight), -1)
+        place = int(self._regression.distances(ranking.beta, average).argmin())
+        return found | {"predictive": ranking.subsets[place]}, {"predictive_rank": place + 1}
 
     def draw_single(
         self, rng: Rng, subsets: Mapping[str, Array], wanted: list[str], n: int

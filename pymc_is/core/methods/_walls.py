@@ -36,7 +36,7 @@ class Walled:
     @property
     def subset(self) -> "Walled | None":
         subset = self._target.subset
-        return subset and Walled(subset, self._walls)
+        return None if subset is None else Walled(subset, self._walls)
 
     def terms(self, points: Array, threads: int = 1) -> Array:
         return self._cut(points, self._target.terms(points, threads))
@@ -73,5 +73,5 @@ def walled(target: Target, prior: Proposal, rng: Rng, threads: int) -> Walled | 
         return None
     walls = np.full((2, target.size), [[-np.inf], [np.inf]])
     last = np.where(has_wall, _DISTANCES[jagged.argmax(axis=2) - 1], np.inf)
-    walls[:, columns] = ([-1, 1] * last).T
+    walls[:, columns] = (last * [-1, 1]).T
     return Walled(target, walls)
