@@ -23,6 +23,8 @@ _QUANTITY = re.compile(
     r"(?!(?:st|nd|rd|th)\b)(?:[^\d+]{1,16}[23]?)?"
 )
 _PLACEHOLDERS = {"-", "--", "–", "—", "?", "na", "n/a", "n.a", "nan", "null", "missing"}
+#: Tags of HTML, a terminal's colour codes, and a fixed space.
+_MARKUP = re.compile(r"</?[a-zA-Z][^<>]*>|&nbsp;|\x1b\[[\d;]*m")
 _SPREADSHEET_ERROR = re.compile(r"#[a-z/0]+[!?]?")
 
 
@@ -53,7 +55,7 @@ def level_faults(levels: Iterable[str]) -> list[str]:
     """Describe levels that are one but for case or spaces, and those that stand for no value."""
     spellings, faults = defaultdict(list), []
     for level in levels:
-        spellings[_plain(level).strip(".,;:*_'\"` ")].append(level)
+        spellings[_plain(_MARKUP.sub("", level)).strip(".,;:*_'\"` ")].append(level)
     if twins := [level for each in spellings.values() if len(each) > 1 for level in each]:
         faults.append(
             f"has levels that differ only in case or spaces, or a stray mark ({_shown(twins)}), "

@@ -139,6 +139,12 @@ def test_factors_that_overlap_in_part_get_a_warning():
         select("y ~ g + other", data)
 
 
+@pytest.mark.parametrize("level", ["<b>m</b>", "\x1b[31mm\x1b[0m"])
+def test_a_level_with_markup_left_in_gets_a_warning(level):
+    with pytest.warns(UserWarning, match="stray mark"):
+        select("y ~ g", DATA.assign(g=[level, *G[1:]]))
+
+
 def test_what_an_earlier_release_learnt_of_a_quoted_name_is_used():
     data = DATA.rename(columns={"u": "2 u"})
     idata = select("y ~ scale(`2 u`)", data)

@@ -123,7 +123,7 @@ def test_plots_draw_the_tables(fit):
     assert pmis.plot_top_models(fit, 4, ax=right) is right
     top = pmis.top_models(fit, 4)
     assert right.get_xlim()[1] == pytest.approx(top["probability"].sum())
-    np.testing.assert_array_equal(right.collections[0].get_array().sum(axis=0), top["size"])
+    np.testing.assert_array_equal((right.collections[0].get_array() > 0).sum(axis=0), top["size"])
     best = pmis.plot_top_models(fit, 1, ax=Figure().subplots())
     assert {label.get_text() for label in best.get_yticklabels()} == set(top["predictors"].iloc[0])
 
