@@ -11,9 +11,9 @@ import numpy as np
 from scipy import linalg
 
 from pymc_is.core._protocols import Array
+from pymc_is.selection.linear._dependence import largest_vif
 from pymc_is.selection.linear._factor import aligned, slots_for
 from pymc_is.selection.linear._problem import Problem, padded
-from pymc_is.selection.linear._regression import largest_vif
 from pymc_is.selection.linear._score import kernel, log_score
 from pymc_is.selection.linear._simd import gather_rows
 

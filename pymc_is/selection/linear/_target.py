@@ -5,10 +5,10 @@ import numpy as np
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.selection._moves import States, SubsetTarget
 from pymc_is.selection._network import BayesianNetwork
+from pymc_is.selection.linear._dependence import largest_vif
 from pymc_is.selection.linear._factor import fit_subsets, new_factor
 from pymc_is.selection.linear._moves import SweepSettings, new_scratch, run_chains
 from pymc_is.selection.linear._problem import MAX_VIF, Problem
-from pymc_is.selection.linear._regression import largest_vif
 from pymc_is.selection.linear._subset_prior import SubsetPrior
 from pymc_is.selection.linear._swept import Swept
 from pymc_is.selection.linear._tempering import jumps_per_sweep
