@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_is._checks import check_choice, check_count, check_number
 from pymc_is.core._protocols import Array, Labels, Rng
+from pymc_is.core.weights._log_weights import normalize
 from pymc_is.selection._markov_chains import Precision, Workload
 from pymc_is.selection._summaries import Ranking, in_median_model
 
@@ -20,8 +21,10 @@ if TYPE_CHECKING:
 
 METHODS = ("auto", "enumerate", "smc", "sequential", "sis")
 DEFAULT_DRAWS = 2000
-#: The most draws given the best subset, and given the median model.
+#: The most draws given a single subset, such as the median model.
 _SINGLE_DRAWS = 2000
+#: The share of the posterior from which the ranked subsets stand for all of it.
+_NEARLY_ALL = 0.999
 
 
 class Request(NamedTuple):
@@ -115,18 +118,35 @@ class Coefficients:
             if name in wanted
         }
 
+    def singles(
+        self, probability: Array, ranking: Ranking, beta: Any, log_weight: Array
+    ) -> tuple[dict[str, Array], dict[str, int]]:
+        """Return the subsets that get draws of their own, and what a result notes of them.
+
+        The best predictive one needs the particles' `beta`, which may be None.
+        """
+        median = in_median_model(probability).astype(np.uint8)
+        found = {"best": ranking.subsets[0], "median": median}
+        if beta is None or ranking.beta is None:
+            return found, {}
+        weight = normalize(log_weight.ravel())
+        if ranking.probability.sum() > _NEARLY_ALL:  # their average has less noise than the draws'
+            weight, beta = ranking.probability / ranking.probability.sum(), ranking.beta
+        average = weight @ np.asarray(beta).reshape(len(weight), -1)
+        place = int(self._regression.distances(ranking.beta, average).argmin())
+        return found | {"predictive": ranking.subsets[place]}, {"predictive_rank": place + 1}
+
     def draw_single(
-        self, rng: Rng, probability: Array, ranking: Ranking, wanted: list[str], n: int
+        self, rng: Rng, subsets: Mapping[str, Array], wanted: list[str], n: int
     ) -> dict[str, dict[str, Array]]:
-        """Draw ``(1, n, ...)`` values given the best and the median model, if all are wanted."""
+        """Draw ``(1, n, ...)`` values given each of some named subsets, if all are wanted."""
         found: dict[str, dict[str, Array]] = {}
-        subsets = {
-            "best": ranking.subsets[0],
-            "median": in_median_model(probability).astype(np.uint8),
-        }
+        drawn: dict[bytes, dict[str, Array] | None] = {}
         for kind, subset in subsets.items() if len(wanted) == len(self.names) else ():
-            if draws := self._regression.draw_given(rng, subset, min(n, _SINGLE_DRAWS)):
-                found[kind] = {name: draws[role][None] for role, name in self.names.items()}
+            if (key := subset.tobytes()) not in drawn:
+                drawn[key] = self._regression.draw_given(rng, subset, min(n, _SINGLE_DRAWS))
+            if draws := drawn[key]:
+                found[kind] = {name: draws[role][None].copy() for role, name in self.names.items()}
         return found
 
     def labelled(self, labels: Labels) -> Labels:
@@ -142,4 +162,5 @@ class Coefficients:
             "encoding": self._regression.encoding.to_json(),
             "coefficients": json.dumps(self.names),
             "owners": json.dumps(self._regression.owners),
+            "spreads": json.dumps(self._regression.spreads),
         }

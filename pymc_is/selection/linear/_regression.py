@@ -1,20 +1,19 @@
 """A linear regression reduced to its Gram matrix, and draws of its coefficients given a subset."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from pymc_is.core._protocols import Array, Rng
-from pymc_is.core.errors._estimate import warn
 from pymc_is.selection._design_matrix import Encoding
 from pymc_is.selection._observations import Observations
 from pymc_is.selection._priors import CoefficientPrior, Totals
+from pymc_is.selection.linear._dependence import parent_columns, report_dependence, with_units
 from pymc_is.selection.linear._factor import fit_subsets
-from pymc_is.selection.linear._problem import MAX_VIF, Problem, padded
+from pymc_is.selection.linear._problem import Problem, padded
 
 Names = str | int | Iterable[str | int]
 
@@ -22,11 +21,15 @@ _BLOCK = 1_000_000  # coefficients drawn at a time
 
 
 class Appraisal(NamedTuple):
-    """For each subset: its log score, the error of that, and the share that it explains."""
+    """For each subset: its log score, its error, the share that it explains, and coefficients.
+
+    Those are the posterior mean, or for counts the mode.
+    """
 
     log_score: Array
     se: Array
     r_squared: Array
+    beta: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +51,9 @@ class Regression:
     #: The means and the lengths of the columns and, last, of the response.
     mean: Array
     norm: Array
-    #: The predictor that each column belongs to.
+    #: The predictor that each column belongs to, and its weighted standard deviation.
     owners: tuple[str, ...] = ()
+    spreads: tuple[float, ...] = ()
 
     @property
     def roles(self) -> list[str]:
@@ -97,8 +101,19 @@ class Regression:
 
     def appraise(self, rng: Rng, subsets: Array, probability: Array) -> Appraisal:
         """Score subsets, each the more precisely the higher its `probability`, if not exactly."""
-        explained = 1 - fit_subsets(self.problem, subsets)[2]
-        return Appraisal(self.log_score(subsets), np.zeros(len(subsets)), explained)
+        parts = np.zeros((len(subsets), 2, self.totals.columns))
+        log_score, size, rss = fit_subsets(self.problem, subsets, parts)
+        log_score = log_score - self.prior._penalty * subsets.sum(axis=1, dtype=np.intp)
+        shrinkage = np.mean([self.prior._draw(rng, self.totals, size, rss)[0] for _ in range(4)], 0)
+        beta = np.reshape(shrinkage, (-1, 1)) * parts[:, 0] * self.norm[-1] / self.norm[:-1]
+        return Appraisal(log_score, np.zeros(len(subsets)), 1 - rss, beta)
+
+    def distances(self, beta: Array, other: Array) -> Array:
+        """Return the weighted sum of squares between each row's fitted values and the `other`'s."""
+        columns, log_scale = self.totals.columns, self.problem.log_scale
+        scaled = (beta - other) * self.norm[:-1]
+        ridge = np.square(scaled) @ np.exp(-log_scale) if len(log_scale) else 0.0
+        return np.sum(scaled @ self.problem.gram[:columns, :columns] * scaled, axis=1) - ridge
 
     def draw_given(self, rng: Rng, subset: Array, n: int) -> dict[str, Array] | None:
         """Make `n` draws given one subset, unless it has likelihood zero."""
@@ -141,14 +156,18 @@ def make_regression(
         raise ValueError(
             "Every column of X is a factor with one level: there is nothing to select."
         )
-    gram, mean, norm, log_scale = _gram(data.design(), data.y - data.offset, data.weights, prior)
+    gram, mean, norm, log_scale, spread = _gram(
+        data.design(), data.y - data.offset, data.weights, prior
+    )
     totals = Totals(rows, len(owners), float(norm[-1]), float(data.weights.mean()))
     none, score = np.empty(0, np.int64), prior._score(totals)
     if not score.slope:  # the weights divide the variance, which is part of the density
         score = score._replace(by_size=score.by_size + np.log(data.weights).sum() / 2)
     problem = Problem(gram, log_scale, none, none, np.zeros(1, np.int64), score)
     optional = [name for name in members if name not in forced]
-    problem = _with_units(problem, [members[n] for n in forced], [members[n] for n in optional])
+    parents = parent_columns(encoding, members)
+    units = [(members[name], parents[name]) for name in optional]
+    problem = with_units(problem, [members[name] for name in forced], units)
     regression = Regression(
         problem,
         prior,
@@ -161,8 +180,9 @@ def make_regression(
         mean,
         norm,
         tuple(owners[column] for column in range(len(owners))),
+        tuple(spread.tolist()),
     )
-    _report_dependence(regression)
+    report_dependence(problem, encoding.all_columns, optional)
     return regression
 
 
@@ -232,7 +252,7 @@ def _standardise(data: Array, weights: Array, centred: bool) -> tuple[Array, Arr
 
 def _gram(
     design: Array, y: Array, weights: Array, prior: CoefficientPrior
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array, Array]:
     """Integrate out the intercept, add any ridge, and scale to a unit diagonal."""
     total, columns = weights.sum(), design.shape[1]
     response, centred = y[:, None].copy(), prior._intercept_variance > 0
@@ -243,6 +263,7 @@ def _gram(
     gram[:-1, :-1] = design.T @ design
     gram[-1, :-1] = gram[:-1, -1] = response[:, 0] @ design
     gram[-1, -1] = response[:, 0] @ response[:, 0]
+    spread = (unit * np.sqrt(gram.diagonal() / total))[:-1]
     if 0 < prior._intercept_variance < math.inf:
         gram += np.outer(mean, mean * total / (1 + total * prior._intercept_variance))
     if prior._variance < math.inf:
@@ -255,61 +276,4 @@ def _gram(
     norm, log_scale = length * unit, np.empty(0)
     if prior._variance < math.inf:
         log_scale = 2 * np.log(norm[:-1]) + math.log(prior._variance)
-    return full, mean * unit, norm, log_scale
-
-
-def _with_units(
-    problem: Problem, forced: Sequence[list[int]], optional: Sequence[list[int]]
-) -> Problem:
-    """Set the columns of each predictor, less those that add nothing to the ones before them."""
-
-    def independent(base: list[int], columns: Iterable[int]) -> list[int]:
-        kept: list[int] = []
-        for column in columns:
-            if not base and not kept:
-                kept += [column] if problem.gram[column, column] > 0 else []
-            elif largest_vif(problem.gram, [*base, *kept, column]) <= MAX_VIF:
-                kept.append(column)
-        return kept
-
-    always = independent([], (column for columns in forced for column in columns))
-    if len(always) >= len(problem.score.by_size):
-        raise ValueError(
-            f"The predictors that are always in have {len(always)} columns, and the number of rows "
-            f"allows {len(problem.score.by_size) - 1}."
-        )
-    units = [independent(always, columns) for columns in optional]
-    return problem._replace(
-        always=np.array(always, dtype=np.int64),
-        members=np.array([column for unit in units for column in unit], dtype=np.int64),
-        starts=np.cumsum([0, *map(len, units)]),
-    )
-
-
-def largest_vif(gram: Array, columns: Sequence[int]) -> float:
-    """Return the largest variance inflation factor among some columns."""
-    try:
-        root = linalg.cholesky(gram[np.ix_(columns, columns)], check_finite=False)
-    except linalg.LinAlgError:
-        return math.inf
-    return float(np.square(linalg.lapack.dtrtri(root)[0]).sum(axis=1).max())
-
-
-def _report_dependence(regression: Regression) -> None:
-    problem, names = regression.problem, regression.columns
-    if len(problem.log_scale):
-        # A ridge bounds every variance inflation factor, unless it is lost in rounding.
-        too_weak = problem.log_scale.max() > math.log(MAX_VIF)
-        if too_weak and largest_vif(problem.gram, range(len(names))) > MAX_VIF:
-            raise ValueError(
-                f"X has dependent columns, and the prior is too wide for the scale of column "
-                f"{names[problem.log_scale.argmax()]!r} to tell them apart. Standardise the "
-                "columns, or lower the prior's variance."
-            )
-    elif idle := [
-        n for n, ok in zip(regression.optional, regression.usable, strict=True) if not ok
-    ]:
-        warn(
-            "These predictors are constant, or repeat those that are always in, so they are never "
-            f"included: {', '.join(map(repr, idle))}."
-        )
+    return full, mean * unit, norm, log_scale, spread
