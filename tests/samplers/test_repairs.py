@@ -41,6 +41,7 @@ def far_component():
     return model, np.log(rows.prod(axis=0) @ stats.norm.pdf(g, 0, 0.1) * 0.02)
 
 
+@pytest.mark.slow
 def test_missed_modes_of_latent_values_lead_to_a_grid(blind_guards):
     model, exact = far_component()
     fit = pmis.sample(model=model, latent="u", **QUIET)
@@ -48,7 +49,13 @@ def test_missed_modes_of_latent_values_lead_to_a_grid(blind_guards):
     assert_close(pmis.log_evidence(fit), exact, 0.02)
 
 
-@pytest.mark.parametrize("sampler", ["sample", "sample_importance", "sample_smc"])
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        "sample_importance",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("sample", "sample_smc")),
+    ],
+)
 def test_without_a_repair_the_answer_is_flagged(blind_guards, monkeypatch, sampler):
     monkeypatch.setattr(_latent, "_for_grid", lambda *_: None)
     with pytest.warns(pmis.ReliabilityWarning, match=AUDIT):

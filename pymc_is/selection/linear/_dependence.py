@@ -82,7 +82,7 @@ def report_dependence(problem: Problem, names: Sequence[str], optional: Sequence
         if too_weak and largest_vif(problem.gram, range(len(names))) > MAX_VIF:
             raise ValueError(
                 f"X has dependent columns, and the prior is too wide for the scale of column "
-                f"{names[problem.log_scale.argmax()]!r} to tell them apart. Standardise the "
+                f"{names[int(problem.log_scale.argmax())]!r} to tell them apart. Standardise the "
                 "columns, or lower the prior's variance."
             )
     elif idle := [n for n, ok in zip(optional, np.diff(problem.starts), strict=True) if not ok]:
