@@ -37,7 +37,7 @@ def from_bambi(model: Any) -> pm.Model:
     """Return the PyMC model for a Bambi one. It is the same object until that is rebuilt."""
     try:
         return _current_copy(model)
-    except (AttributeError, KeyError) as error:
+    except (AttributeError, KeyError, ValueError) as error:
         if not getattr(model, "built", True):  # then the error is Bambi's own
             raise
         raise TypeError(
@@ -48,7 +48,7 @@ def from_bambi(model: Any) -> pm.Model:
 
 def dims_to_put_last(model: pm.Model) -> tuple[str, ...]:
     """Return the dims of groups, if `model` is for a Bambi that reads them as the last axes."""
-    is_ours = any(model is own and _is_early(built) for built, (_, own) in _COPIES.items())
+    is_ours = any(model is own and _is_early(built) for built, (_, own) in [*_COPIES.items()])
     return tuple(dim for dim in model.coords if is_ours and dim.endswith("__factor_dim"))
 
 
@@ -81,7 +81,7 @@ def at_new_rows(
     result = from_groups({"posterior": posterior})
     is_optional = "sample_new_groups" in inspect.signature(model.predict).parameters
     options = {"sample_new_groups": True} if new_groups and is_optional else {}
-    with compiling(), silenced():  # Bambi 0.21 both needs that keyword and deprecates it
+    with compiling(), silenced(FutureWarning):  # 0.21 both needs that keyword and deprecates it
         try:
             model.predict(result, kind=kind, data=data.copy(), random_seed=rng, **options)
         except KeyError as error:

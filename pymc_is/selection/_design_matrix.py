@@ -2,10 +2,10 @@
 
 import json
 import numbers
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -44,13 +44,14 @@ class Encoding:
 
     def lower_terms(self) -> dict[str, list[str]]:
         """Return for each name those whose factors are some of its own."""
-        by_factors = {self.factors(name): name for name in self.names}
-        found = {}
-        for name in self.names:
-            own = sorted(self.factors(name))
-            parts = (frozenset(x) for k in range(1, len(own)) for x in combinations(own, k))
-            found[name] = [by_factors[part] for part in parts if part in by_factors]
-        return found
+        factors = {name: self.factors(name) for name in self.names}
+        by_first = defaultdict(list)
+        for name, own in factors.items():
+            by_first[min(own)].append(name)
+        return {
+            name: [x for first in sorted(own) for x in by_first[first] if factors[x] < own]
+            for name, own in factors.items()
+        }
 
     def offset(self, table: pd.DataFrame) -> Array:
         """Return the part of the linear predictor that has no coefficient."""
@@ -88,28 +89,49 @@ def as_table(X: Any) -> pd.DataFrame:
     elif isinstance(X, Mapping):
         X = _from_columns(X)
     elif not isinstance(X, pd.DataFrame) and hasattr(X, "to_pandas"):
-        return as_table(X.to_pandas())
+        return as_table(_converted(X))
     elif not isinstance(X, pd.DataFrame):
         X = _from_rows(X)
     names = pd.Index([str(name) for name in X.columns])
     if names.has_duplicates:
         raise ValueError(f"X has more than one column named {names[names.duplicated()][0]!r}.")
     X = X.set_axis(names, axis=1)
-    return X.assign(**{name: _as_pandas(x) for name, x in X.items() if _is_dictionary(x)})
+    for name in names[list(map(_is_dictionary, X.dtypes))]:
+        X[name] = _as_pandas(X[name]).array
+    return X
 
 
-def _is_dictionary(column: pd.Series) -> bool:
-    return hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type")
+def _is_dictionary(dtype: Any) -> bool:
+    return hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type")
+
+
+def _converted(values: Any) -> Any:
+    """Return a column or a table of another library in pandas.
+
+    The levels of a polars Categorical have no order of their own, so they are sorted, as text is.
+    """
+    found = values.to_pandas()
+    if not type(values).__module__.startswith("polars"):
+        return found
+
+    def in_order(column: pd.Series) -> pd.Series:
+        if not isinstance(column.dtype, pd.CategoricalDtype) or column.cat.ordered:
+            return column
+        return column.cat.reorder_categories(sorted(column.cat.categories))
+
+    if isinstance(found, pd.Series):
+        return in_order(found)
+    return pd.DataFrame({name: in_order(column) for name, column in found.items()})
 
 
 def _as_pandas(values: Any) -> Any:
     """Return a column of Arrow or polars as a pandas array, with any levels in their order."""
     if isinstance(values, pd.Series):
-        if not _is_dictionary(values):
+        if not _is_dictionary(values.dtype):
             return values
         return pd.Series(values.array.__arrow_array__().to_pandas().array, values.index)
     if hasattr(values, "to_pandas"):
-        values = values.to_pandas()
+        values = _converted(values)
         return values.array if isinstance(values, pd.Series) else values.reset_index(drop=True)
     return values.array if isinstance(values, pd.Index) else values
 

@@ -154,7 +154,12 @@ class _Interpreter:
             arguments = [np.asarray(x) if isinstance(x, pd.Categorical) else x for x in arguments]
         elif name != "I" and not name.startswith(("np.bitwise", "np.invert")):
             arguments = list(map(_numbers, arguments))
-        return _named(name)(*arguments, **options)
+        # Further arguments would say where to write the result.
+        if isinstance(function := _named(name), np.ufunc) and (
+            options or arguments[function.nin :]
+        ):
+            raise TypeError(f"{name} takes {function.nin} argument(s).")
+        return function(*arguments, **options)
 
     def _learnt(self, node: ast.Call) -> dict[str, Any]:
         key = ast.unparse(node)

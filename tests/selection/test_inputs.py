@@ -49,6 +49,7 @@ def test_a_sum_of_columns_is_successes_and_failures():
     [
         ("y:v ~ u", "response must be"),
         ("y ~ I(k ^ 2)", r"a power is \*\*"),
+        ("y ~ np.maximum(u, v, w)", "takes 2 argument"),
         ("y ~ . - vv", "'vv'"),
         ("y ~ u - log(vv)", "'vv'"),
         ("y ~ I(u - u @ u)", "new rows"),
@@ -115,6 +116,24 @@ def test_the_classes_of_a_response_keep_their_order():
         for X, response in ((DATA[["u"]], each), ("y ~ u", {"u": U, "y": each})):
             idata = pmis.select_variables(X, response, **options)
             assert "1 for 'high'" in idata["evidence"].attrs["history"]
+
+
+def test_a_polars_categorical_has_the_order_of_text():
+    pl = pytest.importorskip("polars")
+    y = pl.Series("y", ["yes", *np.where(Y[1:] > 0, "yes", "no")], dtype=pl.Categorical)
+    options = {"family": "bernoulli", "prior": pmis.BIC(), "draws": 5, **QUIET}
+    for X, response in ((U, y), ("y ~ u", pl.DataFrame({"u": U, "y": y}))):
+        idata = pmis.select_variables(X, response, **options)
+        assert "1 for 'yes'" in idata["evidence"].attrs["history"]
+
+
+def test_an_arrow_table_is_left_as_it_was():
+    data = DATA.assign(
+        k=pd.arrays.ArrowExtensionArray(pytest.importorskip("pyarrow").array(K).dictionary_encode())
+    )
+    before = data.copy()
+    assert whole_factor("y ~ k", data) == factor_of(Y, K == 2, K == 3)
+    pd.testing.assert_frame_equal(data, before)
 
 
 def test_text_among_numbers_is_blamed_on_its_own_row():
