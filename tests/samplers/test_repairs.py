@@ -30,36 +30,30 @@ def blind_guards(monkeypatch):
     monkeypatch.setattr(_attempts, "objection", lambda *_: None)
 
 
-def far_component():
-    """Each value has a second mode, far from the one at which Newton's method stops."""
-    y = np.random.default_rng(1).normal(10, 10, 12)
+def far_component(far):
+    """Each value has a second mode, `far` from the one at which Newton's method stops."""
+    y = np.random.default_rng(1).normal(far / 6, far / 6, 12)
     with pm.Model() as model:
-        u = pm.NormalMixture("u", [0.9, 0.1], pt.stack([pm.Normal("g", 0, 0.1), 60.0]), 1, shape=12)
-        pm.Normal("y", u, 40, observed=y)
-    g, sd = np.linspace(-0.6, 0.6, 61), np.hypot(1, 40)
-    rows = 0.9 * stats.norm.pdf(y[:, None], g, sd) + 0.1 * stats.norm.pdf(y[:, None], 60, sd)
+        u = pm.NormalMixture("u", [0.9, 0.1], pt.stack([pm.Normal("g", 0, 0.1), far]), 1, shape=12)
+        pm.Normal("y", u, far / 1.5, observed=y)
+    g, sd = np.linspace(-0.6, 0.6, 61), np.hypot(1, far / 1.5)
+    rows = 0.9 * stats.norm.pdf(y[:, None], g, sd) + 0.1 * stats.norm.pdf(y[:, None], far, sd)
     return model, np.log(rows.prod(axis=0) @ stats.norm.pdf(g, 0, 0.1) * 0.02)
 
 
 @pytest.mark.slow
 def test_missed_modes_of_latent_values_lead_to_a_grid(blind_guards):
-    model, exact = far_component()
+    model, exact = far_component(60.0)
     fit = pmis.sample(model=model, latent="u", **QUIET)
     assert AUDIT in history(fit) and "on a grid" in history(fit)
     assert_close(pmis.log_evidence(fit), exact, 0.02)
 
 
-@pytest.mark.parametrize(
-    "sampler",
-    [
-        "sample_importance",
-        *(pytest.param(x, marks=pytest.mark.slow) for x in ("sample", "sample_smc")),
-    ],
-)
+@pytest.mark.parametrize("sampler", ["sample", "sample_importance", "sample_smc"])
 def test_without_a_repair_the_answer_is_flagged(blind_guards, monkeypatch, sampler):
     monkeypatch.setattr(_latent, "_for_grid", lambda *_: None)
     with pytest.warns(pmis.ReliabilityWarning, match=AUDIT):
-        fit = getattr(pmis, sampler)(model=far_component()[0], latent="u", **QUIET)
+        fit = getattr(pmis, sampler)(model=far_component(6e3)[0], latent="u", **QUIET)
     assert pmis.log_evidence(fit).codes == ("missed_mass",)
     assert sampler != "sample" or pmis.log_evidence(fit).se == np.inf
 
