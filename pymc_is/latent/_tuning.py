@@ -41,6 +41,8 @@ from pymc_is.latent._plateaus import with_plateaus
 _DEPTH = 50.0
 #: The attempts from the only mode, before tempering takes over.
 _ATTEMPTS = 3
+#: The log of the most time that is spent to rid a grid over blocks of noise at the rim.
+_RARE_HITS = 3.0
 _WIDTHS = (0.7, 1.1, 1.6, 2.3)
 #: The variance of short annealing from which gradient chains on the whole model do better than
 #: long annealing, and the most coordinates for which they do.
@@ -312,6 +314,9 @@ def _tuned(
         lowest = min(lowest, variance)
         # Noise costs draws, and also fattens the tail of the weights.
         cost = seconds * math.exp(3 * min(variance, 9) + 4 * min(at_rim / MAX_RIM_VARIANCE, 1))
+        # Over blocks on a grid it comes from rare hits, which lose far more than its size suggests.
+        if marginal.method == "grid" and not marginal.integrator.grid.is_chain:
+            cost *= math.exp(_RARE_HITS * min(at_rim, 1))
         # One stage does not reach tails that the fit lacks, and its noise is the sign of those.
         is_short = marginal.method == "annealing" and effort.stages <= 1
         most = MAX_EXACT_VARIANCE if marginal.is_exact else MAX_TUNED_VARIANCE

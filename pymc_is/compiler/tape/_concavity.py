@@ -61,6 +61,8 @@ def _truth(node: Node, args: list[bool | None], found: dict[Node, _Curvature]) -
         x, y = node.args
         if x is y:
             return True
+        if y.op == "const" and x.op == "sigmoid" and not (found[x].fixed or y.attr.any()):
+            return False
         if y.op == "const" and any(found[x][:2]) and not found[x].fixed:
             is_beyond = np.isinf(y.attr).all() or (x.op == "exp" and not y.attr.any())
             return False if is_beyond else None
