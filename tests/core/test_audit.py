@@ -94,6 +94,16 @@ def test_the_long_upper_tail_of_the_variance_of_a_series():
     assert "'variance'" in found.phrase
 
 
+def test_variables_that_share_one_density_are_audited():
+    """Each then counts as a descendant of the other."""
+    joint = compile_model(model_of(lambda: (pm.StudentT("a", nu=5), pm.StudentT("b", nu=5))))
+    rng = np.random.default_rng(0)
+    audited, points = ModelUnderAudit(joint, rng), rng.standard_t(5, (N, 2))
+    audited.variables = [x._replace(descendants=(1 - i,)) for i, x in enumerate(audited.variables)]
+    answer = Answer(points, joint.terms(points).sum(axis=1), Estimate(0.0, 0.01, ESS))
+    assert audit(audited, answer, AuditPlan(256, 2048, 2048, np.arange(2)), rng, 1) is None
+
+
 def test_a_little_lost_in_each_of_many_blocks_adds_up():
     model = model_of(lambda: pm.NormalMixture("v", [0.994, 0.006], [0, 8], 0.2, shape=40))
     found = finding(model, drawn(model, 0, lambda x: (x["v"] < 4).all(axis=1)))

@@ -219,7 +219,7 @@ def _fresh(model: AuditedModel, panel: Panel, prior: Array, rng: Rng) -> Array:
     Under a vague hyperprior, plain draws would hardly come near any mass.
     """
     last = [place for place, each in enumerate(model.variables) if not each.descendants]
-    if len(last) == len(model.variables):
+    if len(last) in (0, len(model.variables)):  # variables that share one density have no last
         return prior
     rows = np.arange(len(prior)) * len(panel.points) // len(prior)
     given = model.redrawn(rng, panel.points[rows], last)
