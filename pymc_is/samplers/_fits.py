@@ -49,12 +49,12 @@ class Fits:
         job, found = self._split(first)
         if not {"missed_mass", "invalid_draws"} & set(found.estimate.codes) or found.is_cut:
             return job, found
-        finer = restrictions_of(self.job, self.names, self.run, is_repair=True)
-        if finer == first == []:
-            return job, found
-        again = "once for each discrete value" if finer != first else "as a whole"
-        self.job.history.append(f"So the model was fitted again, {again}.")
         try:
+            finer = restrictions_of(self.job, self.names, self.run, is_repair=True)
+            if finer == first == []:
+                return job, found
+            again = "once for each discrete value" if finer != first else "as a whole"
+            self.job.history.append(f"So the model was fitted again, {again}.")
             other_job, other = self._split(finer if finer != first else [])
         except BudgetExhausted:
             return job, found

@@ -14,6 +14,7 @@ import pymc_is as pmis
 from examples.benchmarks import classic_models
 from pymc_is import _budget
 from pymc_is.compiler._threads import share
+from pymc_is.core.audit._audit import Finding
 from pymc_is.latent._marginal import MarginalModel
 from pymc_is.model._remedy import DensityMismatch, Remedy
 from pymc_is.runtime._run import start_run
@@ -92,6 +93,20 @@ def test_a_clock_that_ends_in_a_fit_for_one_discrete_value_leaves_an_estimate(mo
     with pytest.warns(pmis.ReliabilityWarning):
         found = pmis.log_evidence(pmis.sample(model=model_of(build), max_seconds=4, **QUIET))
     assert "budget" in found.codes and np.isfinite(found.value)
+
+
+def test_a_clock_that_ends_before_a_repair_leaves_the_flagged_answer(monkeypatch):
+    now = [0.0]
+
+    def objecting(*_, **__):
+        now[0] = 99.0
+        return Finding("missed_mass", "some mass is missing")
+
+    monkeypatch.setattr(_budget, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr("pymc_is.samplers._fits.audited", objecting)
+    model = model_of(lambda: pm.Normal("y", pm.Normal("x") + pm.Bernoulli("k", 0.5), observed=1))
+    with pytest.warns(pmis.ReliabilityWarning, match="some mass is missing"):
+        pmis.sample(200, model=model, max_seconds=9, **QUIET)
 
 
 def test_with_no_estimate_the_error_says_how_far_the_run_got():
