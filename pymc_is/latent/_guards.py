@@ -20,7 +20,7 @@ from pymc_is.core._thresholds import (
 from pymc_is.latent._conditional import Correction
 from pymc_is.latent._estimators import Effort, log_lattice_fall
 from pymc_is.latent._marginal import MarginalModel
-from pymc_is.latent._plateaus import is_off_plateau
+from pymc_is.latent._plateaus import is_off_plateau, is_unresolved
 
 #: The typical points at which the conditional is tried, and how often at each. After a run the same
 #: work goes on more points, so that one from a tail does not speak for the bulk.
@@ -112,6 +112,8 @@ def objection(marginal: MarginalModel, probes: Probes, rng: Rng, threads: int) -
         return "the estimate of their integral falls short beyond the rim of the posterior"
     if is_off_plateau(marginal, probes.typical, rng, threads):
         return "their integral still changes where a scale is too small for floating point"
+    if is_unresolved(marginal, np.vstack(probes), rng, threads):
+        return "floating point gives out before the limit that was set on a scale"
     others = other_modes(marginal, probes.typical, rng, threads)
     return SEVERAL_MODES if others.escape(marginal.effort) else None
 

@@ -19,6 +19,8 @@ _GLANCE = 10.0
 _GLANCE_FALL, _NEGLIGIBLE_FALL = 7.5, 12.0
 #: A change of the log integral that ends a plateau, and the fewest steps in one.
 _BREAK, _FEWEST_STEPS = 0.05, 2
+#: The distances by which a limit is moved in, and the one that it keeps from a breakdown.
+_RETREATS, _CLEARANCE = np.arange(0.0, 30, 1.5), 1.5
 
 
 def with_plateaus(marginal: MarginalModel, point: Array, rng: Rng, threads: int) -> MarginalModel:
@@ -69,6 +71,50 @@ def _plateau_end(
         return None
     last = np.flatnonzero(is_flat[:broken])[-1]
     return float(_DISTANCES[max(last, start + 1)])
+
+
+def within_resolution(
+    marginal: MarginalModel, points: Array, rng: Rng, threads: int
+) -> MarginalModel:
+    """Move each limit in, until floats resolve the integral there for all of `points`.
+
+    Where they give out depends on the other variables, such as the size of a location.
+    """
+    if marginal.limits is None:
+        return marginal
+    limits = marginal.limits.copy()
+    for side, column in np.argwhere(np.isfinite(limits)):
+        outward = 1 if side else -1
+        for value in limits[side, column] - outward * _RETREATS:
+            further = value + outward * _CLEARANCE
+            if not _breaks_down(marginal, points, column, further, rng, threads):
+                limits[side, column] = value
+                break
+    return marginal.using(limits=limits)
+
+
+def is_unresolved(marginal: MarginalModel, points: Array, rng: Rng, threads: int) -> bool:
+    """Say whether the integral breaks down when one of `points` is moved to a limit.
+
+    The draws of a run cannot show that, since none is kept there.
+    """
+    limits = marginal.limits
+    return limits is not None and any(
+        _breaks_down(marginal, points, column, limits[side, column], rng, threads)
+        for side, column in np.argwhere(np.isfinite(limits))
+    )
+
+
+def _breaks_down(
+    marginal: MarginalModel, points: Array, column: int, value: float, rng: Rng, threads: int
+) -> bool:
+    """Say whether the integral is lost at some of `points` if a coordinate takes this `value`."""
+    points = marginal.held(points)
+    moved, keys = points.copy(), rng.random(len(points))
+    moved[:, column] = value
+    unlimited = marginal.using(limits=None)
+    before, after = (unlimited.terms(x, threads, keys)[:, -1] for x in (points, moved))
+    return bool((np.isfinite(before) & ~np.isfinite(after)).any())
 
 
 def is_off_plateau(marginal: MarginalModel, points: Array, rng: Rng, threads: int) -> bool:

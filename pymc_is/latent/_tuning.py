@@ -35,7 +35,7 @@ from pymc_is.latent._guards import (
 )
 from pymc_is.latent._marginal import MarginalModel
 from pymc_is.latent._nodes import Unsuitable, listed
-from pymc_is.latent._plateaus import with_plateaus
+from pymc_is.latent._plateaus import with_plateaus, within_resolution
 
 #: So far below its peak, a fit to coupled values is too poor to tell a bump from a mode.
 _DEPTH = 50.0
@@ -275,6 +275,7 @@ def _tuned(
     marginal: MarginalModel, probes: Probes, rng: Rng, threads: int
 ) -> tuple[MarginalModel, float]:
     """Choose the effort that buys precision most cheaply at `probes`, and give its variance."""
+    marginal = within_resolution(marginal, np.vstack(probes), rng, threads)
     if not is_split(marginal, probes.typical, rng, threads):
         raise Unsuitable(NOT_SPLIT)
     others = other_modes(marginal, probes.typical, rng, threads)

@@ -9,6 +9,7 @@ from scipy import special, stats
 import pymc_is as pmis
 from pymc_is.latent import _efforts
 from pymc_is.latent._marginal import MarginalModel, structure_of
+from pymc_is.latent._plateaus import is_unresolved, within_resolution
 from pymc_is.model._compiled import compile_model
 from tests.exact import QUIET, assert_close, model_of
 
@@ -58,6 +59,33 @@ def test_mass_at_scales_too_small_for_floating_point(build, shape):
     assert "stored at a limit" in fit["evidence"].attrs["history"]
     assert_close(pmis.log_evidence(fit), exact, 0.005)
     assert_close(pmis.expectation(fit, lambda x: x["g"] < 1e-3), share, 0.02)
+
+
+def all_successes():
+    """The location spans orders of magnitude, and so does the scale at which floats give out."""
+    effect = pm.Normal("u", pm.Normal("a", 0, 30), pm.Gamma("g", 0.1, 0.1), shape=8)
+    pm.Bernoulli("y", pm.math.invprobit(effect), observed=np.ones(8))
+
+
+@pytest.mark.slow
+def test_a_limit_suits_every_value_of_a_vague_location():
+    middles = (np.arange(2000) + 0.5) / 2000
+    a, g = stats.norm.ppf(middles, 0, 30)[:, None], stats.gamma.ppf(middles, 0.1, scale=10)
+    exact = np.log(np.mean(stats.norm.cdf(a / np.hypot(1, g)) ** 8))
+    model = model_of(all_successes)
+    for seed in range(5):
+        fit = pmis.sample(200, model=model, **QUIET | {"random_seed": seed})
+        assert_close(pmis.log_evidence(fit), exact, 0.02)
+
+
+def test_a_limit_at_which_floats_have_given_out_is_objected_to_and_moved_in():
+    joint, rng = compile_model(model_of(all_successes)), np.random.default_rng(0)
+    marginal = MarginalModel(joint, structure_of(joint).plan_for(("u",), ()))
+    marginal = marginal.using(limits=np.array([[-np.inf, -25], [np.inf, np.inf]]))
+    small, large = np.array([[1.0, 0.0]]), np.array([[1000.0, 0.0]])
+    assert not is_unresolved(marginal, small, rng, 1)
+    assert is_unresolved(marginal, large, rng, 1)
+    assert not is_unresolved(within_resolution(marginal, large, rng, 1), large, rng, 1)
 
 
 def test_a_location_that_rounding_cannot_tell_from_its_groups():
