@@ -32,6 +32,8 @@ class Budget:
         self.evaluations, self.seconds, self._grace = evaluations, seconds, grace
         self._deadline = time.monotonic() + seconds
         self.spent, self.stopped = 0, False
+        self._whole: Budget | None = None
+        self._reserve = 0.0, 0.0
         self._tokens: list[Token[Budget | None]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -43,6 +45,11 @@ class Budget:
 
     def __exit__(self, *error: object) -> None:
         _current.reset(self._tokens.pop())
+
+    @property
+    def spent_in_all(self) -> int:
+        """The evaluations spent here, and by the budgets that this lies `within`."""
+        return self.spent + (self._whole.spent_in_all if self._whole else 0)
 
     @property
     def left(self) -> float:
@@ -67,10 +74,37 @@ class Budget:
     def within(self, evaluations: float, seconds: float, grace: bool = True) -> Iterator[None]:
         """Put other limits on a block of work, whose evaluations count here too."""
         with self.part(evaluations, seconds, grace) as own:
+            own._whole = self
             try:
                 yield
             finally:
                 self.spent += own.spent
+
+    @contextmanager
+    def reserving(self, share: float) -> Iterator[None]:
+        """Keep a share of what is left from a block of work, unless that calls `release`."""
+        amounts = share * max(self.left, 0), share * max(self.seconds_left, 0)
+        evaluations, seconds = (each if each < math.inf else 0.0 for each in amounts)
+        self._reserve = evaluations, seconds
+        self._extend(-evaluations, -seconds)
+        try:
+            yield
+        finally:
+            self._extend(*self._reserve)
+            self._reserve = 0.0, 0.0
+
+    def release(self) -> tuple[float, float]:
+        """Add any reserve of the budgets that this lies `within` to them and to this."""
+        reserve = self._reserve
+        if self._whole and not any(reserve):
+            reserve = self._whole.release()
+        self._extend(*reserve)
+        self._reserve = 0.0, 0.0
+        return reserve
+
+    def _extend(self, evaluations: float, seconds: float) -> None:
+        self.evaluations += evaluations
+        self._deadline += seconds
 
     def heed(self) -> None:
         """Raise if the work must stop now."""

@@ -16,14 +16,18 @@ _MODULES = {
     "samplers._integrate": "tools._integrate",
     "samplers._predictive": "tools._average_predictions",
     "samplers._tuning": "tools._tune_proposal",
-    "selection._problem": "selection.linear._problem",
+    "selection._problem": "selection.linear._regression_problem",
     "selection._regression": "selection.linear._regression",
     "selection._table": "selection._design_matrix",
+    "selection.linear._problem": "selection.linear._regression_problem",
     "sequential._step_graph": "sequential.step_model._graph",
     "sequential._step_model": "sequential.step_model._model",
     "sequential._walk": "sequential.walks._walk",
 }
-_RENAMED = {"selection._problem": {"Mixture": "HyperpriorOnG"}}
+_RENAMED = {
+    "selection._problem": {"Mixture": "HyperpriorOnG", "Problem": "RegressionProblem"},
+    "selection.linear._problem": {"Problem": "RegressionProblem"},
+}
 
 
 class _FormerModules:

@@ -120,7 +120,7 @@ class Progress:
             self._aside = before
 
     def _line(self) -> str:
-        limit = f" of {self.limit:g}" * (self.limit < math.inf)
+        limit = f" of {self.limit:g}" if self.limit < math.inf else ""
         parts = [f"{time.monotonic() - self._began:.0f}{limit} s"]
         if self._estimate is not None:
             parts.append(f"log Z = {self._estimate._rounded()}")

@@ -4,7 +4,17 @@ import pymc as pm
 import pytest
 from threadpoolctl import threadpool_limits
 
+from pymc_is.core._events import History
+from tests.events import remembering
+
 matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def remembered_events():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(History, "rendered", remembering(History.rendered))
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

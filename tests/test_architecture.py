@@ -40,7 +40,8 @@ LAYERS = {
 }
 #: Within a folder, these parts may not import those after them.
 ORDERS = {
-    "core": "_thresholds _protocols _particles _rounding weights errors mixtures smc audit methods",
+    "core": "_thresholds _protocols _particles _rounding weights errors _events mixtures mcmc "
+    "modes smc proposals estimators audit auto",
     "compiler": "tape lowering llvm",
 }
 WITHOUT = {

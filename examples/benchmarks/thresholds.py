@@ -14,7 +14,7 @@ from pymc_is.core import _thresholds as thresholds
 from pymc_is.core._protocols import Chain
 from pymc_is.core.errors._averages import Weighted, mean_weight, pool_chains, weighted_mean
 from pymc_is.core.errors._genealogy import Genealogy, pool_lineages
-from pymc_is.core.methods._bridge import solve
+from pymc_is.core.estimators._bridge import solve
 from pymc_is.core.smc._engine import Resampling, Step, run_smc, tracked
 from pymc_is.core.smc._runs import pool_runs, temper
 from pymc_is.model._compiled import compile_model

@@ -125,7 +125,8 @@ def lined_up(
 
 def _shown(labels: Iterable[Any]) -> str:
     texts = list(map(str, labels))
-    return f"[{', '.join(texts[:6])}{', ...' * (len(texts) > 6)}]"
+    more = ", ..." if len(texts) > 6 else ""
+    return f"[{', '.join(texts[:6])}{more}]"
 
 
 def layout(group: xr.Dataset, skip: int = 0) -> tuple[dict[Any, Any], dict[Any, Any]]:

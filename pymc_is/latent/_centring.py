@@ -4,11 +4,11 @@ import numpy as np
 
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Rng
-from pymc_is.core.methods._adaptive_proposal import truncated
-from pymc_is.core.mixtures._laplace import SmoothPeak, climbed
-from pymc_is.core.mixtures._mode_search import TransportedSearch
 from pymc_is.core.mixtures._student_t import Component
-from pymc_is.core.mixtures._transport import carried_back
+from pymc_is.core.mixtures._transport import Composition
+from pymc_is.core.modes._laplace import SmoothPeak, find_peak
+from pymc_is.core.modes._mode_search import TransportedSearch
+from pymc_is.core.proposals._adaptive_proposal import truncated
 from pymc_is.latent._conditional import Correction
 from pymc_is.latent._estimators import Effort
 from pymc_is.latent._marginal import Anchors, MarginalModel
@@ -113,7 +113,7 @@ def at_peak(
     """
 
     def centred(point: Array) -> MarginalModel:
-        moved = _centred_at(smooth, carried_back(search.maps, point[None])[0], rng)
+        moved = _centred_at(smooth, Composition(search.maps).inverse(point[None])[0], rng)
         # One step has the slope of the evidence lower bound, and is smooth where more are not.
         is_coupled = moved.integrator.method == "annealing"
         search.target = moved.using(effort=moved.effort._replace(newton=1)) if is_coupled else moved
@@ -124,7 +124,7 @@ def at_peak(
     if not smooth.size or smooth.discrete.any():
         return smooth, None
     if smooth.is_exact:
-        peaks = (climbed(search, start) for start in starts)
+        peaks = (find_peak(search, start) for start in starts)
         return smooth, next((peak for peak, is_smooth in peaks if is_smooth), None)
     shape, moved, stretch = search.widths(point), np.zeros(len(point)), 1.0
     for _ in range(climbs):

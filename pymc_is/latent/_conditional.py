@@ -153,7 +153,9 @@ class Conditional:
         # A step is taken without a look at where it leads only if it is the one step allowed.
         return LaplaceFit(end.point + tape.switch(most > 1, 0.0, end.step), end.factor)
 
-    def tamed(self, fit: LaplaceFit, objective: Objective, start: Node, growth: Node) -> LaplaceFit:
+    def limit_widening(
+        self, fit: LaplaceFit, objective: Objective, start: Node, growth: Node
+    ) -> LaplaceFit:
         """Put one step from `start` in place of each block of `fit` that is `growth` times as wide.
 
         Where concavity ends, Newton's method runs along a ridge and its fit widens without bound.

@@ -180,7 +180,7 @@ class Integrator:
         else:
             fit = conditional.fit(self._objective, start, effort.tolerance, effort.newton)
             if self.method == "annealing":
-                fit = conditional.tamed(fit, self._objective, start, effort.growth)
+                fit = conditional.limit_widening(fit, self._objective, start, effort.growth)
             estimator = (
                 estimators.on_lattice if self.method == "lattice" else estimators.by_annealing
             )

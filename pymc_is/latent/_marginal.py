@@ -20,7 +20,7 @@ from pymc_is.model._compiled import CompiledModel
 #: A piece of a batch has about this many seconds of work, and at most this many latent values.
 _PIECE_SECONDS, _PIECE_VALUES = 0.005, 2**18
 #: Latent values are remembered if an estimate takes this many seconds, up to this many in all.
-_DEAR_SECONDS, _REMEMBERED_VALUES = 5e-5, 2**24
+_EXPENSIVE_SECONDS, _REMEMBERED_VALUES = 5e-5, 2**24
 
 
 def structure_of(joint: CompiledModel) -> Structure:
@@ -124,7 +124,7 @@ class MarginalModel(CompiledModel):
         Those of a small model are, unless another process evaluated it.
         """
         is_remembered = not self.is_exact and self.joint.size < _REMEMBERED_VALUES / 2**16
-        return min(self.seconds, _DEAR_SECONDS) if is_remembered else self.seconds
+        return min(self.seconds, _EXPENSIVE_SECONDS) if is_remembered else self.seconds
 
     def seconds_for(self, effort: Effort) -> float:
         """Guess that time at another effort."""
@@ -197,12 +197,12 @@ class MarginalModel(CompiledModel):
         """Return the ``(n, terms)`` log-density terms, by default with the points' own keys."""
         terms = np.empty((len(points), len(self.term_names)))
         is_own = keys is None and self.salt is not None and not self.is_exact
-        is_dear = is_own and self.seconds > _DEAR_SECONDS
+        is_expensive = is_own and self.seconds > _EXPENSIVE_SECONDS
         own = self.keys(points) if keys is None else keys
 
         def keep(rows: slice, found: Integrated) -> None:
             terms[rows] = found.terms
-            if is_dear and len(self._drawn) * self.joint.size < _REMEMBERED_VALUES:
+            if is_expensive and len(self._drawn) * self.joint.size < _REMEMBERED_VALUES:
                 draws = zip(found.latent.copy(), found.log_density.tolist(), strict=True)
                 self._drawn.update(zip(own[rows].tolist(), draws, strict=True))
 

@@ -10,6 +10,7 @@ from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape import _moves as moves
 from pymc_is.compiler.tape._node import Node, const, placeholder
 from pymc_is.compiler.tape._replace import rebuilt
+from pymc_is.core._events import Event, EventKind
 
 State = TypeVar("State", bound=tuple)
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
@@ -21,7 +22,7 @@ class Unsuitable(Exception):
 
 def refusal(names: Sequence[str], reason: object) -> str:
     """Return the sentence that says why some variables were not integrated out."""
-    return f"Could not integrate out {listed(names)}: {reason}."
+    return str(Event(EventKind.NOT_INTEGRATED, {"names": listed(names), "reason": reason}))
 
 
 def listed(names: Iterable[str]) -> str:

@@ -11,12 +11,12 @@ import numpy as np
 from pymc_is.core._particles import draw_weighted, finite_or_zero
 from pymc_is.core._protocols import Array, Proposal, Rng
 from pymc_is.core._thresholds import MAX_RIM_VARIANCE
+from pymc_is.core.mcmc._path import next_temperature
 from pymc_is.core.mixtures._covariance import from_root
 from pymc_is.core.mixtures._defensive import DefensiveMixture
-from pymc_is.core.mixtures._laplace import SmoothPeak
-from pymc_is.core.mixtures._mode_search import TransportedSearch
 from pymc_is.core.mixtures._student_t import Component, StudentTMixture
-from pymc_is.core.smc._path import next_temperature
+from pymc_is.core.modes._laplace import SmoothPeak
+from pymc_is.core.modes._mode_search import TransportedSearch
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
 from pymc_is.latent._centring import at_peak

@@ -12,14 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is._compat._pymc import is_a
+from pymc_is.core._events import Event, EventKind
 from pymc_is.core._protocols import Array, Proposal, Rng
 from pymc_is.core._thresholds import MAX_EXACT_VARIANCE, MAX_RIM_VARIANCE, MAX_TUNED_VARIANCE
-from pymc_is.core.methods._automatic import CostedTarget, OnlyMode
-from pymc_is.core.methods._survey import is_layered
-from pymc_is.core.mixtures._laplace import SmoothPeak, is_only_peak, strays
-from pymc_is.core.mixtures._mode_search import ModeSearch, TransportedSearch
 from pymc_is.core.mixtures._student_t import StudentTMixture
-from pymc_is.core.mixtures._transport import Bijection, CholeskyRow, carried, carried_back
+from pymc_is.core.mixtures._transport import CholeskyRow, Composition, Transport
+from pymc_is.core.modes._known_mode import MeasuredTarget, OnlyMode
+from pymc_is.core.modes._laplace import SmoothPeak, is_only_peak, other_optima
+from pymc_is.core.modes._mode_search import ModeSearch, TransportedSearch
+from pymc_is.core.modes._survey import is_layered
 from pymc_is.latent._centring import anchored, at_peak
 from pymc_is.latent._efforts import efforts, smooth_effort
 from pymc_is.latent._estimators import Effort
@@ -44,15 +45,14 @@ _ATTEMPTS = 3
 #: The log of the most time that is spent to rid a grid over blocks of noise at the rim.
 _RARE_HITS = 3.0
 _WIDTHS = (0.7, 1.1, 1.6, 2.3)
-#: The variance of short annealing from which gradient chains on the whole model do better than
-#: long annealing, and the most coordinates for which they do.
-_LABORIOUS, _MOST_HANDED_OVER = 0.1, 300
+#: The most coordinates for which gradient chains on the whole model do better than long annealing.
+_MOST_HANDED_OVER = 300
 #: In seconds: what an evaluation costs beyond the target, and screening and searching in all.
 _OVERHEAD, _SCREENING, _SEARCHING = 3e-5, 0.02, 0.2
 
 
 #: A mixture at a mode, and the maps to its coordinates.
-ModeShape = tuple[StudentTMixture, Sequence[Bijection]]
+ModeShape = tuple[StudentTMixture, Sequence[Transport]]
 
 
 class Prepared(NamedTuple):
@@ -63,7 +63,7 @@ class Prepared(NamedTuple):
 
     marginal: MarginalModel
     mode: OnlyMode | None
-    history: list[str]
+    events: list[Event]
     start: Array | None = None
 
     @property
@@ -77,12 +77,12 @@ def prepare(
     prior: Proposal,
     rng: Rng,
     threads: int,
-    may_hand_over: bool = False,
+    max_annealing_variance: float = math.inf,
     has_grid: bool = False,
 ) -> Prepared:
     """Tune a marginal model, or raise `Unsuitable` if its conditionals are poor.
 
-    With `may_hand_over`, one that would need long annealing only gives a start. If it `has_grid`
+    One whose short annealing exceeds `max_annealing_variance` only gives a start. If it `has_grid`
     in reserve, any sign of several modes or of long tails is enough to leave the work to that.
     """
     if not marginal.is_exact and marginal.discrete.all():
@@ -99,7 +99,7 @@ def prepare(
         drawn, best = screened(search, prior, rng, smooth.seconds)
         smooth, peak = at_peak(smooth, search, best[:3], rng)
         near = _around(peak, search, rng) if peak else Probes(best[:TRIED], best[:0])
-        probes = Probes(*(carried_back(maps, points) for points in near))
+        probes = Probes(*(Composition(maps).inverse(points) for points in near))
         smooth = with_plateaus(smooth, probes.typical[0], rng, threads)
         if smooth.limits is not None:
             search.target = smooth
@@ -109,7 +109,7 @@ def prepare(
             raise Unsuitable(SEVERAL_MODES)
         count = int(np.clip(_SEARCHING / (50 * (marginal.size + 1) * smooth.seconds), 3, 16))
         starts = np.vstack([best[:count], drawn[:count]])
-        rough = _laborious(salted, probes, rng, threads) if may_hand_over and peak else None
+        rough = _too_rough(salted, probes, max_annealing_variance, rng, threads) if peak else None
         if rough and peak and _is_alone(search, peak, starts, rough, rng):
             return _handed_over(rough, probes, rng)
         marginal, variance = _tuned(salted, probes, rng, threads)
@@ -117,26 +117,26 @@ def prepare(
         if has_grid and marginal.method == "lattice" and marginal.effort.width > _WIDTHS[-1]:
             raise Unsuitable("given the other variables, they reach far beyond their mode")
         is_alone = peak and _is_alone(search, peak, starts, marginal, rng)
-    history = [_described(marginal, variance)]
+    events = [_described(marginal, variance)]
     mode = None
     if peak and is_alone:
-        history.append(f"A mode search from {2 * count} starts found one mode of the rest.")
+        events.append(Event(EventKind.ONE_GLOBAL_MODE, {"starts": 2 * count}))
         mode = OnlyMode(
             peak.mixture, maps, _attempts(marginal, variance, probes, rng, threads), _ATTEMPTS
         )
-    return Prepared(marginal, mode, history)
+    return Prepared(marginal, mode, events)
 
 
-def _laborious(
-    marginal: MarginalModel, probes: Probes, rng: Rng, threads: int
+def _too_rough(
+    marginal: MarginalModel, probes: Probes, max_variance: float, rng: Rng, threads: int
 ) -> MarginalModel | None:
     """Return the model with short annealing if that is too noisy, and the conditional unimodal."""
-    if marginal.method != "annealing" or marginal.joint.size > _MOST_HANDED_OVER:
+    if marginal.method != "annealing" or max_variance == math.inf:
         return None
-    if marginal.joint.discrete.any():  # gradient chains cannot move those
+    if marginal.joint.size > _MOST_HANDED_OVER or marginal.joint.discrete.any():
         return None
     short = marginal.using(effort=[x for x in efforts(marginal) if x.stages <= 1][-1])
-    if inner_variances(short, probes._replace(rim=probes.rim[:0]), rng, threads)[0] < _LABORIOUS:
+    if inner_variances(short, probes._replace(rim=probes.rim[:0]), rng, threads)[0] < max_variance:
         return None
     return None if other_modes(short, probes.typical, rng, threads).escape(short.effort) else short
 
@@ -144,18 +144,15 @@ def _laborious(
 def _handed_over(rough: MarginalModel, probes: Probes, rng: Rng) -> Prepared:
     points, log_density = rough.complete(probes.typical, rng.random(len(probes.typical)))
     middle = np.argsort(-np.nan_to_num(log_density, nan=-np.inf))[len(points) // 3]
-    text = (
-        f"To integrate out {listed(rough.plan.names)} would take long annealing. A rough integral "
-        "showed one mode, and gave a start for chains on the whole model."
-    )
-    return Prepared(rough, None, [text], points[middle])
+    event = Event(EventKind.HANDED_OVER, {"names": listed(rough.plan.names)})
+    return Prepared(rough, None, [event], points[middle])
 
 
 def _is_alone(
     search: TransportedSearch, peak: SmoothPeak, starts: Array, marginal: MarginalModel, rng: Rng
 ) -> bool:
     """Say whether the climbs lead to no other peak, but for artefacts of the smooth target."""
-    points, log_ps = strays(search, peak, starts, 20 + marginal.size)
+    points, log_ps = other_optima(search, peak, starts, 20 + marginal.size)
     truer = TransportedSearch(marginal, 1, search.maps)
     checked = truer.log_density(np.vstack([peak.component.mean, points]))
     rise, true_rise = log_ps - peak.log_density, checked[1:] - checked[0]
@@ -179,7 +176,7 @@ def tuned(
 ) -> tuple[MarginalModel, str]:
     """Return the model with the effort that suits `probes`, and a line for the history."""
     marginal, variance = _tuned(marginal, probes, rng, threads)
-    return marginal, _described(marginal, variance)
+    return marginal, str(_described(marginal, variance))
 
 
 def retuned(
@@ -206,7 +203,7 @@ def _cholesky_rows(marginal: MarginalModel) -> list[CholeskyRow]:
 
 def _attempts(
     marginal: MarginalModel, variance: float, probes: Probes, rng: Rng, threads: int
-) -> Callable[[int], CostedTarget]:
+) -> Callable[[int], MeasuredTarget]:
     """Return the marginal model for each attempt. If it is noisy, later ones work harder."""
     ladder, own_rng = [marginal], rng.spawn(1)[0]
     for effort in sorted(efforts(marginal), key=marginal.seconds_for):
@@ -217,26 +214,29 @@ def _attempts(
     bulk = probes._replace(rim=probes.rim[:0])
 
     @functools.cache
-    def measured(rung: int) -> CostedTarget:
+    def measured(rung: int) -> MeasuredTarget:
         own = inner_variances(ladder[rung], bulk, own_rng, threads)[0] if rung else variance
-        return CostedTarget(ladder[rung], own)
+        return MeasuredTarget(ladder[rung], own)
 
     return lambda attempt: measured(min(attempt, len(ladder) - 1))
 
 
-def _described(marginal: MarginalModel, variance: float) -> str:
+def _described(marginal: MarginalModel, variance: float) -> Event:
     """Say what is integrated out, and how."""
-    text, effort = marginal.integrator.described(marginal.method), marginal.effort
-    text = f"{text[0].upper()}{text[1:]}. That leaves {marginal.size:,} global value(s)."
+    how, effort = marginal.integrator.described(marginal.method), marginal.effort
+    limits = noise = ""
     if marginal.limits is not None:
         is_held = np.isfinite(marginal.limits).any(axis=0)
         held = listed(each.name for each in marginal.variables if is_held[each.slice].any())
-        text += f" Draws of {held} too extreme for floating point are stored at a limit."
-    if marginal.is_exact:
-        return text
-    work = f"{effort.draws} {'nodes' if marginal.table else 'draw(s)'}"
-    work += f", annealed in {effort.stages * effort.steps} steps" * (effort.stages > 0)
-    return f"{text} With {work}, the log of that integral has an sd of {variance**0.5:.2g}."
+        limits = f" Draws of {held} too extreme for floating point are stored at a limit."
+    if not marginal.is_exact:
+        work = f"{effort.draws} {'nodes' if marginal.table else 'draw(s)'}"
+        if effort.stages:
+            work += f", annealed in {effort.stages * effort.steps} steps"
+        noise = f" With {work}, the log of that integral has an sd of {variance**0.5:.2g}."
+    figures = {"names": marginal.names, "method": marginal.method, "size": marginal.size}
+    phrases = {"how": how[0].upper() + how[1:], "limits": limits, "noise": noise}
+    return Event(EventKind.INTEGRATED, figures | phrases)
 
 
 def screened(
@@ -245,7 +245,7 @@ def screened(
     """Return points of the prior that have some density: as they came, and best first."""
     count = int(np.clip(_SCREENING / seconds, 15, 1023))
     points = np.vstack([prior.draw(rng, count).points, np.zeros(search.target.size)])
-    points = carried(search.maps, points)[0]
+    points = Composition(search.maps).forward(points)[0]
     points = points[np.isfinite(points).all(axis=1)]
     log_p = search.log_density(points)
     if not (alive := log_p > -np.inf).any():

@@ -34,7 +34,8 @@ def suggest(name: object, names: Iterable[str]) -> str:
     nested = [each for each in names if each.endswith(f"::{name}")]
     if close := nested or get_close_matches(str(name), names, n=1):
         return f"Did you mean {close[0]!r}?"
-    return f"It has: {', '.join(map(repr, names[:20])) or 'none'}{', ...' * (len(names) > 20)}."
+    more = ", ..." if len(names) > 20 else ""
+    return f"It has: {', '.join(map(repr, names[:20])) or 'none'}{more}."
 
 
 class CompiledModel(CheckedDensity):

@@ -20,8 +20,8 @@ from pymc_is.core._protocols import Array, Labels
 from pymc_is.core._same_data import arrays_of, data_difference, same_values
 from pymc_is.core._thresholds import DRIFT_Z, DRIFT_Z_REFUSED, MAX_R_HAT, MAX_ROUNDED_SHARE, MIN_ESS
 from pymc_is.core.errors._autocorrelation import mean_se, mixing
-from pymc_is.core.errors._codes import coded
-from pymc_is.core.methods._stationarity import Drift
+from pymc_is.core.errors._codes import Problem
+from pymc_is.core.mcmc._stationarity import Drift
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._posterior_draws import completed, posterior_points
 
@@ -70,7 +70,7 @@ class McmcTrace:
                 "sample_importance(proposal=trace).",
             )
         return (
-            coded(
+            Problem(
                 "not_stationary",
                 f"The draws do not follow the model's posterior (z = {drift.z:.1f}). The chains "
                 "have not converged, or the trace is from another model. Sample again, with more "
@@ -129,7 +129,7 @@ def read_trace(trace: Result, compiled: CompiledModel, labels: Labels, threads: 
     r_hat, ess, problems = _judge_chains(compiled, points, log_target)
     if divergences:
         problems.append(
-            coded(
+            Problem(
                 "divergences",
                 f"The trace has {divergences} divergence(s), so the chains may have missed part of "
                 "the posterior. Raise target_accept, reparametrise the model, or use "
@@ -138,7 +138,7 @@ def read_trace(trace: Result, compiled: CompiledModel, labels: Labels, threads: 
         )
     if np.mean(~alive) > MAX_ROUNDED_SHARE:
         problems.append(
-            coded(
+            Problem(
                 "float_range",
                 f"{np.mean(~alive):.1%} of the draws were rounded onto a bound of their variable, "
                 "where they have no density. Use a prior that is less extreme, or "
@@ -271,10 +271,10 @@ def _judge_chains(
         names = (v.name for v in compiled.variables if v.slice.start <= column < v.slice.stop)
         return next(map(repr, names), "the log density")
 
-    problems = []
+    problems: list[str] = []
     if r_hat.max() > MAX_R_HAT:
         problems.append(
-            coded(
+            Problem(
                 "chains_disagree",
                 "The chains disagree, with each other or with their own halves: R-hat is "
                 f"{r_hat.max():.3g} for {owner(r_hat.argmax())}, above {MAX_R_HAT}. They may sit "
@@ -283,7 +283,7 @@ def _judge_chains(
         )
     elif ess.min() < MIN_ESS:
         problems.append(
-            coded(
+            Problem(
                 "low_ess",
                 f"The trace is worth only {ess.min():.0f} independent draws of "
                 f"{owner(ess.argmin())}, below {MIN_ESS}. Sample for longer.",

@@ -82,7 +82,7 @@ def plot_compare(
         for row in rows[chosen]:
             is_off = value[row] < low
             ax.annotate(
-                "← " * int(is_off) + f"{value[row]:,.2f}".replace("-", "−"),
+                ("← " if is_off else "") + f"{value[row]:,.2f}".replace("-", "−"),
                 (low if is_off else value[row], row),
                 (4, 0) if is_off else (0, 11),
                 textcoords="offset points",

@@ -44,7 +44,7 @@ def plot_resampling(idata: Result, x: Quantity | None = None, *, ax: Axes | None
     edges, whole = bar_edges(np.r_[before, after], 1.0 * is_after, 1.0 * ~is_after)
     step = "rejection" if read_evidence(idata).method == "rejection" else "resampling"
     distinct = "" if whole else f", {len(np.unique(after)):,} distinct"
-    first = "the first " * ("pool" in to_groups(idata))
+    first = "the first " if "pool" in to_groups(idata) else ""
     ax = axes_for(ax)
     ax.stairs(
         density(after, edges),

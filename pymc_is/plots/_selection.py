@@ -89,7 +89,7 @@ def plot_inclusion(idata: Result, *, predictors: int = 40, ax: Axes | None = Non
     ax.set_xlim(0, 1.01)
     ax.set_xlabel("Posterior probability of being in the model")
     _legend(ax)
-    return _titled(ax, "Inclusion probabilities" + ", exact" * exact, table)
+    return _titled(ax, "Inclusion probabilities" + (", exact" if exact else ""), table)
 
 
 def plot_top_models(

@@ -52,7 +52,7 @@ def plot_weights(idata: Result, *, ax: Axes | None = None) -> Axes:
     low, high = min(relative[alive].min(), 0.45), max(relative.max(), 2.2)
     edges = np.geomspace(low / 1.001, high * 1.001, 51)
     ax = axes_for(ax)
-    zeros = f" ({100 * (1 - alive.mean()):.2g}% more have weight zero)" * (not alive.all())
+    zeros = f" ({100 * (1 - alive.mean()):.2g}% more have weight zero)" if not alive.all() else ""
     draws = np.histogram(relative[alive], edges)[0] / len(weight)
     ax.stairs(draws, edges, fill=True, color="C0", alpha=0.5, label=f"share of the draws{zeros}")
     mass = np.histogram(relative, edges, weights=weight)[0]
@@ -62,7 +62,7 @@ def plot_weights(idata: Result, *, ax: Axes | None = None) -> Axes:
     z, k = found.normalizer, found.normalizer.pareto_k
     if math.isnan(k) and "weight_pareto_k" in (group := to_groups(idata)["evidence"]):
         k = float(group["weight_pareto_k"])
-    title = f"ESS {z.ess:,.0f}" + f" of {z.draws:,} draws" * bool(z.draws)
+    title = f"ESS {z.ess:,.0f}" + (f" of {z.draws:,} draws" if z.draws else "")
     if math.isfinite(k):
         limit = "bridged" if found.method == "bridge" else f"limit {MAX_PARETO_K}"
         title += f", Pareto k {k:.2f} ({limit})"
@@ -70,7 +70,7 @@ def plot_weights(idata: Result, *, ax: Axes | None = None) -> Axes:
     if not has_proposed(idata) and is_equal_within_chains(weighted):
         title = "They are equal within a chain: see plot_stages"
     verdict = "not reliable" if found.all_problems else "reliable"
-    clipped = f" (those below {smallest:g} are in the first bar)" * bool(low <= smallest)
+    clipped = f" (those below {smallest:g} are in the first bar)" if low <= smallest else ""
     ax.set(xscale="log", xlabel=f"Weight over the mean weight{clipped}", ylabel="Share in each bar")
     ax.set(title=f"{subject}: {verdict}\n{title}", ylim=(0, 1.35 * max(draws.max(), mass.max())))
     if high / low < 1000:

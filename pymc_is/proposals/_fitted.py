@@ -4,10 +4,10 @@ import numpy as np
 
 from pymc_is._compat._arviz import Result
 from pymc_is.core._protocols import Proposal, Runner
-from pymc_is.core.methods._adaptive_proposal import Explored, adapt, explore
-from pymc_is.core.methods._support import reaching
 from pymc_is.core.mixtures._fit import fit_to_draws
-from pymc_is.core.mixtures._laplace import laplace
+from pymc_is.core.modes._laplace import laplace
+from pymc_is.core.proposals._adaptive_proposal import Explored, adapt, explore
+from pymc_is.core.proposals._support import find_support
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._posterior_draws import posterior_points
 from pymc_is.proposals._prior import prior_proposal
@@ -18,7 +18,7 @@ _FEWEST_DRAWS = 20
 def adaptive_proposal(compiled: CompiledModel, runner: Runner) -> Proposal:
     """Return a mixture fitted by tempering and iterated weighting, mixed with the prior."""
     rng = runner.rng()
-    prior = reaching(compiled, prior_proposal(compiled, rng), rng, runner.cores)
+    prior = find_support(compiled, prior_proposal(compiled, rng), rng, runner.cores)
     if not compiled.size:
         return prior
     explored = Explored.from_runs(explore(compiled, prior, runner))

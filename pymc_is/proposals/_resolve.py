@@ -7,9 +7,9 @@ import numpy as np
 from pymc_is._checks import check_choice
 from pymc_is._compat._arviz import is_result
 from pymc_is.core._protocols import Proposal, Runner
-from pymc_is.core.methods._automatic import OnlyMode
-from pymc_is.core.methods._iterated_weighting import IteratedWeighting
 from pymc_is.core.mixtures._transport import Transported
+from pymc_is.core.modes._known_mode import OnlyMode
+from pymc_is.core.proposals._iterated_weighting import IteratedWeighting
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.proposals._approximation import approximation_proposal, is_approximation
 from pymc_is.proposals._declared import declared_part, declared_proposal

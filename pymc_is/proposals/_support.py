@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.core._thresholds import MAX_GAP_RATE
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model.prior._draw_plan import pilot_size
 from pymc_is.proposals._prior import DeclaredPart, ForwardProposal
@@ -88,7 +88,7 @@ def support_problems(
     with np.errstate(all="ignore"):
         rates = _rates(proposal, declared_part, target, rng)
     return [
-        coded(
+        Problem(
             "support",
             f"The proposal for {variable.name!r} does not cover the target's support: the target "
             "has mass where the proposal never draws, so estimates leave that region out. Use a "

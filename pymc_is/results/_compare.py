@@ -15,7 +15,7 @@ from pymc_is._compat._alignment import as_drawn, layout, lined_up
 from pymc_is._compat._arviz import Result, is_result, to_groups
 from pymc_is.core._protocols import Array
 from pymc_is.core._same_data import arrays_of, data_difference
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import Estimate, difference, warn, warn_unreliable, with_problems
 from pymc_is.results._constants import evidence_of
 from pymc_is.results._evidence import read_evidence
@@ -224,7 +224,7 @@ def _unshared(a: _ComparedFit, b: _ComparedFit) -> tuple[str, ...]:
         return ()
     first, second = (", ".join(map(repr, fit.improper)) or "none" for fit in (a, b))
     return (
-        coded(
+        Problem(
             "improper_prior",
             f"The improper priors are not shared, so the Bayes factor is arbitrary: the {a.label} "
             f"has {counts[0]} ({first}) and the {b.label} has {counts[1]} ({second}). Give a "

@@ -156,6 +156,6 @@ def _by_row(
         is_wrong = (numbers <= 0) & (role != "offset") | (numbers % 1 > 0) & (role == "trials")
         if is_wrong.any():
             row, value = first_row(column, is_wrong)
-            whole = "whole and " * (role == "trials")
+            whole = "whole and " if role == "trials" else ""
             raise ValueError(f"{role} must be {whole}above 0, and row {row!r} has {value}.")
     return found

@@ -69,6 +69,6 @@ class Tuning:
             low, high = self.bounds[name]
             near = min(1e-3 * (high - low), 0.01 * low) if low > 0 else 1e-3 * (high - low)
             at_bound = value - low < near or high - value < 1e-3 * (high - low)
-            shown.append(f"{name} = {value:.4g}" + " (at its bound)" * at_bound)
+            shown.append(f"{name} = {value:.4g}" + (" (at its bound)" if at_bound else ""))
         text = f"{', '.join(shown)}: {self.criterion} {self.value:.4g}"
         return with_verdict(text, self.problems)

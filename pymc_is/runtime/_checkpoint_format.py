@@ -16,13 +16,13 @@ from pymc_is._version import __version__
 from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array
 from pymc_is.core.errors._genealogy import ChainGenealogy
+from pymc_is.core.mcmc._move_tuning import MoveTuning
 from pymc_is.core.mixtures._categorical import Categorical
 from pymc_is.core.mixtures._covariance import Dense, LowRank
 from pymc_is.core.mixtures._fit import MixtureFit
 from pymc_is.core.mixtures._noncentring import GroupMeans, Noncentring
 from pymc_is.core.mixtures._student_t import Component, StudentTMixture
 from pymc_is.core.smc._engine import Population, Step
-from pymc_is.core.smc._move_tuning import MoveTuning
 from pymc_is.core.smc._tempering import Tempered
 from pymc_is.runtime._pickled_checkpoint import MAGIC, read_pickled
 

@@ -4,16 +4,19 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from pymc_is._budget import BudgetExhausted, current_budget
-from pymc_is.core._protocols import Array, Rng
+from pymc_is.core._events import EventKind
+from pymc_is.core._protocols import Rng
 from pymc_is.core._thresholds import SHORTFALL_Z
 from pymc_is.core.audit._audit import Finding
-from pymc_is.core.errors._codes import coded
-from pymc_is.core.methods._automatic import OnlyMode
+from pymc_is.core.auto._goal import Hints, Leads
+from pymc_is.core.auto._policy import POLICY, Policy
+from pymc_is.core.auto._solve import NoRoute
+from pymc_is.core.errors._codes import Problem
 from pymc_is.latent._guards import objection
 from pymc_is.latent._marginal import MarginalModel
 from pymc_is.latent._nodes import Unsuitable, listed, refusal
@@ -23,44 +26,32 @@ from pymc_is.latent._tuning import Prepared, prepare, retuned
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.runtime._run import Run
-from pymc_is.samplers._audit import UNCHECKED, Attempt, as_problem, audited, history_line
+from pymc_is.samplers._audit import UNCHECKED, Attempt, as_problem, audited
 from pymc_is.samplers._job import Job
 from pymc_is.samplers._latent import Names, Way, latent_plans, ways_of
 
 T = TypeVar("T")
-#: The most times that one target is tried again with the leads of an audit.
-_MOST_REPAIRS = 2
-
-
-class Repairs(NamedTuple, Generic[T]):
-    """The further starts that `sample` has.
-
-    `from_start` runs gradient chains from a typical point, and gives None if they fail. `beyond`
-    runs again from the draws of a failed answer, and from leads to the mass that it lacks.
-    """
-
-    from_start: Callable[[CompiledModel, Array], Attempt[T] | None]
-    beyond: Callable[[CompiledModel, Array, Array], Attempt[T]]
 
 
 def marginalized(
     job: Job,
     names: Names,
     run: Run,
-    attempt: Callable[[CompiledModel, OnlyMode | None], Attempt[T]],
+    attempt: Callable[[CompiledModel, Hints], Attempt[T]],
     proposal: Any = "adaptive",
     *,
     exact: bool = False,
-    repairs: Repairs[T] | None = None,
+    policy: Policy | None = None,
 ) -> tuple[Job, T]:
     """Return what `attempt` finds on the first target that passes the checks, and its job.
 
     With `exact`, an estimate must have no noise, so that what is stored does not depend on its
-    tuning. Where the user gave the `names` there is no other target: a failure is an error before a
+    tuning. With a `policy`, the attempt follows every kind of hint, and not only a mode.
+    Where the user gave the `names` there is no other target: a failure is an error before a
     run, and a problem in the verdict after one.
     """
     plans = latent_plans(job.compiled, names, proposal)
-    return _Attempts(job, run, attempt, bool(names), exact, repairs).first_sound(plans)
+    return _Attempts(job, run, attempt, bool(names), exact, policy).first_sound(plans)
 
 
 @dataclass
@@ -69,10 +60,10 @@ class _Attempts(Generic[T]):
 
     job: Job
     run: Run
-    attempt: Callable[[CompiledModel, OnlyMode | None], Attempt[T]]
+    attempt: Callable[[CompiledModel, Hints], Attempt[T]]
     is_given: bool
     exact: bool
-    repairs: Repairs[T] | None
+    policy: Policy | None
 
     def __post_init__(self) -> None:
         self._joint = self.job.compiled
@@ -88,9 +79,7 @@ class _Attempts(Generic[T]):
                 if outcome := self._by_plan(plan):
                     return self._returned(outcome)
         except BudgetExhausted as limit:
-            self.job.history.append(
-                f"The work on {listed(plan.names)} was broken off by `{limit}`."
-            )
+            self.job.history.add(EventKind.PLAN_BROKEN_OFF, names=listed(plan.names), limit=limit)
             if self._held:
                 return self._returned(*self._held)
         else:
@@ -99,7 +88,7 @@ class _Attempts(Generic[T]):
             if self.is_given:
                 raise ValueError(self._reason)
         try:
-            outcome = self._jointly(is_audited=bool(plans or self.repairs))
+            outcome = self._jointly(is_audited=bool(plans or self.policy))
         except BudgetExhausted:
             if not self._held:
                 raise
@@ -111,7 +100,7 @@ class _Attempts(Generic[T]):
 
     def _returned(self, outcome: Attempt[T], doubt: str = "") -> tuple[Job, T]:
         marginal = outcome.target if isinstance(outcome.target, MarginalModel) else None
-        return replace(self.job, marginal=marginal, doubts=(doubt,) * bool(doubt)), outcome.found
+        return replace(self.job, marginal=marginal, doubts=(doubt,) if doubt else ()), outcome.found
 
     def _by_plan(self, plan: LatentPlan) -> Attempt[T] | None:
         try:
@@ -127,13 +116,12 @@ class _Attempts(Generic[T]):
         return None
 
     def _refuse(self, names: tuple[str, ...], reason: Unsuitable, way: Way | None = None) -> None:
-        line = refusal(names, f"on a grid, {reason}" if way and way.on_grid else reason)
-        self._reason = f"{line} Name others in `latent`, or none with latent=()."
-        if way and way.in_reserve:
-            line = f"A fit at the mode of {listed(names)} does not serve: {reason}."
-        self.job.history.append(line)
+        phrase = f"on a grid, {reason}" if way and way.on_grid else str(reason)
+        self._reason = f"{refusal(names, phrase)} Name others in `latent`, or none with latent=()."
+        kind = EventKind.NOT_AT_MODE if way and way.in_reserve else EventKind.NOT_INTEGRATED
+        self.job.history.add(kind, names=listed(names), reason=phrase)
         if self._held and self._held[1] == UNCHECKED:
-            self._held = self._held[0], coded("latent_integral", self._reason)
+            self._held = self._held[0], Problem("latent_integral", self._reason)
 
     def _by_way(self, way: Way) -> Attempt[T] | None:
         """Return an answer that needs no other way, or None. Raises `Unsuitable`."""
@@ -142,38 +130,55 @@ class _Attempts(Generic[T]):
             raise Unsuitable("with a checkpoint, they must be normal or discrete")
         self.run.progress.phase("integrating out latent variables")
         prior = prior_proposal(marginal, rng)
+        on_grid = partial(prepare_grid, marginal, prior, rng, cores)
+        at_mode = partial(prepare, marginal, prior, rng, cores, has_grid=way.in_reserve)
         if way.on_grid:
-            ready = prepare_grid(marginal, prior, rng, cores, self._leads)
+            ready = on_grid(self._leads)
+        elif self.policy and not self.is_given:
+            ready = at_mode(max_annealing_variance=self.policy.max_annealing_variance)
         else:
-            prepared = partial(prepare, marginal, prior, rng, cores, has_grid=way.in_reserve)
-            ready = prepared(may_hand_over=bool(self.repairs) and not self.is_given)
-            if self.repairs and ready.start is not None:
-                self.job.history.extend(ready.history)
-                handed = self.repairs.from_start(self._joint, ready.start)
-                if handed and self._is_settled(handed):
-                    return handed
-                ready = prepared()
-        outcome = self._checked(ready, self.attempt, rng)
-        if way.in_reserve and self.repairs and {*outcome.estimate.codes} - {"budget", "imprecise"}:
+            ready = at_mode()
+        if ready.start is not None:
+            if handed := self._handed_over(ready):
+                return handed
+            ready = at_mode()
+        outcome = self._checked(ready, rng)
+        if way.in_reserve and self.policy and {*outcome.estimate.codes} - {"budget", "imprecise"}:
             self._lead_from(outcome, rng)
             return None
-        for _ in range(_MOST_REPAIRS):
+        for _ in range((self.policy or POLICY).max_repairs):
             if self._is_settled(outcome):
                 return outcome
             # Only a grid can add modes of the latent variables. Without them, the globals lack one.
             if not (len(self._leads) and (way.on_grid or marginal.integrator.is_proved)):
                 return None
-            leads, draws = self._leads[:, marginal.is_global], outcome.flat[outcome.rows(rng, 1000)]
+            draws, points = (
+                outcome.flat[outcome.rows(rng, 1000)],
+                self._leads[:, marginal.is_global],
+            )
             if way.on_grid:
-                ready = prepare_grid(marginal, prior, rng, cores, self._leads)
-            is_new = ((leads < draws.min(axis=0)) | (leads > draws.max(axis=0))).any(axis=1)
+                ready = on_grid(self._leads)
+            is_new = ((points < draws.min(axis=0)) | (points > draws.max(axis=0))).any(axis=1)
             if way.on_grid and is_new.mean() < 0.1:
-                outcome = self._checked(ready, self.attempt, rng)
-            elif self.repairs and marginal.size:
-                outcome = self._checked(ready, partial(self._beyond, draws, leads), rng)
+                outcome = self._checked(ready, rng)
+            elif self.policy and marginal.size:
+                outcome = self._checked(ready, rng, Leads(draws, points))
             else:
                 return None
         return outcome if self._is_settled(outcome) else None
+
+    def _handed_over(self, ready: Prepared) -> Attempt[T] | None:
+        """Return the answer of chains on the whole model from a start, if it is the last word."""
+        self._record(ready)
+        try:
+            outcome = self.attempt(self._joint, Hints(start=ready.start, is_searched=True))
+        except NoRoute:
+            return None
+        return outcome if self._is_settled(outcome) else None
+
+    def _record(self, ready: Prepared) -> None:
+        for event in ready.events:
+            self.job.history.add(event.kind, **event.figures)
 
     def _lead_from(self, outcome: Attempt[T], rng: Rng) -> None:
         """Hold a flagged answer, and take its draws as leads: a rare, huge weight shows a mode."""
@@ -184,22 +189,12 @@ class _Attempts(Generic[T]):
         if self._held and self._held[0] is outcome:
             self._held = outcome, ""
 
-    def _beyond(
-        self, draws: Array, leads: Array, target: CompiledModel, mode: OnlyMode | None = None
-    ) -> Attempt[T]:
-        assert self.repairs is not None
-        return self.repairs.beyond(target, draws, leads)
-
-    def _checked(
-        self,
-        ready: Prepared,
-        attempt: Callable[[CompiledModel, OnlyMode | None], Attempt[T]],
-        rng: Rng,
-    ) -> Attempt[T]:
+    def _checked(self, ready: Prepared, rng: Rng, leads: Leads | None = None) -> Attempt[T]:
         """Run, and check the conditional at the draws. If it fails, tune it there for one more."""
         for is_last in (ready.marginal.is_exact, True):
-            self.job.history.extend(ready.history)
-            outcome = attempt(ready.marginal, ready.mode)
+            self._record(ready)
+            hints = Hints(None if leads else ready.mode, leads=leads, is_searched=True)
+            outcome = self.attempt(ready.marginal, hints)
             self._hold(outcome)
             marginal, probes = outcome.target, outcome.probes(rng)
             assert isinstance(marginal, MarginalModel)
@@ -207,23 +202,25 @@ class _Attempts(Generic[T]):
                 break
             if is_last:
                 raise Unsuitable(phrase)
-            self.job.history.append(f"At the posterior draws, {phrase}.")
+            self.job.history.add(EventKind.OBJECTION, reason=phrase)
             again = retabulated if marginal.table else retuned
             probes = probes._replace(rim=np.vstack([probes.rim, probes.beyond_rim()]))
             ready = again(marginal, ready.shape, probes, rng, self.run.cores)
         return outcome
 
     def _jointly(self, is_audited: bool) -> Attempt[T] | None:
-        outcome = self.attempt(self._joint, None)
+        outcome = self.attempt(self._joint, Hints())
         if not is_audited:
             return outcome
-        for _ in range(_MOST_REPAIRS):
+        for _ in range((self.policy or POLICY).max_repairs):
             if self._is_settled(outcome):
                 return outcome
-            if not (self.repairs and len(self._leads)):
+            if not (self.policy and len(self._leads)):
                 return None
             draws = outcome.flat[outcome.rows(self.run.rng(), 1000)]
-            outcome = self._beyond(draws, self._leads, self._joint)
+            outcome = self.attempt(
+                self._joint, Hints(leads=Leads(draws, self._leads), is_searched=True)
+            )
         return outcome if self._is_settled(outcome) else None
 
     def _hold(self, outcome: Attempt[T]) -> None:
@@ -250,7 +247,7 @@ class _Attempts(Generic[T]):
         )
         if finding is None:
             return True
-        self.job.history.append(history_line(finding))
+        self.job.history.add(EventKind.AUDIT, finding=finding.phrase)
         self._held = outcome, as_problem(finding)
         if finding.leads is not None:
             self._leads = np.vstack([self._leads, finding.leads])

@@ -7,10 +7,11 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from pymc_is._budget import current_budget
+from pymc_is.core._events import Event, EventKind
 from pymc_is.core._protocols import Array, Proposal, Rng
 from pymc_is.core.audit._audit import AuditPlan, Finding, audit
 from pymc_is.core.audit._subject import Answer, AuditedVariable
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
@@ -32,7 +33,7 @@ _GLANCE, _SCOUTING = 0.004, 0.08
 _USUAL_RUN, _MOST_GROWTH = 1.0, 8
 #: The most values in the audit's draws, and the draws of each kind for a concave log density.
 _MOST_VALUES, _FEW_DRAWS = 2**21, 256
-UNCHECKED = coded(
+UNCHECKED = Problem(
     "budget",
     "The budget ran out before the answer had been checked. Raise `max_evaluations` or "
     "`max_seconds`.",
@@ -170,7 +171,7 @@ def _answer(
 
 def history_line(finding: Finding) -> str:
     """Say what an audit found."""
-    return f"The audit found that {finding.phrase}."
+    return str(Event(EventKind.AUDIT, {"finding": finding.phrase}))
 
 
 def as_problem(finding: Finding) -> str:
@@ -180,4 +181,4 @@ def as_problem(finding: Finding) -> str:
         if finding.code == "missed_mass"
         else "Try other values of `latent`, and please report this model."
     )
-    return coded(finding.code, f"{history_line(finding)} {advice}")
+    return Problem(finding.code, f"{history_line(finding)} {advice}")

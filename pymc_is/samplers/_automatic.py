@@ -7,11 +7,13 @@ from typing import Any
 from pymc_is._budget import Budget, BudgetExhausted
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
+from pymc_is.core._events import EventKind
 from pymc_is.core._thresholds import MAX_TOLERANCES
-from pymc_is.core.errors._codes import Code, coded
+from pymc_is.core.auto._best_so_far import Candidate
+from pymc_is.core.auto._policy import POLICY
+from pymc_is.core.errors._codes import Code, Problem
 from pymc_is.core.errors._estimate import warn, with_problems
-from pymc_is.core.methods._best_so_far import AutomaticRun
-from pymc_is.core.methods._sir import pool_sample
+from pymc_is.core.estimators._sir import pool_sample
 from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.results._evidence import Evidence, LogMass
 from pymc_is.runtime._run import RandomSeed, Run, start_run
@@ -60,7 +62,8 @@ def sample(
     max_evaluations, max_seconds
         The budget, in evaluations of the density or its gradient and in wall time. It binds every
         phase, and the best estimate so far is then returned with its verdict. Its error is infinite
-        if it had not passed its checks. A run that the clock cuts short is not reproducible from
+        if it had not passed its checks, and where the model has a gradient the posterior is then
+        that of gradient chains. A run that the clock cuts short is not reproducible from
         its seed; None turns the clock off.
     latent : str or sequence of str, optional
         The free variables to integrate out given the others. By default they are found from the
@@ -136,12 +139,13 @@ def sample(
             try:
                 with budget:
                     mass, own = prior_mass_and_rest(job, run, tolerance)
-                    job, found = Fits(job, names, run, draws, own).answer()
+                    job, found = Fits(job, names, run, draws, own, POLICY).answer()
             except BudgetExhausted as limit:
+                how_far = " ".join([*job.history.rendered().splitlines(), "Raise it"])
                 raise ValueError(
                     f"`{limit}` ran out after {budget.spent:,} evaluations, before any draw had a "
-                    f"positive density. {''.join(f'{line} ' for line in job.history)}Raise it, and "
-                    "check that the data are possible in the model."
+                    f"positive density. {how_far}, and check that the data are possible in the "
+                    "model."
                 ) from None
             job, found = in_time(job, run, found, budget)
             return automatic_result(job, run, found, mass, tolerance, budget.spent, {})
@@ -164,30 +168,29 @@ def prior_mass_and_rest(job: Job, run: Run, tolerance: float) -> tuple[LogMass, 
 def automatic_result(
     job: Job,
     run: Run,
-    found: AutomaticRun,
+    found: Candidate,
     mass: LogMass,
     tolerance: float,
     evaluations: int,
     figures: Mapping[str, float],
 ) -> Result:
-    """Judge what a `Strategy` found by `tolerance`, and build the result with further `figures`."""
+    """Judge what `solve` found by `tolerance`, and build the result with further `figures`."""
     estimate, log_z = found.estimate, found.chain_log_z
     se = math.hypot(estimate.se, mass.log_mass.se)
     is_explained = {"budget", "noisy_likelihood", "missed_mass", "invalid_draws"} & set(
         estimate.codes
     )
     if se > tolerance and not is_explained:
-        advice = "Raise `max_evaluations` or `max_seconds`."
-        cause = "The budget ran out with" if found.is_cut else "The run ended with"
-        job.history.append(
-            f"{cause} a standard error of {se:.2g}, above the tolerance of {tolerance:g}. "
-            + (advice if found.is_cut else "Ask for a lower one.")
-        )
+        cause, advice = "The run ended with", "Ask for a lower one."
+        if found.is_cut:
+            cause, advice = "The budget ran out with", "Raise `max_evaluations` or `max_seconds`."
+        miss = {"cause": cause, "se": se, "tolerance": tolerance, "advice": advice}
+        text = str(job.history.add(EventKind.IMPRECISE, **miss))
         if se > MAX_TOLERANCES * tolerance or estimate.problems or mass.log_mass.problems:
             code: Code = "budget" if found.is_cut else "imprecise"
-            estimate = with_problems(estimate, [coded(code, job.history[-1])])
+            estimate = with_problems(estimate, [Problem(code, text)])
         else:
-            warn(job.history[-1])
+            warn(text)
     extra = {
         "nan_share": found.nan_share,
         "evaluations": evaluations,

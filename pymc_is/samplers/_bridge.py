@@ -15,12 +15,12 @@ from pymc_is._compat._arviz import Result, to_groups, with_groups
 from pymc_is.core._protocols import Array, Labels
 from pymc_is.core._same_data import arrays_of
 from pymc_is.core._thresholds import MAX_MISSED_MASS
+from pymc_is.core.auto._goal import Hints
 from pymc_is.core.errors._autocorrelation import batches
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import warn_unreliable, with_problems
-from pymc_is.core.methods._automatic import OnlyMode
-from pymc_is.core.methods._bridge import Bridged, bridge, fit_bridge_proposal, missed_mass
-from pymc_is.core.methods._stationarity import Drift
+from pymc_is.core.estimators._bridge import Bridged, bridge, fit_bridge_proposal, missed_mass
+from pymc_is.core.mcmc._stationarity import Drift
 from pymc_is.latent._marginal import MarginalModel
 from pymc_is.latent._nodes import Unsuitable
 from pymc_is.model._compiled import CompiledModel
@@ -137,7 +137,7 @@ def sample_bridge(
         problems = read.problems + read.drift_problems(drift) + job.doubts
         if missed > MAX_MISSED_MASS:
             problems += (
-                coded(
+                Problem(
                     "missed_mass",
                     "The chains missed part of the posterior: a search from the prior found "
                     f"another region or mode, with roughly {missed:.2g} times the mass that they "
@@ -184,9 +184,9 @@ def sample_bridge(
 
 
 def _bridged(
-    read: McmcTrace, draws: int | None, run: Run, target: CompiledModel, mode: OnlyMode | None
+    read: McmcTrace, draws: int | None, run: Run, target: CompiledModel, hints: Hints
 ) -> Attempt[tuple[Bridged, Drift, float]]:
-    """Bridge from the whole model's `points`, and look for missed mass unless `mode` is known."""
+    """Bridge from the whole model's `points`, and look for missed mass unless the mode is known."""
     points, twin, most = read.points, None, 2**18
     if isinstance(target, MarginalModel):
         if not target.size:
@@ -197,7 +197,7 @@ def _bridged(
         draws = max(min(16 * points[..., 0].size, 2**24 // target.size, most), 8192)
     proposal = fit_bridge_proposal(target, points, run, twin)
     bridged, missed = bridge(target, proposal, draws, run, twin), 0.0
-    if not mode:
+    if not hints.mode:
         prior = prior_proposal(target, run.rng())
         missed = missed_mass(target, prior, proposal.mixture, bridged, run)
     known = read.problems + read.drift_problems(proposal.drift)

@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_is._budget import Budget
+from pymc_is.core._events import EventKind
 from pymc_is.core._thresholds import MIN_ESS
-from pymc_is.core.errors._codes import coded
-from pymc_is.core.methods._best_so_far import AutomaticRun
-from pymc_is.core.methods._strata import with_doubts
+from pymc_is.core.auto._best_so_far import Candidate
+from pymc_is.core.auto._strata import with_doubts
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.weights._reservoir import Reservoir
 from pymc_is.runtime._run import Run
 from pymc_is.samplers._job import Job
@@ -21,7 +22,7 @@ _CAUTION = 20
 _TIMED, _LEAST_SECONDS = 8, 1.0
 
 
-def in_time(job: Job, run: Run, found: AutomaticRun, budget: Budget) -> tuple[Job, AutomaticRun]:
+def in_time(job: Job, run: Run, found: Candidate, budget: Budget) -> tuple[Job, Candidate]:
     """Return a run with as many distinct draws as there is time to complete, and its job."""
     completion, size = job.marginal, found.reservoirs[0].size
     seconds = max(budget.seconds_left, 0) + _LEAST_SECONDS
@@ -35,18 +36,14 @@ def in_time(job: Job, run: Run, found: AutomaticRun, budget: Budget) -> tuple[Jo
     count = max(int(seconds / each / run.chains), 1)
     if count >= size:
         return job, found
-    line = (
-        f"`max_seconds` left time to draw the latent values of only {count * run.chains:,} draws, "
-        "which are repeated."
-    )
-    job.history.append(line)
+    event = job.history.add(EventKind.FEW_COMPLETED, draws=count * run.chains)
     reservoirs = [_thinned(reservoir, count) for reservoir in found.reservoirs]
     ess = min(found.estimate.ess, count * run.chains)
     found = found._replace(
         reservoirs=reservoirs, kept=(), is_plain=False, estimate=replace(found.estimate, ess=ess)
     )
     if count * run.chains < MIN_ESS:
-        found = with_doubts(found, [coded("budget", f"{line} Raise it.")])
+        found = with_doubts(found, [Problem("budget", f"{event} Raise it.")])
     return replace(job, shares_copies=True), found
 
 

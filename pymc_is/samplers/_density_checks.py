@@ -10,7 +10,7 @@ from pymc_is._compat._state import silenced
 from pymc_is.core._particles import faulty_rows
 from pymc_is.core._protocols import Array, Proposal
 from pymc_is.core._thresholds import DEEP_FLOOR, FLAT_FLOOR, MAX_NAN_SHARE
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import warn
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._graph_utils import sources
@@ -71,7 +71,7 @@ def posterior_problems(target: CompiledModel, draws: Array, threads: int) -> tup
     if (name := target.cut_off(draws, terms)) is None:
         return _floor_problems(target, terms)
     return (
-        coded(
+        Problem(
             "float_range",
             f"The log density of {name!r} overflows or underflows at the edge of the posterior, "
             "which cuts part of it off. Write it on the log scale, as with pm.math.logsumexp or "
@@ -91,7 +91,7 @@ def _floor_problems(target: CompiledModel, terms: Array) -> tuple[str, ...]:
         values = [site.value for site in graph.sites.values()]
         if (is_flat or is_deep) and sources([graph.terms[name]], values):
             return (
-                coded(
+                Problem(
                     "flat_floor",
                     f"The log density of {name!r} is about {level:.3g} at every draw. That looks "
                     "like a stand-in for zero, and no draw found where it is higher. Write -np.inf "

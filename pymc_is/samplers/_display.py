@@ -35,4 +35,4 @@ def _outcome(result: Any) -> str:
     name, estimate = "Log Z" if found.normalized else "Log of the mean weight", found.normalizer
     if found.has_evidence:
         name, estimate = "Log evidence", evidence_of(found)
-    return f"{name}: {estimate._rounded()}" + ", not reliable" * bool(found.all_problems)
+    return f"{name}: {estimate._rounded()}" + (", not reliable" if found.all_problems else "")

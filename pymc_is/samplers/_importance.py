@@ -12,10 +12,10 @@ from pymc_is._checks import check_count
 from pymc_is._compat._arviz import Result
 from pymc_is.core._particles import WeightedDraws
 from pymc_is.core._protocols import Proposal
+from pymc_is.core.auto._goal import Hints
 from pymc_is.core.errors._averages import Weighted, mean_weight
 from pymc_is.core.errors._estimate import with_problems
-from pymc_is.core.methods._automatic import OnlyMode
-from pymc_is.core.methods._importance import blocks_per_chain, importance_chain
+from pymc_is.core.estimators._importance import blocks_per_chain, importance_chain
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._resolve import is_fitted
@@ -109,11 +109,11 @@ def sample_importance(
         blocks = blocks_per_chain(run.chains) if quasi_random and is_fitted(proposal) else 0
 
         def attempt(
-            target: CompiledModel, mode: OnlyMode | None
+            target: CompiledModel, hints: Hints
         ) -> Attempt[tuple[Proposal, WeightedDraws, Weighted]]:
             advice = "Use sample_sir, which streams its pool, or var_names."
             job.check_room(run.chains * draws, advice, target.size)
-            source = proposal_on(proposal, target, mode, run)
+            source = proposal_on(proposal, target, hints.mode, run)
             task = partial(importance_chain, target, source, draws, blocks)
             runs, block = zip(*run.map(task, "importance sampling"), strict=True)
             drawn = WeightedDraws.joined(runs, slice(None))

@@ -11,13 +11,15 @@ import xarray as xr
 from pymc_is._budget import BudgetExhausted, current_budget
 from pymc_is._checks import check_memory
 from pymc_is._compat._arviz import Result
+from pymc_is.core._events import History
 from pymc_is.core._particles import NoIntegralError
 from pymc_is.core._protocols import Array, Labels, Proposal, Rng
+from pymc_is.core.auto._goal import Goal
+from pymc_is.core.auto._solve import solve
 from pymc_is.core.errors._averages import Weighted
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem, prefixed
 from pymc_is.core.errors._estimate import Estimate, warn
-from pymc_is.core.methods._automatic import Strategy
-from pymc_is.core.methods._integrability import non_integrable
+from pymc_is.core.estimators._integrability import non_integrable
 from pymc_is.core.weights._log_weights import ZeroWeightsError, normalize
 from pymc_is.core.weights._resampling import resample
 from pymc_is.latent._draws import Completion, LatentDraws, with_latent_draws
@@ -58,7 +60,7 @@ class Job:
     prior: PriorMass
     keeps_all: bool
     marginal: Completion | None = None
-    history: list[str] = field(default_factory=list)
+    history: History = field(default_factory=History)
     doubts: tuple[str, ...] = ()
     path_width: int = 0
     likelihood: PointwiseLikelihood | None = None
@@ -69,7 +71,7 @@ class Job:
     @property
     def attrs(self) -> dict[str, str]:
         """The history, if there is one, as attributes of the evidence."""
-        return {"history": "\n".join(self.history)} if self.history else {}
+        return {"history": self.history.rendered()} if self.history.events else {}
 
     @property
     def width(self) -> int:
@@ -118,7 +120,7 @@ class Job:
                 whole.within(evaluations, whole.seconds_left / 2, grace=False),
                 run.progress.aside("the prior's mass"),
             ):
-                outcome = Strategy(rest, start, run, 200, tolerance).run()
+                outcome = solve(Goal(rest, start, 200, tolerance), run, History())
             points = outcome.reservoirs[0].ordered()[0].points
             unknown = maybe_improper(rest)
             if len(non_integrable(rest, points, unknown, run.cores)):
@@ -131,7 +133,9 @@ class Job:
         except BudgetExhausted as limit:
             return LogMass(refusal=f"`{limit}` left no estimate of the prior mass of {names}.")
         found = outcome.estimate
-        problems = tuple(f"In the mass of the prior of {names}: {text}" for text in found.problems)
+        problems = tuple(
+            prefixed(f"In the mass of the prior of {names}: ", x) for x in found.problems
+        )
         value = known.log_mass + found.value
         return LogMass(Estimate(value, found.se, problems=problems, dof=found.dof), known.improper)
 
@@ -167,7 +171,7 @@ class Job:
         log_target, problems = found.log_density.reshape(shape), evidence.problems + self.doubts
         if self.marginal and found.flaw:
             flaw = refusal(self.marginal.names, found.flaw)
-            problems += (coded("latent_integral", f"{flaw} Use latent=()."),)
+            problems += (Problem("latent_integral", f"{flaw} Use latent=()."),)
         self._warn_of_size(values)
         problems += self.problems(typical, run.cores)
         problems += lost_mass_problems(self.compiled, typical)
@@ -264,7 +268,7 @@ class Job:
             return ()
         names = ", ".join(map(repr, dict.fromkeys(owners[found])))
         return (
-            coded(
+            Problem(
                 "infinite_integral",
                 f"The target seems to have no finite integral: its density does not decay along "
                 f"{names}. Give a proper prior, or data that constrain it.",

@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
 from pymc_is.core._protocols import Proposal
-from pymc_is.core.methods._automatic import OnlyMode
+from pymc_is.core.modes._known_mode import OnlyMode
 from pymc_is.latent._marginal import MarginalModel, structure_of
 from pymc_is.latent._nodes import Unsuitable, refusal
 from pymc_is.latent._structure import FEWEST_LATENT, FEWEST_RUGGED, LatentPlan

@@ -14,8 +14,8 @@ from pymc_is._compat._arviz import Result
 from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array
 from pymc_is.core.errors._averages import Weighted
-from pymc_is.core.methods._rejection import acceptance, reject
-from pymc_is.core.methods._rejection_bound import tightest
+from pymc_is.core.estimators._rejection import acceptance, reject
+from pymc_is.core.estimators._rejection_bound import tightest
 from pymc_is.core.mixtures._defensive import DefensiveMixture
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._remedy import restarts_on_mismatch
@@ -116,7 +116,7 @@ def sample_rejection(
         log_rate = acceptance(runs)
         rate, log_z = math.exp(log_rate.value), bound + log_rate.value
         if log_bound is None:
-            redone = f" It was raised, and the run redone, {raises} time(s)." * bool(raises)
+            redone = f" It was raised, and the run redone, {raises} time(s)." if raises else ""
             _log.info("Searched for a bound, and used log_bound=%.7g.%s", bound, redone)
         evidence = Evidence(
             "rejection",

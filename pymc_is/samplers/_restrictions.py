@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from pymc_is.core._events import EventKind
 from pymc_is.core._particles import Particles, draw_weighted
 from pymc_is.core._protocols import Array, Rng
-from pymc_is.core.methods._best_so_far import AutomaticRun
-from pymc_is.core.methods._strata import Stratum, fitted_in_turn, summed
+from pymc_is.core.auto._best_so_far import Candidate
+from pymc_is.core.auto._strata import Stratum, fitted_in_turn, summed
 from pymc_is.latent._draws import Completion
 from pymc_is.latent._nodes import listed
 from pymc_is.latent._structure import FEWEST_LATENT
@@ -77,17 +78,18 @@ def restricted(
     job: Job,
     restrictions: Sequence[Restriction],
     run: Run,
-    fit: Callable[[Job, float], tuple[Job, AutomaticRun]],
-) -> tuple[Job, AutomaticRun]:
+    fit: Callable[[Job, float], tuple[Job, Candidate]],
+) -> tuple[Job, Candidate]:
     """Return the sum of the fits, and its job. `fit` takes a job and the log of the sum so far."""
     models = [ReducedModel(job.compiled, each) for each in restrictions]
     completion = Restoration(job.compiled)
     if leaves := restrictions[0].leaves:
-        job.history.append(f"Left out {listed(leaves)}, on which no data depend, until the end.")
+        job.history.add(EventKind.LEAVES, names=listed(leaves))
 
     def fitted(reduced: ReducedModel, log_others: float) -> Stratum:
         label = reduced.restriction.label
-        job.history.extend([f"With {label}:"] if label else [])
+        if label:
+            job.history.add(EventKind.STRATUM, label=label)
         own, found = fit(replace(job, compiled=reduced), log_others)
         return Stratum(found, label, completion.added(reduced, own.marginal))
 

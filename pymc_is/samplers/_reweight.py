@@ -11,13 +11,14 @@ import xarray as xr
 
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result, to_groups
+from pymc_is.core._events import EventKind
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Proposal
 from pymc_is.core._thresholds import MAX_PARETO_K
+from pymc_is.core.auto._goal import Hints
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.core.methods._automatic import OnlyMode
-from pymc_is.core.methods._reweight import objection, one_step, tempering_start
+from pymc_is.core.estimators._reweight import objection, one_step, tempering_start
 from pymc_is.core.smc._runs import temper
 from pymc_is.core.weights._log_weights import effective_size
 from pymc_is.latent._marginal import MarginalModel
@@ -129,14 +130,12 @@ def reweight(
         prior = prior_proposal(job.compiled, run.rng())
         step = _try_one_step(job.compiled, run, prior, old, weighted, moved, threshold)
         if isinstance(step, str):
-            job.history.append(f"Tempered with moves. One step of weighting was set aside: {step}.")
+            job.history.add(EventKind.MOVED, reason=step)
             attempt = partial(_tempered, run, prior, weighted, moved, draws)
             job, found = marginalized(job, names, run, attempt)
             job = replace(job, doubts=job.doubts + inherited)
             return tempered_result(job, run, found, draws, "reweight")
-        job.history.append(
-            "Weighted the old particles in one step, which bridge sampling confirmed."
-        )
+        job.history.add(EventKind.REWEIGHTED)
         estimate, weighted = step
         return job.result(
             run,
@@ -205,14 +204,14 @@ def _tempered(
     moved: _OldParticles,
     draws: int,
     target: CompiledModel,
-    mode: OnlyMode | None,
+    hints: Hints,
 ) -> Attempt[TemperedChains]:
     points = moved.points
     if isinstance(target, MarginalModel):
         points, prior = points[:, target.is_global], prior_proposal(target, run.rng())
     start: Proposal
-    if mode:
-        start = proposal_on("adaptive", target, mode, run)
+    if hints.mode:
+        start = proposal_on("adaptive", target, hints.mode, run)
     else:
         log_weight = weighted.log_weight.ravel()
         start = tempering_start(target, prior, points, log_weight, moved.log_ratio, run)

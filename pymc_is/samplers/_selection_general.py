@@ -147,8 +147,8 @@ def _collapsed(
     # The quick way to the null model knows nothing of a prior's Potentials.
     switches = [] if request.prior_potentials else switches
     with start_run(random_seed=rng, **shared) as run:
-        work, job = request.workload(DEFAULT_DRAWS), replace(job, history=history)
-        return sample_collapsed(job, general.bernoullis(compiled), switches, work, run)
+        work = request.workload(DEFAULT_DRAWS)
+        return sample_collapsed(job, general.bernoullis(compiled), switches, work, run, history)
 
 
 def _tempered(

@@ -13,7 +13,7 @@ from pymc_is.core._protocols import Array, Proposal
 from pymc_is.core._thresholds import MAX_MISSED_MASS, MIN_MISSED_DRAWS, MIN_PARTICLES
 from pymc_is.core.errors._averages import Weighted, mean_weight
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.core.methods._missed_mass import mass_at_missed_modes
+from pymc_is.core.estimators._missed_mass import mass_at_missed_modes
 from pymc_is.core.mixtures._fit import Fitter, Sample
 from pymc_is.core.mixtures._noncentring import CENTRED
 from pymc_is.core.weights._log_weights import ZeroWeightsError
@@ -46,9 +46,14 @@ class CollapsedRun(NamedTuple):
 
 
 def sample_collapsed(
-    job: Job, indicators: Sequence[str], switches: Sequence[str], work: Workload, run: Run
+    job: Job,
+    indicators: Sequence[str],
+    switches: Sequence[str],
+    work: Workload,
+    run: Run,
+    history: list[str],
 ) -> CollapsedRun | None:
-    """Sample the `indicators` and the hyperparameters alone, or say in the history why not.
+    """Sample the `indicators` and the hyperparameters alone, or say in `history` why not.
 
     The null model has the `switches` at 0.
     """
@@ -59,24 +64,24 @@ def sample_collapsed(
         job.check_room(2 * run.chains * work.draws, "Use fewer draws, or var_names.", smooth.size)
         prior = prior_proposal(smooth, run.rng())
         nothing = np.zeros(smooth.size, bool), np.zeros(len(smooth.term_names), bool)
-        target, found = _walked(MarginalSubsets(smooth, *nothing), prior, work, run, job.history)
+        target, found = _walked(MarginalSubsets(smooth, *nothing), prior, work, run, history)
     except (Unsuitable, ZeroWeightsError) as reason:
-        job.history.append(
+        history.append(
             refusal(names, reason) if names else f"Nothing was integrated out: {reason}."
         )
         return None
     codes = [code for code in found.normalizer.codes if code in ("poor_overlap", "imprecise")]
-    if codes := codes or ["missed_mass"] * _misses_mass(
-        smooth, prior, target.own(found.points), found, run
-    ):
-        job.history.append(repeated(codes, "on the whole model"))
+    if not codes and _misses_mass(smooth, prior, target.own(found.points), found, run):
+        codes = ["missed_mass"]
+    if codes:
+        history.append(repeated(codes, "on the whole model"))
         return None
     keys = found.points[..., -1].ravel() if target.is_noisy else None
     points, log_weight = target.own(found.points), found.weighted.log_weight
     outcome = Attempt(found, smooth, points, log_weight, found.normalizer, keys=keys)
     is_sound = found.normalizer.reliable and not found.problems
     if is_sound and (finding := audited(job.compiled, target.marginal, outcome, run)):
-        job.history.append(f"{history_line(finding)} So the whole model was sampled.")
+        history.append(f"{history_line(finding)} So the whole model was sampled.")
         return None
     places = {each.name: each.slice for each in smooth.variables}
     unit = np.cumsum(smooth.discrete) - 1

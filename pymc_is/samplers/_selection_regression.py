@@ -99,7 +99,7 @@ def sample_regression(
             + 200
         ),
         f"Keeping {n:,} draws of {totals.columns:,} coefficients"
-        + f" and {totals.rows:,} log likelihoods" * log_likelihood,
+        + (f" and {totals.rows:,} log likelihoods" if log_likelihood else ""),
         "Use fewer draws.",
     )
     regression, outcome, log_null, history = search(selection, method, work, run)

@@ -11,23 +11,27 @@ import numpy as np
 from pymc_is._budget import Budget, BudgetExhausted, current_budget
 from pymc_is._checks import check_memory
 from pymc_is._compat._arviz import Result
+from pymc_is.core._events import EventKind
 from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array, Labels, Proposal
 from pymc_is.core._thresholds import MAX_EDGE_VARIANCE, MAX_INNER_VARIANCE
 from pymc_is.core.audit._audit import AuditPlan, audit
 from pymc_is.core.audit._subject import Answer
-from pymc_is.core.errors._codes import coded
-from pymc_is.core.methods._allocation import Noise
-from pymc_is.core.methods._best_so_far import AutomaticRun
-from pymc_is.core.methods._pseudo_marginal import AveragingStrategy, PseudoMarginalStrategy
-from pymc_is.core.methods._strata import Stratum, fitted_in_turn, summed, with_doubts
+from pymc_is.core.auto._allocation import Noise
+from pymc_is.core.auto._best_so_far import Candidate
+from pymc_is.core.auto._goal import Goal
+from pymc_is.core.auto._particle_control import ParticleControl
+from pymc_is.core.auto._solve import solve
+from pymc_is.core.auto._strata import Stratum, fitted_in_turn, summed, with_doubts
+from pymc_is.core.auto.routes._filter import AVERAGE, FILTER
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.weights._log_weights import ZeroWeightsError
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._reduced import ReducedModel, Restriction, pinned_values
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._dataset import check_saving
 from pymc_is.runtime._run import Run
-from pymc_is.samplers._audit import UNCHECKED, ModelUnderAudit, history_line
+from pymc_is.samplers._audit import UNCHECKED, ModelUnderAudit
 from pymc_is.samplers._automatic import automatic_result, prior_mass_and_rest
 from pymc_is.samplers._fits import as_attempt
 from pymc_is.samplers._job import Job, start_job
@@ -129,7 +133,7 @@ class _FilterFits:
     #: The variance of the log likelihood in each fit.
     variances: list[float] = field(default_factory=list)
 
-    def answer(self) -> AutomaticRun:
+    def answer(self) -> Candidate:
         priors, strata = self.job.compiled, pinned_values(self.job.compiled)
         if strata == [()]:
             return self._fit(priors, -math.inf).found
@@ -143,11 +147,11 @@ class _FilterFits:
 
     def _stratum(self, priors: ReducedModel, log_others: float) -> Stratum | None:
         label = priors.restriction.label
-        self.job.history.append(f"With {label}:")
+        self.job.history.add(EventKind.STRATUM, label=label)
         try:
             return self._fit(priors, log_others)._replace(label=label)
         except ZeroWeightsError:
-            self.job.history.append("No filter found the data possible.")
+            self.job.history.add(EventKind.IMPOSSIBLE)
             return None
 
     def _fit(self, priors: CompiledModel, log_others: float) -> Stratum:
@@ -156,14 +160,21 @@ class _FilterFits:
         with budget.within(math.inf, math.inf):  # without it there is no estimate
             prior = prior_proposal(priors, rng)
         is_known = isinstance(priors, ReducedModel) and priors.restriction.is_padded
-        kind = AveragingStrategy if is_known else PseudoMarginalStrategy
-        options = self.runner, self.draws, self.tolerance, self.job.history, target.fewest
-        strategy = kind(target, prior, *options, log_others=log_others)
+        route, history = AVERAGE if is_known else FILTER, self.job.history
+        goal = Goal(target, prior, self.draws, self.tolerance, log_others=log_others)
+        particles = ParticleControl(
+            target,
+            target.fewest,
+            route.evaluations(target),
+            self.tolerance,
+            self.runner.cores,
+            history,
+        )
         # Paths that the journal has dropped take as long again, and the noise may be due.
         may_drop = target.may_drop_paths(max(10 / self.tolerance**2, 4 * self.draws))
         with budget.within(budget.left, (0.5 if may_drop else 0.9) * budget.seconds_left):
-            found = strategy.run()
-        noise = strategy.noise_of(found)
+            found = solve(goal, self.runner, history, routes=[route], particles=particles)
+        noise = particles.noise_of(found)
         typical = noise.points if noise else found.reservoirs[0].ordered()[0].points[:16]
         ess = target.checked(target.restored(typical, np.zeros(len(typical)))[0], rng)
         if noise:
@@ -180,7 +191,7 @@ def _restored(target: FilterTarget, particles: Particles) -> Particles:
     return Particles(points, particles.log_start + change, log_target)
 
 
-def _audit(job: Job, target: FilterTarget, found: AutomaticRun, run: Run) -> tuple[str, ...]:
+def _audit(job: Job, target: FilterTarget, found: Candidate, run: Run) -> tuple[str, ...]:
     """Audit the answer by far larger filters, which stand in for the joint density."""
     run.progress.phase("auditing the answer")
     base = cast(FilterTarget, found.target).allocation.base
@@ -201,8 +212,8 @@ def _audit(job: Job, target: FilterTarget, found: AutomaticRun, run: Run) -> tup
         return (UNCHECKED,)
     if finding is None:
         return ()
-    job.history.append(history_line(finding))
-    return (coded(finding.code, f"{history_line(finding)} Raise `state_particles`."),)
+    event = job.history.add(EventKind.AUDIT, finding=finding.phrase)
+    return (Problem(finding.code, f"{event} Raise `state_particles`."),)
 
 
 def _extinction(target: FilterTarget, prior: Proposal, run: Run) -> ZeroWeightsError:
@@ -239,7 +250,7 @@ def _too_noisy(job: Job, target: FilterTarget, noise: Noise, ess: Sequence[float
     if len(ess):
         t = int(np.argmin(ess))
         text += f" The weights are most uneven at step {target.step_model._step_name(t)}."
-    return coded(
+    return Problem(
         "noisy_likelihood",
         f"The filter's likelihood is too noisy {where}, so the evidence may be too low: with "
         f"{particles:,} state particles {size}. {text}",

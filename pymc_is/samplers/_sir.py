@@ -11,7 +11,7 @@ from pymc_is._compat._arviz import Result
 from pymc_is.core._particles import Particles
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._streaming import WeightMoments
-from pymc_is.core.methods._sir import pool_chain
+from pymc_is.core.estimators._sir import pool_chain
 from pymc_is.core.weights._resampling import SCHEMES
 from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._resolve import resolve_proposal

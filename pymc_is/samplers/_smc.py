@@ -12,13 +12,14 @@ import numpy as np
 
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
+from pymc_is.core._events import EventKind
 from pymc_is.core._protocols import Chain, Proposal
+from pymc_is.core.auto._goal import Hints
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import with_problems
-from pymc_is.core.methods._automatic import OnlyMode
-from pymc_is.core.methods._missed_mass import missed_mass_problems
-from pymc_is.core.methods._support import reaching
-from pymc_is.core.smc._move_tuning import TemperingSettings
+from pymc_is.core.estimators._missed_mass import missed_mass_problems
+from pymc_is.core.mcmc._move_tuning import TemperingSettings
+from pymc_is.core.proposals._support import find_support
 from pymc_is.core.smc._runs import TemperedRun, is_light, pool_runs, temper
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._remedy import DensityMismatch, restarts_on_mismatch
@@ -136,19 +137,19 @@ def sample_smc(
     with start_run(chains, cores, random_seed, executor) as run:
         attempts = itertools.count()
 
-        def attempt(target: CompiledModel, mode: OnlyMode | None) -> Attempt[TemperedChains]:
+        def attempt(target: CompiledModel, hints: Hints) -> Attempt[TemperedChains]:
             advice = "Use sample, whose memory is bounded, or var_names."
             job.check_room(3 * run.chains * draws, advice, target.size)
             if proposal is None:
                 prior = prior_proposal(target, rng := run.rng())
-                start = reaching(target, prior, rng, run.cores)
+                start = find_support(target, prior, rng, run.cores)
             else:
-                start = proposal_on(proposal, target, mode, run)
+                start = proposal_on(proposal, target, hints.mode, run)
                 prior = prior_proposal(target, np.random.default_rng(0))
             kept = saved if saved is not None and saved.serves(next(attempts)) else None
             found = tempered(target, prior, start, kept)
             if found.problems and proposal is None:
-                job.history.append("Tempering from the prior missed a mode, so it was run again.")
+                job.history.add(EventKind.TEMPERED_AGAIN)
                 found = tempered(target, prior, adaptive_proposal(target, run), None)
             return found.on(target)
 

@@ -118,7 +118,7 @@ def add_term(name: str, regression: Regression, indicators: Any, dims: str | Non
     if None in shape:
         shape = tuple(evaluate([vector.shape])[0].tolist())
     if shape != wanted:
-        shown = ", ".join(map(repr, regression.optional[:8])) + ", ..." * (wanted[0] > 8)
+        shown = ", ".join(map(repr, regression.optional[:8])) + (", ..." if wanted[0] > 8 else "")
         raise ValueError(
             f"The indicators must have shape {wanted}, one for each predictor that is not always "
             f"in ({shown}), and they have shape {shape}."

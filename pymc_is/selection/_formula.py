@@ -125,7 +125,7 @@ def _inputs(factors: Factors, columns: Collection[str]) -> list[str]:
     ]
     known = set(columns)
     if unknown := [name for name in names if name not in known]:
-        shown = ", ".join(map(repr, list(columns)[:20])) + ", ..." * (len(columns) > 20)
+        shown = ", ".join(map(repr, list(columns)[:20])) + (", ..." if len(columns) > 20 else "")
         raise ValueError(
             f"The formula has {unknown[0]!r}, which is not a column of the data. They have: "
             f"{shown}. A name with spaces or signs goes in `backticks`."

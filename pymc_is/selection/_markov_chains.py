@@ -19,9 +19,9 @@ from pymc_is.core._protocols import Array, Chain, Runner
 from pymc_is.core._thresholds import DISAGREEMENT_LEVEL, DRIFT_Z, INCLUSION_DRIFT, SHORTFALL_Z
 from pymc_is.core.errors._autocorrelation import batch_means_time
 from pymc_is.core.errors._averages import Weighted
-from pymc_is.core.errors._codes import coded, codes_of
+from pymc_is.core.errors._codes import Problem, codes_of
 from pymc_is.core.errors._estimate import Estimate, warn, with_problems
-from pymc_is.core.methods._bridge import solve
+from pymc_is.core.estimators._bridge import solve
 from pymc_is.selection._moves import States, SubsetTarget, move_independently
 from pymc_is.selection._network import BayesianNetwork
 from pymc_is.selection._summaries import inclusion_problems, shares
@@ -279,7 +279,7 @@ def _drift_problems(leg: _Leg, blend: Array, weighted: Weighted) -> tuple[str, .
     if not (moved := drift > 2 * DRIFT_Z * change.se + INCLUSION_DRIFT).any():
         return ()
     return (
-        coded(
+        Problem(
             "not_stationary",
             f"An inclusion probability moved by {drift[moved].max():.2g} between the halves of the "
             "Markov chains, so they had not settled. Use more draws.",
@@ -300,7 +300,7 @@ def _bridged(leg: _Leg, found: Exploration) -> tuple[Estimate, Array]:
     gap = first.value - estimate.value
     if not found.are_rough and gap > SHORTFALL_Z * math.hypot(first.se, estimate.se) + 1e-4:
         problems.append(
-            coded(
+            Problem(
                 "missed_mass",
                 f"Tempering puts log Z {gap:.2g} higher than bridge sampling does, so the Markov "
                 "chains have lost part of the posterior. Use more draws.",

@@ -181,7 +181,7 @@ def _measurements(response: pd.DataFrame, is_default: bool) -> Array:
     try:
         y = np.array(numbers_of(column, "y"))
     except TypeError as error:
-        advice = " For two classes, use family='bernoulli'." * (column.nunique() == 2)
+        advice = " For two classes, use family='bernoulli'." if column.nunique() == 2 else ""
         raise TypeError(f"{error}{advice}") from None
     if is_default and np.array_equal(np.unique(y), [0, 1]):
         warn(

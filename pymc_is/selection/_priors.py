@@ -10,7 +10,12 @@ from scipy import special
 
 from pymc_is._checks import check_number
 from pymc_is.core._protocols import Array, Rng
-from pymc_is.selection.linear._problem import CELLS_PER_UNIT, MIN_RSS, HyperpriorOnG, Score
+from pymc_is.selection.linear._regression_problem import (
+    CELLS_PER_UNIT,
+    MIN_RSS,
+    HyperpriorOnG,
+    Score,
+)
 
 
 class Totals(NamedTuple):

@@ -10,7 +10,7 @@ from scipy import special
 from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MAX_INCLUSION_SE, SHORTFALL_Z
 from pymc_is.core.errors._averages import Weighted, weighted_mean
-from pymc_is.core.errors._codes import coded, codes_of
+from pymc_is.core.errors._codes import Problem, codes_of
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.weights._log_weights import normalize
 
@@ -109,7 +109,7 @@ def inclusion_problems(inclusion: Estimate) -> tuple[str, ...]:
     if (se := np.max(inclusion.se, initial=0)) <= MAX_INCLUSION_SE:
         return ()
     return (
-        coded(
+        Problem(
             "imprecise",
             f"An inclusion probability has a standard error of {se:.2g}: the particles are too "
             "few, or the chains settled on different subsets. Use more draws.",
@@ -160,7 +160,7 @@ def shortfall_problems(normalizer: Estimate, log_bound: float) -> tuple[str, ...
     if normalizer.value + max(SHORTFALL_Z * normalizer.se, rounding) >= log_bound:
         return ()
     return (
-        coded(
+        Problem(
             "missed_mass",
             f"The log normaliser is too low by at least {log_bound - normalizer.value:.3g}, as "
             "some subsets alone sum to more: the run found them late, or not at all. They may hold "

@@ -34,7 +34,7 @@ def _plain(text: str) -> str:
 
 def _shown(values: Iterable[str]) -> str:
     first = list(values)
-    return ", ".join(map(repr, first[:4])) + ", ..." * (len(first) > 4)
+    return ", ".join(map(repr, first[:4])) + (", ..." if len(first) > 4 else "")
 
 
 def disguise(levels: Collection[str]) -> str | None:

@@ -17,7 +17,7 @@ import numpy as np
 
 from pymc_is.compiler._threads import share
 from pymc_is.core._protocols import Array, Chain, Rng, Runner
-from pymc_is.core.methods._allocation import Allocation
+from pymc_is.core.auto._allocation import Allocation
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._reduced import ReducedModel
 from pymc_is.sequential._arrays import joined_paths

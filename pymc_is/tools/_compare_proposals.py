@@ -11,7 +11,7 @@ from pymc_is._checks import check_number
 from pymc_is._compat._arviz import Result
 from pymc_is._compat._state import silenced
 from pymc_is._progress import current_progress
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import Estimate, ReliabilityWarning, warn
 from pymc_is.core.weights._log_weights import ZeroWeightsError
 from pymc_is.results._constants import log_normalizer_ratio
@@ -129,7 +129,7 @@ def compare_proposals(
 
 def _estimate(idata: Result, what: Quantity | None, self_normalized: bool) -> Estimate:
     if not read_evidence(idata).normalized and (what is None or not self_normalized):
-        problem = coded(
+        problem = Problem(
             "unnormalized_proposal",
             "The proposal is not normalised, so it gives only self-normalised expectations.",
         )

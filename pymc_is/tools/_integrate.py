@@ -9,10 +9,10 @@ import numpy as np
 from pymc_is._checks import check_count
 from pymc_is.core._particles import batch_size
 from pymc_is.core._protocols import Array
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import Estimate, warn_unreliable, with_problems
 from pymc_is.core.errors._streaming import RunningMean, WeightMoments
-from pymc_is.core.methods._integration import integral_estimate, volume_estimate
+from pymc_is.core.estimators._integration import integral_estimate, volume_estimate
 from pymc_is.proposals._distribution import Distribution, as_distribution
 from pymc_is.runtime._run import RandomSeed, seed_sequence
 
@@ -91,7 +91,7 @@ def integrate(
         sizes.absorb(WeightMoments(log_size))
     estimate = integral_estimate(mean, sizes, lost)
     if box is not None and ((box[0] < source.support[0]) | (box[1] > source.support[1])).any():
-        problem = coded(
+        problem = Problem(
             "support",
             "The proposal's support does not cover all of bounds, so the integral leaves a region "
             "out. Use a proposal with a wider support.",

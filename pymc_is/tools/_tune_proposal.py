@@ -12,9 +12,14 @@ from pymc_is._checks import check_count, check_memory, check_number
 from pymc_is.core._protocols import Array, Proposal
 from pymc_is.core._thresholds import MIN_ESS
 from pymc_is.core.errors._averages import Weighted
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import warn_unreliable
-from pymc_is.core.methods._proposal_tuning import CommonSample, TermVariance, refine, starting_grid
+from pymc_is.core.proposals._proposal_tuning import (
+    CommonSample,
+    TermVariance,
+    refine,
+    starting_grid,
+)
 from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._fitted import adaptive_proposal
 from pymc_is.proposals._resolve import resolve_proposal
@@ -166,7 +171,7 @@ def _tuning(
     problems = []
     if best.goal.infinite:
         problems.append(
-            coded(
+            Problem(
                 "heavy_tail",
                 "No member of the family has a finite variance: each has too light a tail, or "
                 "misses part of the target. Widen the bounds, use a family with heavier tails, or "
@@ -175,7 +180,7 @@ def _tuning(
         )
     if reference.blank:
         problems.append(
-            coded(
+            Problem(
                 "few_terms",
                 "The quantity did not vary over the common sample, so there is no error to tune. "
                 "If it is a rare event, use bounds whose members reach it.",
@@ -183,7 +188,7 @@ def _tuning(
         )
     if (ess := reference.ess) < MIN_ESS:
         problems.append(
-            coded(
+            Problem(
                 "low_ess",
                 f"The common sample has an effective size of only {ess:.1f}, too small to judge "
                 "by. Use more draws, or pymc_is.sample() in place of importance sampling.",

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from pymc_is.core.auto._best_so_far import Standing, _is_better
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.core.methods._best_so_far import Standing, _is_better
 from pymc_is.core.mixtures._covariance import diagonal
 from pymc_is.core.mixtures._student_t import Component, StudentTMixture
 

@@ -10,7 +10,7 @@ from pymc_is.core.errors._averages import Weighted, mean_weight, pool_chains, we
 from pymc_is.core.errors._checks import chain_problems
 from pymc_is.core.errors._estimate import difference
 from pymc_is.core.errors._streaming import WeightMoments
-from pymc_is.core.smc._path import next_temperature
+from pymc_is.core.mcmc._path import next_temperature
 from pymc_is.core.weights._log_weights import effective_size
 from pymc_is.core.weights._pareto import pareto_k, smooth
 from pymc_is.core.weights._reservoir import Reservoir

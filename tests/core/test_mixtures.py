@@ -88,6 +88,4 @@ def test_noncentring_finds_the_funnel_and_leaves_a_normal_alone():
     )
     assert noncentring.log_scales.tolist() == [0]
     np.testing.assert_allclose(noncentring.slopes[0, 1:], 0.5, atol=4 / np.sqrt(60 * 500))
-    np.testing.assert_allclose(
-        noncentring.backward(noncentring.forward(points)), points, atol=1e-12
-    )
+    np.testing.assert_allclose(noncentring.inverse(noncentring.forward(points)), points, atol=1e-12)

@@ -5,12 +5,12 @@ import pymc as pm
 import pytest
 from scipy import stats
 
+from pymc_is.core.mcmc._moves import Walkers
+from pymc_is.core.mcmc._path import GeometricPath
 from pymc_is.core.mixtures._categorical import fit_categorical
 from pymc_is.core.mixtures._covariance import diagonal
 from pymc_is.core.mixtures._noncentring import Noncentring
 from pymc_is.core.mixtures._student_t import Component, StudentTMixture
-from pymc_is.core.smc._moves import Walkers
-from pymc_is.core.smc._path import GeometricPath
 from pymc_is.model._compiled import compile_model
 from pymc_is.proposals._prior import prior_proposal
 

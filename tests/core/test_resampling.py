@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 from pymc_is.core.errors._averages import Weighted, mean_weight, weighted_mean
-from pymc_is.core.methods._sir import resample_batches
+from pymc_is.core.estimators._sir import resample_batches
 from pymc_is.core.weights._resampling import SCHEMES, invert, resample, resample_rows
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)

@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 
 from pymc_is.core.errors._streaming import WeightMoments
-from pymc_is.core.mixtures._axis_tails import AxisTails
 from pymc_is.core.mixtures._covariance import shape_from_points
-from pymc_is.core.mixtures._gaussianization import _fitted_splines
 from pymc_is.core.mixtures._transport import CholeskyRow, Transported
+from pymc_is.core.proposals._axis_tails import AxisTails
+from pymc_is.core.proposals._gaussianization import _fitted_splines
 
 SKEWED = np.log(np.random.default_rng(0).gamma([1, 2, 9], size=(4000, 3))).cumsum(axis=1)
 WEIGHT = np.full(len(SKEWED), 1 / len(SKEWED))
@@ -18,10 +18,10 @@ SPLINES = _fitted_splines(SKEWED, WEIGHT)
 @pytest.mark.parametrize("bijection", [SPLINES, CholeskyRow(slice(0, 2), 2)])
 def test_inverse_and_jacobian(bijection):
     scores = 2.5 * np.random.default_rng(1).normal(size=(50, 3))
-    back, log_volume = bijection.forward(bijection.backward(scores))
+    back, log_volume = bijection.forward(bijection.inverse(scores))
     np.testing.assert_allclose(back, scores, atol=1e-9)
     steps = 1e-6 * np.eye(3)
-    slopes = [bijection.backward(scores + h) - bijection.backward(scores - h) for h in steps]
+    slopes = [bijection.inverse(scores + h) - bijection.inverse(scores - h) for h in steps]
     exact = np.linalg.slogdet(np.stack(slopes, axis=1) / 2e-6)[1]
     np.testing.assert_allclose(log_volume, exact, atol=1e-4)
 

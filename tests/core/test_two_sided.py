@@ -8,11 +8,11 @@ from scipy import stats
 from pymc_is.core._protocols import Draws, Proposal
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.errors._ratio import ratio_of_sides
-from pymc_is.core.methods._adaptive_proposal import Adapted
-from pymc_is.core.methods._two_sided import Design, two_sided
+from pymc_is.core.estimators._two_sided import Design, two_sided
+from pymc_is.core.mcmc._move_tuning import MoveTuning
 from pymc_is.core.mixtures._covariance import diagonal
 from pymc_is.core.mixtures._student_t import Component, StudentTMixture
-from pymc_is.core.smc._move_tuning import MoveTuning
+from pymc_is.core.proposals._adaptive_proposal import FittedProposal
 from pymc_is.model._compiled import compile_model
 from pymc_is.runtime._run import start_run
 from tests.exact import model_of
@@ -34,7 +34,7 @@ def runs(seeds, stages=0):
     mixture = StudentTMixture(
         (Component(np.zeros(3), diagonal(np.ones(3))),), np.ones(1), 6.0, target.discrete
     )
-    fit = Adapted(Narrow(), mixture, (), 0.0, None, 0.0)
+    fit = FittedProposal(Narrow(), mixture, (), 0.0, None, 0.0)
     design = Design(4096, 256, 16, np.log(10), MoveTuning(), stages)
     for seed in range(seeds):
         with start_run(4, 1, seed) as run:

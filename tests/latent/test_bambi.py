@@ -6,6 +6,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_is as pmis
+from pymc_is.core._events import EventKind
+from tests.events import events
 from tests.exact import QUIET, assert_close
 from tests.latent import families as f
 
@@ -25,7 +27,7 @@ def normal(sigma):
 def assert_exact(model, answer, phrase):
     fit = pmis.sample(1000, model=model, **QUIET)
     assert phrase in fit["evidence"].attrs["history"]
-    assert "not integrate" not in fit["evidence"].attrs["history"]
+    assert not events(fit, EventKind.NOT_INTEGRATED)
     assert_close(pmis.log_evidence(fit), answer.log_z, 0.02)
     assert_close(pmis.expectation(fit, "1|g_sigma"), answer.mean, 0.03 * answer.mean)
     assert_close(pmis.expectation(fit, lambda x: x["1|g_sigma"] < answer.quantile), 0.025, 0.005)

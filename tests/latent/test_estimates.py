@@ -55,7 +55,7 @@ def test_a_coarse_lattice():
 
 
 def test_remembered_draws_are_those_that_would_be_made_again(walk, monkeypatch):
-    monkeypatch.setattr(_marginal, "_DEAR_SECONDS", 0)
+    monkeypatch.setattr(_marginal, "_EXPENSIVE_SECONDS", 0)
     points, used = np.linspace(-1, 1, 20)[:, None], walk.using()
     used.terms(points[::2])
     assert len(used._drawn) == 10

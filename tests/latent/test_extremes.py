@@ -7,10 +7,12 @@ import pytest
 from scipy import special, stats
 
 import pymc_is as pmis
+from pymc_is.core._events import EventKind
 from pymc_is.latent import _efforts
 from pymc_is.latent._marginal import MarginalModel, structure_of
 from pymc_is.latent._plateaus import is_unresolved, within_resolution
 from pymc_is.model._compiled import compile_model
+from tests.events import events
 from tests.exact import QUIET, assert_close, model_of
 
 Y = np.random.default_rng(8).normal(size=20)
@@ -56,7 +58,7 @@ def under_a_vague_scale(shape):
 @pytest.mark.parametrize(("build", "shape"), [(vague_walk, STEPS), (vague_groups, np.eye(20))])
 def test_mass_at_scales_too_small_for_floating_point(build, shape):
     fit, (exact, share) = pmis.sample(model=model_of(build), **QUIET), under_a_vague_scale(shape)
-    assert "stored at a limit" in fit["evidence"].attrs["history"]
+    assert "'g'" in events(fit, EventKind.INTEGRATED)[-1].figures["limits"]
     assert_close(pmis.log_evidence(fit), exact, 0.005)
     assert_close(pmis.expectation(fit, lambda x: x["g"] < 1e-3), share, 0.02)
 

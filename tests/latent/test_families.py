@@ -8,6 +8,9 @@ import pytest
 from scipy import stats
 
 import pymc_is as pmis
+from pymc_is.core._events import EventKind
+from pymc_is.core.auto._policy import Policy
+from tests.events import events, integrals, routes
 from tests.exact import QUIET, assert_close
 from tests.latent.families import COUPLED, FAMILIES
 
@@ -20,9 +23,8 @@ def test_evidence_and_scale(name):
     build, exact, phrase = FAMILIES[name]
     model, answer = build(), exact()
     fit = pmis.sample(1000, model=model, **QUIET)
-    history = fit["evidence"].attrs["history"]
-    assert phrase in history
-    assert "not integrate" not in history
+    assert any(phrase in each.figures["how"] for each in events(fit, EventKind.INTEGRATED))
+    assert not events(fit, EventKind.NOT_INTEGRATED)
     assert_close(pmis.log_evidence(fit), answer.log_z, 0.02)
     assert_close(pmis.expectation(fit, "tau"), answer.mean, 0.03 * answer.mean)
     # The error of a small share depends on the share, so it is taken at the exact one.
@@ -34,25 +36,24 @@ def test_evidence_and_scale(name):
 
 
 @pytest.mark.parametrize("chains_settle", [True, False])
-def test_a_laborious_integral_only_starts_chains_on_the_whole_model(monkeypatch, chains_settle):
-    monkeypatch.setattr("pymc_is.latent._tuning._LABORIOUS", 0.0)
+def test_a_long_annealing_only_starts_chains_on_the_whole_model(monkeypatch, chains_settle):
+    monkeypatch.setattr("pymc_is.samplers._automatic.POLICY", Policy(max_annealing_variance=0))
     if not chains_settle:
-        monkeypatch.setattr("pymc_is.core.methods._automatic.warmed_up", lambda *_: None)
+        monkeypatch.setattr("pymc_is.core.auto.routes._hamiltonian.warmed_up", lambda *_: None)
     build, exact, _ = next(each for each in FAMILIES.values() if each[2] == COUPLED)
     fit = pmis.sample(1000, model=build(), **QUIET)
-    history = fit["evidence"].attrs["history"]
-    assert "gave a start for chains" in history
-    assert (COUPLED in history) != chains_settle
+    assert events(fit, EventKind.HANDED_OVER) and routes(fit)[0] == "given start"
+    assert ("annealing" in integrals(fit)) != chains_settle
     assert_close(pmis.log_evidence(fit), exact().log_z, 0.03)
 
 
 def test_labels_are_never_handed_over_to_gradient_chains(monkeypatch):
-    monkeypatch.setattr("pymc_is.latent._tuning._LABORIOUS", 0.0)
+    monkeypatch.setattr("pymc_is.samplers._automatic.POLICY", Policy(max_annealing_variance=0))
     build, exact, _ = FAMILIES["binomial_walk"]
     y = np.linspace(-1, 2, 10)
     with build() as model:
         pm.Normal("other", pm.Bernoulli("label", 0.3, shape=10), observed=y)
     labels = np.log(0.7 * stats.norm.pdf(y) + 0.3 * stats.norm.pdf(y, 1)).sum()
     fit = pmis.sample(1000, model=model, **QUIET)
-    assert "gave a start" not in fit["evidence"].attrs["history"]
+    assert not events(fit, EventKind.HANDED_OVER)
     assert_close(pmis.log_evidence(fit), exact().log_z + labels, 0.03)

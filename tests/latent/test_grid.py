@@ -14,14 +14,9 @@ from pymc_is.latent._forward import forward_backward
 from pymc_is.latent._marginal import MarginalModel, structure_of
 from pymc_is.latent._table import table_around
 from pymc_is.model._compiled import compile_model
+from tests.events import integrals
 from tests.exact import QUIET, assert_close, model_of
 from tests.latent import families as f
-
-ON_GRID = "on a grid over all the modes"
-
-
-def history(fit):
-    return fit["evidence"].attrs["history"]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -93,7 +88,7 @@ def rhythms(known_mean=False):
 def test_a_frequency_in_each_block(known_mean):
     model, exact = rhythms(known_mean)
     fit = pmis.sample(500, model=model, **QUIET)
-    assert ON_GRID in history(fit)
+    assert "grid" in integrals(fit)
     assert_close(pmis.log_evidence(fit), exact, 0.02)
 
 
@@ -113,7 +108,7 @@ def test_blocks_of_two_whose_signs_can_flip_together():
     prior = stats.norm.pdf(x[:, None], mu) * 0.02
     given = np.log((likelihood @ prior * prior).sum(axis=1)).sum(axis=0)
     fit = pmis.sample(500, model=model_of(build), **QUIET)
-    assert ON_GRID in history(fit)
+    assert "grid" in integrals(fit)
     exact = special.logsumexp(given, b=stats.norm.pdf(mu, 0.3, 0.2) * 0.04)
     assert_close(pmis.log_evidence(fit), exact, 0.02)
 
@@ -135,7 +130,7 @@ def bumped_walk():
 def test_a_chain_with_a_mode_for_each_reading_of_a_run():
     model, exact = bumped_walk()
     fit = pmis.sample(500, model=model, **QUIET)
-    assert ON_GRID in history(fit)
+    assert "grid" in integrals(fit)
     assert_close(pmis.log_evidence(fit), exact, 0.02)
 
 

@@ -7,7 +7,10 @@ import pytest
 from scipy import stats
 
 import pymc_is as pmis
+from pymc_is.core._events import EventKind
+from pymc_is.latent._guards import NOT_SPLIT
 from pymc_is.latent._marginal import MarginalModel
+from tests.events import events, integrals
 from tests.exact import QUIET, assert_close, model_of
 from tests.latent import families as f
 
@@ -99,7 +102,7 @@ def test_parts_that_do_not_add_up_are_caught(monkeypatch):
     monkeypatch.setattr(MarginalModel, "complete", wrong)
     build, exact, _ = f.FAMILIES["eight_means"]
     fit = pmis.sample(500, model=build(), **QUIET)
-    assert "do not add up" in fit["evidence"].attrs["history"]
+    assert events(fit, EventKind.NOT_INTEGRATED)[0].figures["reason"] == NOT_SPLIT
     assert_close(pmis.log_evidence(fit), exact().log_z, 0.02)
 
 
@@ -114,5 +117,5 @@ def test_modes_of_the_global_variables_are_all_counted():
         return likelihood + prior + f.log_normal(t, 0, 0.4)
 
     fit = pmis.sample(500, model=model_of(build), **QUIET)
-    assert f.NORMAL in fit["evidence"].attrs["history"]
+    assert "exact" in integrals(fit)
     assert_close(pmis.log_evidence(fit), f.on_grid(log_joint, (-3, 1), (1.9, 2.6)).log_z, 0.02)

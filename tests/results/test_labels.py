@@ -12,9 +12,11 @@ from scipy import stats
 import pymc_is as pmis
 from pymc_is._compat._arviz import USES_DATATREE, from_groups, to_groups
 from pymc_is._compat._labels import SAVES_OBJECTS
+from pymc_is.core._events import EventKind
 from pymc_is.core._protocols import Labels
 from pymc_is.results._dataset import dataset
 from pymc_is.runtime._run import Run
+from tests.events import events
 from tests.exact import QUIET, assert_close
 from tests.traces import bridge, edited, reloaded
 
@@ -181,7 +183,7 @@ def test_reordered_and_transposed_draws_give_the_same_answer(dims):
 @pytest.mark.parametrize("dim", ["g", "renamed"])
 def test_renamed_or_absent_labels_go_by_position(old, new, dim):
     moved = pmis.reweight(fitted(means(old)), model=means(new, dim), **QUIET)
-    assert "in one step" in moved.evidence.attrs["history"]
+    assert events(moved, EventKind.REWEIGHTED)
     assert_close(pmis.log_evidence(moved), EXACT)
     assert len(pmis.summary(moved)) == 3
 

@@ -14,12 +14,14 @@ import pymc_is as pmis
 from examples.benchmarks import classic_models
 from pymc_is import _budget
 from pymc_is.compiler._threads import share
+from pymc_is.core._events import EventKind
 from pymc_is.core.audit._audit import Finding
 from pymc_is.latent._marginal import MarginalModel
 from pymc_is.model._remedy import DensityMismatch, Remedy
 from pymc_is.runtime._run import start_run
 from pymc_is.samplers import _deadline
 from pymc_is.samplers._fits import Fits
+from tests.events import events
 from tests.exact import ONE_DATUM, QUIET, assert_close, model_of
 
 
@@ -133,7 +135,7 @@ def test_a_run_that_is_cut_short_has_no_error_bar_and_gives_advice_that_fits():
     with pytest.warns(pmis.ReliabilityWarning):
         fit = pmis.sample(model=classic_models.two_modes()[0], max_evaluations=3000, **QUIET)
     found = pmis.log_evidence(fit)
-    assert found.se == np.inf and np.isfinite(found.value) and "low_ess" in found.codes
+    assert found.se == np.inf and np.isfinite(found.value) and "budget" in found.codes
     assert "sample()" not in str(found) and "proposal" not in str(found)
     assert not pmis.compare({"a": fit, "b": fit})["reliable"].any()
 
@@ -171,7 +173,7 @@ def test_the_clock_binds_the_drawing_of_latent_values(monkeypatch):
     monkeypatch.setattr(_deadline, "_CAUTION", np.inf)
     model, exact = classic_models.eight_schools()
     fit = pmis.sample(model=model, max_seconds=100, **QUIET)
-    assert "left time to draw the latent values of only" in fit["evidence"].attrs["history"]
+    assert events(fit, EventKind.FEW_COMPLETED)
     assert 300 < sum(completed) <= 505 and fit["posterior"].sizes["draw"] == 2000
     assert_close(pmis.log_evidence(fit), exact, slack=0.001)
 

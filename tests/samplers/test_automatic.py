@@ -9,8 +9,10 @@ from scipy import stats
 
 import pymc_is as pmis
 from examples.benchmarks import applied_models, classic_models
-from pymc_is.core.methods import _automatic
+from pymc_is.core._events import EventKind
+from pymc_is.core.auto import _starts
 from pymc_is.samplers import _job
+from tests.events import events, routes
 from tests.exact import ONE_DATUM, QUIET, assert_close
 
 PROBLEMS = applied_models.MODELS | classic_models.REGULAR | classic_models.HARD
@@ -43,11 +45,11 @@ def test_a_tighter_tolerance_is_reached_in_bounded_memory():
     assert idata.posterior.sizes["draw"] == 300
     assert idata.particles.nbytes + idata.particle_stats.nbytes < 17e6
     assert idata.evidence["tolerance_met"]
-    assert "importance sampling" in idata.evidence.attrs["history"]
+    assert events(idata, EventKind.ESTIMATED)
 
 
 def test_a_fit_that_loses_a_mode_is_mended_by_the_chains(monkeypatch):
-    adapt = _automatic.adapt
+    adapt = _starts.adapt
 
     def forgetful(target, *args):
         fit = adapt(target, *args)
@@ -56,16 +58,16 @@ def test_a_fit_that_loses_a_mode_is_mended_by_the_chains(monkeypatch):
         monkeypatch.undo()
         return fit._replace(proposal=lone, mixture=lone)
 
-    monkeypatch.setattr(_automatic, "adapt", forgetful)
+    monkeypatch.setattr(_starts, "adapt", forgetful)
     model, truth = classic_models.two_modes()
     idata = pmis.sample(model=model, **QUIET)
-    assert "failed the check" in idata.evidence.attrs["history"]
+    assert events(idata, EventKind.FAILED)
     assert_close(pmis.log_evidence(idata), truth, largest_se=0.02)
 
 
 def test_a_concave_density_is_not_searched_and_costs_what_the_tolerance_needs(one_datum):
     loose, tight = (pmis.sample(tolerance=t, model=one_datum, **QUIET) for t in (0.5, 0.0002))
-    assert "concave" in loose.evidence.attrs["history"]
+    assert events(loose, EventKind.CONCAVE) and routes(loose) == ["Laplace"]
     assert loose.evidence["evaluations"] < 15_000 < tight.evidence["evaluations"]
     assert_close(pmis.log_evidence(tight), ONE_DATUM, largest_se=0.0002)
 

@@ -15,7 +15,7 @@ from examples.benchmarks import calibration_comparison as cases
 from examples.benchmarks.calibration_comparison import as_trace, markov_draws
 from pymc_is._compat._arviz import to_groups
 from pymc_is.core.errors._autocorrelation import mixing
-from pymc_is.core.methods._bridge import solve
+from pymc_is.core.estimators._bridge import solve
 from tests.exact import assert_close
 from tests.traces import bridge, edited, log_density, reloaded, trace_of
 

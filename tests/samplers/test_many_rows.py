@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import pymc_is as pmis
 from pymc_is.model._compiled import compile_model
+from tests.events import routes
 from tests.exact import QUIET, assert_close, model_of
 
 ROWS = 24_000
@@ -66,8 +67,7 @@ def by_quadrature(y, location, grid):
 def sampled(y, location):
     model = model_of(lambda: pm.Cauchy("y", location(pm.Normal("a")), 1, observed=y))
     idata = pmis.sample(model=model, **QUIET)
-    assert "subset of the rows found" in idata["evidence"].attrs["history"]
-    assert "tempering" not in idata["evidence"].attrs["history"]
+    assert routes(idata) == ["subset"]
     return pmis.log_evidence(idata)
 
 

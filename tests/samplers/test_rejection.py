@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_is as pmis
 from pymc_is.core._protocols import Chain
-from pymc_is.core.methods import _rejection, _rejection_bound
+from pymc_is.core.estimators import _rejection, _rejection_bound
 from pymc_is.model._compiled import compile_model
 from pymc_is.proposals._declared import declared_proposal
 from tests.exact import assert_close, model_of

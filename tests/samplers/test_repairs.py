@@ -7,17 +7,15 @@ import pytest
 from scipy import stats
 
 import pymc_is as pmis
-from pymc_is.core.methods import _automatic
+from pymc_is.core._events import EventKind
+from pymc_is.core.auto import _search
 from pymc_is.latent import _guards, _tuning
 from pymc_is.samplers import _attempts, _latent, _restrictions, _sequential_parameters
+from tests.events import events, integrals
 from tests.exact import QUIET, assert_close, model_of
 from tests.latent import test_extremes
 
 AUDIT = "The audit found"
-
-
-def history(fit):
-    return fit["evidence"].attrs["history"]
 
 
 @pytest.fixture
@@ -45,7 +43,7 @@ def far_component(far):
 def test_missed_modes_of_latent_values_lead_to_a_grid(blind_guards):
     model, exact = far_component(60.0)
     fit = pmis.sample(model=model, latent="u", **QUIET)
-    assert AUDIT in history(fit) and "on a grid" in history(fit)
+    assert events(fit, EventKind.AUDIT) and "grid" in integrals(fit)
     assert_close(pmis.log_evidence(fit), exact, 0.02)
 
 
@@ -59,20 +57,20 @@ def test_without_a_repair_the_answer_is_flagged(blind_guards, monkeypatch, sampl
 
 
 def test_a_missed_mode_of_the_whole_model_is_added(monkeypatch):
-    survey = _automatic.survey
+    survey = _search.survey
 
     def from_one_side(target, screened, rng, threads):
-        monkeypatch.setattr("pymc_is.core.methods._survey.is_only_peak", lambda *_, **__: True)
+        monkeypatch.setattr("pymc_is.core.modes._survey.is_only_peak", lambda *_, **__: True)
         return survey(target, screened, rng, threads)
 
-    monkeypatch.setattr(_automatic, "survey", from_one_side)
+    monkeypatch.setattr(_search, "survey", from_one_side)
     model = model_of(
         lambda: pm.Normal("y", pm.Normal("x", 0.1, 20, shape=4) ** 2, 0.5, observed=[400, 0, 0, 0])
     )
     fit = pmis.sample(model=model, **QUIET)
     x = np.arange(-21, 21, 0.001)
     each = stats.norm.pdf([[400], [0]], x**2, 0.5) @ stats.norm.pdf(x, 0.1, 20) * 0.001
-    assert AUDIT in history(fit)
+    assert events(fit, EventKind.AUDIT)
     assert_close(pmis.log_evidence(fit), np.log(each) @ [1, 3], 0.02)
 
 

@@ -11,17 +11,15 @@ import pytest
 from scipy import special, stats
 
 import pymc_is as pmis
+from pymc_is.core._events import EventKind
 from pymc_is.model._compiled import compile_model
 from pymc_is.model._reduced import ReducedModel, unobserved_leaves
+from tests.events import events
 from tests.exact import QUIET, assert_close, model_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:Data in y contains missing values")
 COUNTS = np.ma.masked_array([3, 0, 5, 2, 4, 1, 6, 2], [0, 1, 0, 0, 1, 0, 1, 0])
 Y = np.random.default_rng(6).normal(0.4, 1, 12)
-
-
-def history(fit):
-    return fit["evidence"].attrs["history"]
 
 
 def masked_counts():
@@ -33,7 +31,7 @@ def test_missing_counts_are_drawn_afterwards():
     model, seen = model_of(masked_counts), COUNTS.compressed()
     fit, shape, rate = pmis.sample(model=model, **QUIET), 2 + seen.sum(), 1 + len(seen)
     exact = special.gammaln(shape) - shape * np.log(rate) - special.gammaln(seen + 1).sum()
-    assert "Left out 'y_unobserved'" in history(fit)
+    assert events(fit, EventKind.LEAVES)[0].figures["names"] == "'y_unobserved'"
     assert_close(pmis.log_evidence(fit), exact, 0.002)
     assert_close(pmis.expectation(fit, "total"), seen.sum() + 3 * shape / rate, 0.1)
     variance = pmis.expectation(fit, lambda x: (x["y_unobserved"][..., 0] - shape / rate) ** 2)
@@ -92,7 +90,11 @@ def shifted():
 
 def test_the_fits_for_the_values_add_up(shifted):
     fit, (exact, shares) = shifted[1], shifts_exactly()
-    assert all(f"With k = {k}:" in history(fit) for k in range(3))
+    assert [x.figures["label"] for x in events(fit, EventKind.STRATUM)] == [
+        "k = 0",
+        "k = 1",
+        "k = 2",
+    ]
     assert_close(pmis.log_evidence(fit), exact, 0.002)
     assert_close(pmis.expectation(fit, "k"), shares @ np.arange(3), 0.03)
     weight = np.exp(fit["pool_stats"]["log_weight"].values.ravel() - exact)
@@ -133,7 +135,8 @@ def test_a_wrong_way_back_from_the_smaller_models_is_caught(monkeypatch):
     placed = ReducedModel.placed
     monkeypatch.setattr(ReducedModel, "placed", lambda self, points: 0.9 * placed(self, points))
     fit = pmis.sample(500, model=model_of(masked_counts), **QUIET)
-    assert "not the one that was stored" in history(fit) and "again, as a whole" in history(fit)
+    assert "not the one that was stored" in events(fit, EventKind.AUDIT)[0].figures["finding"]
+    assert events(fit, EventKind.SPLIT_AGAIN)[0].figures["how"] == "as a whole"
     assert pmis.log_evidence(fit).reliable
 
 

@@ -11,6 +11,8 @@ import pymc_is as pmis
 from examples.benchmarks import calibration_comparison as cases
 from examples.benchmarks.calibration_comparison import QUIET, normal_mean
 from pymc_is._compat._arviz import to_groups
+from pymc_is.core._events import EventKind
+from tests.events import events
 from tests.exact import assert_close
 from tests.traces import bridge, importance, reloaded, trace_of
 
@@ -22,7 +24,7 @@ def reweight(fit, model, **options):
 
 
 def tempered(result):
-    return result["evidence"].attrs["history"].startswith("Tempered")
+    return bool(events(result, EventKind.MOVED))
 
 
 @pytest.fixture(scope="module", params=["sample", "importance", "smc", "bridge"])

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_is as pmis
-from pymc_is.core.methods._walls import walled
+from pymc_is.core.auto._walls import walled
 from pymc_is.model._compiled import compile_model
 from pymc_is.proposals._prior import prior_proposal
 from tests.exact import QUIET, assert_close, model_of

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_is as pmis
-from pymc_is.core.methods import _sir as _pool
+from pymc_is.core.estimators import _sir as _pool
 from pymc_is.core.weights._resampling import SCHEMES
 from tests.exact import assert_close, model_of
 from tests.targets import (

@@ -15,8 +15,8 @@ import pymc_is as pmis
 from examples import epidemic
 from examples.benchmarks.calibration_filters import kalman, local_level, local_level_exact, series
 from pymc_is._budget import BudgetExhausted
-from pymc_is.core.methods import _pseudo_marginal
-from pymc_is.core.methods._allocation import Allocation, Noise
+from pymc_is.core.auto import _particle_control, _solve
+from pymc_is.core.auto._allocation import Allocation, Noise
 from pymc_is.core.smc._engine import Resampling
 from pymc_is.sequential import _filter_target
 from pymc_is.sequential._filters import FilterBatch, FilterSettings
@@ -312,21 +312,21 @@ def test_draws_that_end_where_the_particles_fall_back_are_not_trusted():
 
 
 def test_a_noisy_run_is_flagged_even_if_the_budget_ends_after_its_noise_was_mended(monkeypatch):
-    measure, measured = _pseudo_marginal.measure_noise, _pseudo_marginal.Strategy._measured
+    measure, measured = _particle_control.measure_noise, _solve._estimate
     runs = []
 
-    def run_once(self, target, *args):
+    def run_once(search, setup):
         if runs:
             raise BudgetExhausted("max_seconds")
-        runs.append(target)
-        return measured(self, target, *args)
+        runs.append(setup.target)
+        return measured(search, setup)
 
     def noisy_after_the_run(target, *args):
         noise = measure(target, *args)
         return noise._replace(bulk=3.0) if target in runs else noise._replace(bulk=0.6)
 
-    monkeypatch.setattr(_pseudo_marginal.Strategy, "_measured", run_once)
-    monkeypatch.setattr(_pseudo_marginal, "measure_noise", noisy_after_the_run)
+    monkeypatch.setattr(_solve, "_estimate", run_once)
+    monkeypatch.setattr(_particle_control, "measure_noise", noisy_after_the_run)
     assert "noisy_likelihood" in pmis.log_evidence(run_small(shifted_model(), **ROUGH)).codes
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.core.audit._subject import AuditedModel, AuditedVariable, Panel
 from pymc_is.core.mixtures._covariance import diagonal
-from pymc_is.core.mixtures._mode_search import ModeSearch
+from pymc_is.core.modes._mode_search import ModeSearch
 
 #: A variable with more coordinates than this is left to the scouts, element by element.
 _FEW = 8

@@ -21,7 +21,7 @@ from pymc_is.core.errors._checks import (
     precision_problems,
     weight_problems,
 )
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import Estimate, plain
 from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, normalize
 from pymc_is.core.weights._pareto import pareto_k, smooth
@@ -174,7 +174,7 @@ def weighted_mean(
     problems = []
     if heavy.any():
         problems.append(
-            coded(
+            Problem(
                 "heavy_tail",
                 f"The terms of this average are heavy-tailed (Pareto k = {k[heavy].max():.2f}, "
                 f"above {MAX_PARETO_K}), so its standard error is too low. Use a proposal with "
@@ -184,7 +184,7 @@ def weighted_mean(
         )
     elif value.size and carriers.max() < MIN_TERMS:
         problems.append(
-            coded(
+            Problem(
                 "few_terms",
                 f"Fewer than {MIN_TERMS} draws carry this average, so its standard error is not "
                 "known. Use more draws, or a proposal with more mass where the function matters.",

@@ -17,7 +17,7 @@ from pymc_is.core._thresholds import (
     MAX_PARETO_K,
     MIN_ESS,
 )
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem
 
 
 class Advice(NamedTuple):
@@ -49,7 +49,7 @@ def weight_problems(ess: float, k: float, heavy: bool, advice: Advice) -> tuple[
     problems = []
     if heavy:
         problems.append(
-            coded(
+            Problem(
                 "heavy_tail",
                 f"The weights are heavy-tailed (Pareto k = {k:.2f}, above {MAX_PARETO_K}), so the "
                 f"standard error is too low. {advice.heavy_tail}",
@@ -57,7 +57,7 @@ def weight_problems(ess: float, k: float, heavy: bool, advice: Advice) -> tuple[
         )
     if ess < MIN_ESS:
         problems.append(
-            coded(
+            Problem(
                 "low_ess",
                 f"The effective sample size is only {ess:.1f}, below {MIN_ESS}. {advice.low_ess}",
             )
@@ -70,7 +70,7 @@ def chain_problems(log_z: Array, se: Array) -> tuple[str, ...]:
     chains = len(log_z)
     if not np.isfinite(log_z).all():
         return (
-            coded(
+            Problem(
                 "chains_disagree",
                 "In some chains every weight is zero. Use more draws or a better proposal.",
             ),
@@ -84,7 +84,7 @@ def chain_problems(log_z: Array, se: Array) -> tuple[str, ...]:
     if special.chdtrc(chains - 1, statistic) > CHAIN_TEST_LEVEL:
         return ()
     return (
-        coded(
+        Problem(
             "chains_disagree",
             f"The chains disagree: their log normalisers have a spread of {math.sqrt(spread):.2g}, "
             f"where their standard errors allow {math.sqrt(variance):.2g}. Some may have missed "
@@ -98,7 +98,7 @@ def precision_problems(se: float) -> tuple[str, ...]:
     if se <= MAX_LOG_SE:
         return ()
     return (
-        coded(
+        Problem(
             "imprecise",
             f"The standard error of log Z is {se:.2g}, too large to be sure of. Use more draws.",
         ),

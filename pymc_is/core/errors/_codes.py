@@ -36,11 +36,34 @@ Code: TypeAlias = Literal[
 _ENDING = re.compile(r" \[([a-z_]+)\]$")
 
 
-def coded(code: Code, sentences: str) -> str:
-    """Return a problem."""
-    return f"{sentences} [{code}]"
+class Problem(str):
+    """What is wrong and what the user can do about it, as sentences that end in their `code`."""
+
+    code: Code
+
+    def __new__(cls, code: Code, sentences: str) -> "Problem":
+        problem = super().__new__(cls, f"{sentences} [{code}]")
+        problem.code = code
+        return problem
+
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        return str, (str(self),)  # so that what users store names no private class
+
+
+def prefixed(prefix: str, problem: str) -> str:
+    """Return the same problem with an opening that says where it arose."""
+    if not isinstance(problem, Problem):
+        return prefix + problem
+    return Problem(problem.code, prefix + _ENDING.sub("", problem))
 
 
 def codes_of(problems: Iterable[str]) -> tuple[str, ...]:
-    """Return the code of each problem, or ``"unknown"`` if it has none."""
-    return tuple(found[1] if (found := _ENDING.search(text)) else "unknown" for text in problems)
+    """Return the code of each problem. That of a stored one is read from its end."""
+    return tuple(
+        each.code if isinstance(each, Problem) else _stored_code(each) for each in problems
+    )
+
+
+def _stored_code(text: str) -> str:
+    ending = _ENDING.search(text)
+    return ending[1] if ending else "unknown"

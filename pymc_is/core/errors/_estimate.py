@@ -124,7 +124,7 @@ class Estimate:
             text = f"{value:{sign}{number}} ± {se:{number}}" if number else _with_se(value, se)
             return f"{text:{align or '>'}{width}}"
 
-        return self._text(cell) + " (unreliable)" * (not self.reliable)
+        return self._text(cell) + (" (unreliable)" if not self.reliable else "")
 
     def _repr_html_(self) -> str:
         """Show the estimate in a notebook."""

@@ -28,7 +28,7 @@ from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MAX_PARETO_K, MIN_ANCESTORS, MIN_CHAIN_ANCESTORS, MIN_ESS
 from pymc_is.core.errors._averages import Weighted, mean_weight, pool_chains
 from pymc_is.core.errors._checks import heavy_tailed
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._pareto import pareto_k
@@ -252,7 +252,7 @@ def _ancestor_problems(lineages: Sequence[Lineage]) -> tuple[str, ...]:
     if total >= max(MIN_ANCESTORS, MIN_CHAIN_ANCESTORS * len(lineages)):
         return ()
     return (
-        coded(
+        Problem(
             "few_ancestors",
             "Few ancestors survive: the particles of a chain descend from only "
             f"{total / len(lineages):.1f} of its first ones, in effect. The early steps are barely "
@@ -272,7 +272,7 @@ def _weight_verdict(chains: Sequence[_Extremes]) -> tuple[float, tuple[str, ...]
     k = pareto_k(tail, count)
     if heavy_tailed(k, tail.max(), dof, count):
         problems.append(
-            coded(
+            Problem(
                 "heavy_tail",
                 f"The weights between resamplings are heavy-tailed (Pareto k = {k:.2f}, above "
                 f"{MAX_PARETO_K}), so the standard error is too low. Use a wider proposal.",
@@ -281,7 +281,7 @@ def _weight_verdict(chains: Sequence[_Extremes]) -> tuple[float, tuple[str, ...]
     least = sum(chain.least_ess for chain in chains if chain.count)
     if least < MIN_ESS:
         problems.append(
-            coded(
+            Problem(
                 "low_ess",
                 f"The effective sample size fell to {least:.1f} over all chains, below {MIN_ESS}, "
                 "so the later particles have few ancestors. Use more draws, or a proposal closer "

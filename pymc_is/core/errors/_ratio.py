@@ -15,7 +15,7 @@ from pymc_is.core._thresholds import (
 )
 from pymc_is.core.errors._averages import standard_error
 from pymc_is.core.errors._checks import precision_problems
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.weights._log_weights import log_mean_exp, normalize
 
@@ -47,7 +47,7 @@ def ratio_of_sides(log_means: Array, drawn: Estimate, halves: Array, group: Arra
     overlap = len(halves) / np.square(relative.mean(axis=1)).mean()
     if drawn.ess < MIN_ESS or overlap < min(MIN_OVERLAP, len(halves) / 2):
         problems += (
-            coded(
+            Problem(
                 "poor_overlap",
                 f"The posterior and the proposal fitted to it overlap poorly: in effect only "
                 f"{min(drawn.ess, overlap):.0f} draws lie in both. Reparametrise the model.",
@@ -59,7 +59,7 @@ def ratio_of_sides(log_means: Array, drawn: Estimate, halves: Array, group: Arra
     is_stuck = lasting > max(MAX_STUCK_CORRELATION * math.sqrt(first * second), MAX_STUCK_MASS, se)
     if is_drifting or is_stuck:
         problems += (
-            coded(
+            Problem(
                 "poor_mixing",
                 f"Markov chains put {1 - retained:.1%} of the posterior beyond the proposal's "
                 "reach, but move there too slowly to measure it. Reparametrise the model.",

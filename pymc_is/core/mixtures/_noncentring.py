@@ -94,11 +94,11 @@ class Noncentring:
         moved += self._apex
         return moved
 
-    def backward(self, points: Array) -> Array:
+    def inverse(self, points: Array) -> Array:
         """Take non-centred points back."""
-        return self.backward_with_pull(points)[0]
+        return self.inverse_with_pull(points)[0]
 
-    def backward_with_pull(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
+    def inverse_with_pull(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
         """Do so, and also return what takes a gradient there to the non-centred side."""
         if not self:
             return points, lambda gradient: gradient

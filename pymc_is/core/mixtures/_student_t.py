@@ -201,9 +201,9 @@ class StudentTMixture(Proposal):
             if categorical is not None:
                 points[np.ix_(own, ~self.discrete)] = mean + shape.color(noise[own])
                 points[np.ix_(own, self.discrete)] = categorical.draw(rng, len(own))
-                points[own] = self.noncentring.backward(points[own])
+                points[own] = self.noncentring.inverse(points[own])
                 continue
             for piece in self._pieces(len(own)):
                 rows = piece if len(own) == len(noise) else own[piece]
-                points[rows] = self.noncentring.backward(shape.color(noise[rows]) + mean)
+                points[rows] = self.noncentring.inverse(shape.color(noise[rows]) + mean)
         return Draws(points)

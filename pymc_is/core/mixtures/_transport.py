@@ -10,30 +10,32 @@ from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Draws, Proposal, Rng
 
 
-class Bijection(Protocol):
+class Transport(Protocol):
     """A change of the coordinates of ``(n, size)`` points."""
 
     def forward(self, points: Array) -> tuple[Array, Array]:
-        """Return the new coordinates, and the log Jacobian of `backward` there."""
+        """Return the new coordinates, and the log Jacobian of `inverse` there."""
 
-    def backward(self, points: Array, /) -> Array:
+    def inverse(self, points: Array, /) -> Array:
         """Return the old coordinates."""
 
 
-def carried(maps: Sequence[Bijection], points: Array) -> tuple[Array, Array]:
-    """Do as `Bijection.forward`, through one map after another."""
-    total = np.zeros(len(points))
-    for each in maps:
-        points, log_volume = each.forward(points)
-        total += log_volume
-    return points, total
+class Composition(NamedTuple):
+    """The `Transport` that applies one of `maps` after another."""
 
+    maps: Sequence[Transport]
 
-def carried_back(maps: Sequence[Bijection], points: Array) -> Array:
-    """Undo `carried`."""
-    for each in reversed(maps):
-        points = each.backward(points)
-    return points
+    def forward(self, points: Array) -> tuple[Array, Array]:
+        total = np.zeros(len(points))
+        for each in self.maps:
+            points, log_volume = each.forward(points)
+            total += log_volume
+        return points, total
+
+    def inverse(self, points: Array) -> Array:
+        for each in reversed(self.maps):
+            points = each.inverse(points)
+        return points
 
 
 class CholeskyRow(NamedTuple):
@@ -53,7 +55,7 @@ class CholeskyRow(NamedTuple):
         new[:, self.diagonal] += np.log1p(np.square(ratio).sum(axis=1)) / 2
         return new, (np.log1p(np.square(ratio)) / 2 + log_diagonal[:, None]).sum(axis=1)
 
-    def backward(self, points: Array) -> Array:
+    def inverse(self, points: Array) -> Array:
         old, ratio = points.copy(), np.sinh(points[:, self.left])
         old[:, self.diagonal] -= np.log1p(np.square(ratio).sum(axis=1)) / 2
         old[:, self.left] = ratio * np.exp(old[:, self.diagonal])[:, None]
@@ -65,11 +67,11 @@ class Transported(Proposal):
     """A proposal in the coordinates that `maps` lead to. It may not depend on a target's terms."""
 
     inner: Proposal
-    maps: Sequence[Bijection]
+    maps: Sequence[Transport]
 
     def _back(self, draws: Draws) -> Draws:
         with np.errstate(all="ignore"):
-            return Draws(carried_back(self.maps, draws.points))
+            return Draws(Composition(self.maps).inverse(draws.points))
 
     def draw(self, rng: Rng, n: int) -> Draws:
         return self._back(self.inner.draw(rng, n))
@@ -79,5 +81,5 @@ class Transported(Proposal):
 
     def log_density(self, points: Array, terms: Array) -> Array:
         with np.errstate(all="ignore"):
-            points, log_volume = carried(self.maps, points)
+            points, log_volume = Composition(self.maps).forward(points)
             return finite_or_zero(self.inner.log_density(points, terms) - log_volume)

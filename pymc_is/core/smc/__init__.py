@@ -1,1 +1,1 @@
-"""The SMC engine, and tempering with its Markov moves."""
+"""The SMC engine, and tempering."""

@@ -7,8 +7,7 @@ import numpy as np
 
 from pymc_is.core._particles import NoIntegralError, Particles, batch_size, weighted_batches
 from pymc_is.core._protocols import Array, Chain, Proposal, Rng, Target
-from pymc_is.core.mixtures._fit import halves
-from pymc_is.core.smc._move_tuning import (
+from pymc_is.core.mcmc._move_tuning import (
     USELESS_FIT,
     MoveTuning,
     Span,
@@ -17,8 +16,9 @@ from pymc_is.core.smc._move_tuning import (
     fit_halves,
     span_of,
 )
-from pymc_is.core.smc._moves import Walkers
-from pymc_is.core.smc._path import GeometricPath
+from pymc_is.core.mcmc._moves import Walkers
+from pymc_is.core.mcmc._path import GeometricPath
+from pymc_is.core.mixtures._fit import halves
 from pymc_is.core.smc._tempering import Moved, Tempered
 from pymc_is.core.weights._log_weights import ZeroWeightsError
 from pymc_is.core.weights._resampling import resample

@@ -11,11 +11,11 @@ from pymc_is.core._protocols import Array, Chain, Proposal, Target
 from pymc_is.core._thresholds import MIN_PARTICLES, STUCK_CORRELATION, STUCK_STAGES
 from pymc_is.core.errors._autocorrelation import batch_means_time
 from pymc_is.core.errors._averages import pool_chains
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import Estimate, with_problems
+from pymc_is.core.mcmc._move_tuning import MoveTuning, TemperingSettings
 from pymc_is.core.smc._engine import Population, Resampling, run_smc
 from pymc_is.core.smc._kernel import AdaptiveKernel
-from pymc_is.core.smc._move_tuning import MoveTuning, TemperingSettings
 from pymc_is.core.smc._tempering import Tempered, Tempering
 
 
@@ -57,7 +57,7 @@ def is_light(target: Target, n_particles: int) -> bool:
 def pool_tempered(log_z: Array, se: Array, dof: float, n_particles: int, ess: float) -> Estimate:
     """Return log Z from that of each run, with any kernel. `dof` is that of all of `se`."""
     estimate = replace(pool_chains(log_z, se, dof), ess=ess, draws=n_particles * len(log_z))
-    too_few = coded(
+    too_few = Problem(
         "few_particles",
         f"A chain had only {n_particles} particles, too few to tune its moves or measure its "
         f"standard error. Use at least {MIN_PARTICLES} draws.",
@@ -72,7 +72,7 @@ def pool_runs(runs: Sequence[TemperedRun]) -> Estimate:
     ess = sum(each.size / max(float(batch_means_time(each)), 1.0) for each in chains)
     estimate = pool_tempered(log_z, se, sum(map(len, chains)), len(runs[0].cluster), ess)
     stuck = [sum(s.get("autocorrelation", 0) > STUCK_CORRELATION for s in r.stages) for r in runs]
-    problem = coded(
+    problem = Problem(
         "poor_mixing",
         "The moves hardly changed the particles in several stages, so part of the target may have "
         "been missed. Reparametrise the model (for example non-centred), or raise `max_sweeps` in "

@@ -15,8 +15,8 @@ import numpy as np
 from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.core.errors._genealogy import ChainGenealogy
+from pymc_is.core.mcmc._path import next_temperature
 from pymc_is.core.smc._engine import Population, Step
-from pymc_is.core.smc._path import next_temperature
 from pymc_is.core.weights._log_weights import normalize
 
 

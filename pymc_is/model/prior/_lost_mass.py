@@ -11,7 +11,7 @@ from pymc_is._compat._pymc import is_a
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MAX_LOST_SHARE
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._distributions import is_partly_observed, siblings
 from pymc_is.model._graph import FreeVariable
@@ -67,7 +67,7 @@ def lost_mass_problems(compiled: CompiledModel, points: Array) -> tuple[str, ...
     )
     points = points[np.isfinite(points).all(axis=1)]
     return tuple(
-        coded(
+        Problem(
             "float_range",
             f"Part of the target lies where {variable.name!r} is too near a bound, or too large, "
             "for floating point, and was left out. Give it a less vague prior, or model its "

@@ -29,7 +29,7 @@ from pymc_is.selection.generalized._newton import (
     square_of,
 )
 from pymc_is.selection.generalized._shape import fit_shape, log_shape_prior
-from pymc_is.selection.linear._problem import HyperpriorOnG, Problem
+from pymc_is.selection.linear._regression_problem import HyperpriorOnG, RegressionProblem
 from pymc_is.selection.linear._score import inlined, inner, kernel, log_hyperprior
 
 #: The cells in which log g is drawn: the lower end and the width.
@@ -169,7 +169,7 @@ def _estimate(
 
 @kernel
 def score_subsets(
-    problem: Problem,
+    problem: RegressionProblem,
     glm: Glm,
     work: Workspace,
     subsets: Array,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.core._protocols import Array
-from pymc_is.selection.linear._problem import MAX_VIF, HyperpriorOnG, Problem
+from pymc_is.selection.linear._regression_problem import MAX_VIF, HyperpriorOnG, RegressionProblem
 from pymc_is.selection.linear._score import inlined, inner
 
 #: The number of cells in which log g is drawn.
@@ -296,7 +296,9 @@ def shift(work: Workspace, k: int, old: float, g: float) -> float:
 
 
 @inlined
-def gather(problem: Problem, glm: Glm, work: Workspace, subset: Array) -> tuple[int, float]:
+def gather(
+    problem: RegressionProblem, glm: Glm, work: Workspace, subset: Array
+) -> tuple[int, float]:
     """List a subset's coordinates. Return their number, and the prior's log constant at g = 1."""
     columns, k = work.columns, 1 + len(problem.always)
     columns[0] = len(glm.design) - 1

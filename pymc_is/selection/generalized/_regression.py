@@ -32,7 +32,6 @@ from pymc_is.selection._priors import (
 from pymc_is.selection._summaries import distinct
 from pymc_is.selection.generalized._kernel import log_cells, score_subsets
 from pymc_is.selection.generalized._newton import MOST_LOG_ALPHA, Glm, Scoring, new_workspace
-from pymc_is.selection.linear._problem import HyperpriorOnG
 from pymc_is.selection.linear._regression import (
     Appraisal,
     Names,
@@ -40,6 +39,7 @@ from pymc_is.selection.linear._regression import (
     check_prior,
     make_regression,
 )
+from pymc_is.selection.linear._regression_problem import HyperpriorOnG
 
 #: The g, for each unit of information, at which a prior no longer moves a mode that exists.
 _FLAT = 1e10

@@ -10,9 +10,9 @@ from pymc_is.core._particles import Particles
 from pymc_is.core._protocols import Array, Chain, Rng
 from pymc_is.core._thresholds import MAX_SEPARATED_SHARE, MIN_PARTICLES
 from pymc_is.core.errors._averages import Weighted, mean_weight
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import Estimate, difference
-from pymc_is.core.methods._bridge import solve
+from pymc_is.core.estimators._bridge import solve
 from pymc_is.core.weights._log_weights import log_mean_exp, normalize
 from pymc_is.core.weights._resampling import resample
 from pymc_is.runtime._run import Run
@@ -29,7 +29,7 @@ from pymc_is.selection._summaries import (
 from pymc_is.selection.generalized._newton import Scoring
 from pymc_is.selection.generalized._regression import GeneralizedRegression
 from pymc_is.selection.generalized._surrogate import GeneralizedSubsets, centred
-from pymc_is.selection.linear._problem import Problem
+from pymc_is.selection.linear._regression_problem import RegressionProblem
 from pymc_is.selection.linear._runs import Explorer
 from pymc_is.selection.linear._subset_prior import SubsetPrior
 from pymc_is.selection.linear._tempering import choose_start
@@ -147,7 +147,7 @@ def _weighted(
 
 def _sampled(
     regression: GeneralizedRegression,
-    surrogate: Problem,
+    surrogate: RegressionProblem,
     prior: SubsetPrior,
     work: Workload,
     run: Run,
@@ -260,4 +260,4 @@ def _separation_problems(
     if regression.glm.scoring == Scoring.FIXED:
         return ()
     advice = "Use GPrior or ConjugatePrior, which keep the coefficients finite."
-    return (coded("separation", f"{history[-1]} {advice}"),)
+    return (Problem("separation", f"{history[-1]} {advice}"),)

@@ -17,7 +17,7 @@ from pymc_is.selection._network import BayesianNetwork
 from pymc_is.selection.generalized._newton import Scoring
 from pymc_is.selection.generalized._regression import GeneralizedRegression
 from pymc_is.selection.linear._moves import LONGEST_JUMP
-from pymc_is.selection.linear._problem import Problem, Score
+from pymc_is.selection.linear._regression_problem import RegressionProblem, Score
 from pymc_is.selection.linear._subset_prior import SubsetPrior
 from pymc_is.selection.linear._target import LinearSubsets
 
@@ -27,7 +27,7 @@ _ROUNDS, _CAUTIOUS_ROUNDS, _CHAINS = 5, 2, 16
 
 def centred(
     rng: Rng, regression: GeneralizedRegression, prior: SubsetPrior
-) -> tuple[GeneralizedRegression, Problem]:
+) -> tuple[GeneralizedRegression, RegressionProblem]:
     """Return the regression with a start for Newton's method, and its surrogate.
 
     Each round moves a few chains on the surrogate, and centres the next on their mean true fit.
@@ -52,7 +52,7 @@ def centred(
 
 def _expanded(
     regression: GeneralizedRegression, modes: Array, size: float
-) -> tuple[GeneralizedRegression, Problem, float]:
+) -> tuple[GeneralizedRegression, RegressionProblem, float]:
     """Expand about the mean of some fits. Also return Pearson's dispersion there, at least 1."""
     glm, rows = regression.glm, regression.totals.rows
     eta = modes.mean(axis=0) @ glm.design

@@ -11,7 +11,7 @@ from scipy import linalg
 from pymc_is.core._protocols import Array
 from pymc_is.core.errors._estimate import warn
 from pymc_is.selection._design_matrix import Encoding
-from pymc_is.selection.linear._problem import MAX_VIF, Problem
+from pymc_is.selection.linear._regression_problem import MAX_VIF, RegressionProblem
 
 _MOST_COMPARED = 300  # the columns among which predictors that overlap are sought
 
@@ -40,8 +40,10 @@ def _independent(gram: Array, base: list[int], columns: Iterable[int]) -> list[i
 
 
 def with_units(
-    problem: Problem, forced: Sequence[list[int]], optional: Sequence[tuple[list[int], list[int]]]
-) -> Problem:
+    problem: RegressionProblem,
+    forced: Sequence[list[int]],
+    optional: Sequence[tuple[list[int], list[int]]],
+) -> RegressionProblem:
     """Set the columns of each predictor, less those that add nothing to the ones before them.
 
     An `optional` predictor comes with its parents' columns, and those count as before it.
@@ -73,7 +75,9 @@ def largest_vif(gram: Array, columns: Sequence[int]) -> float:
     return float(np.square(linalg.lapack.dtrtri(root)[0]).sum(axis=1).max())
 
 
-def report_dependence(problem: Problem, names: Sequence[str], optional: Sequence[str]) -> None:
+def report_dependence(
+    problem: RegressionProblem, names: Sequence[str], optional: Sequence[str]
+) -> None:
     """Refuse or warn of dependence, given the `names` of the columns and the predictors."""
     _report_overlap(problem, optional)
     if len(problem.log_scale):
@@ -92,7 +96,7 @@ def report_dependence(problem: Problem, names: Sequence[str], optional: Sequence
         )
 
 
-def _report_overlap(problem: Problem, optional: Sequence[str]) -> None:
+def _report_overlap(problem: RegressionProblem, optional: Sequence[str]) -> None:
     """Warn of a predictor that repeats others in part, since no subset can then have their span."""
     columns = np.append(problem.always, problem.members).tolist()
     most = min(_MOST_COMPARED, len(problem.score.by_size) - 1)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.core._protocols import Array
-from pymc_is.selection.linear._problem import LANES, MAX_VIF, Problem, padded
+from pymc_is.selection.linear._regression_problem import LANES, MAX_VIF, RegressionProblem, padded
 from pymc_is.selection.linear._score import inlined, inner, kernel, log_score, whole
 from pymc_is.selection.linear._simd import gather_rows, gather_squares, spread_rows
 
@@ -39,7 +39,7 @@ class Factor(NamedTuple):
     size_before: Array
 
 
-def new_factor(problem: Problem) -> Factor:
+def new_factor(problem: RegressionProblem) -> Factor:
     """Return the fit of no columns. Memory is only touched as the subset grows."""
     rows, width = len(problem.score.by_size), problem.gram.shape[1]
     slots = padded(rows)
@@ -160,7 +160,7 @@ def truncate(fit: Factor, k: int, before: int, y: int) -> None:
 
 
 @kernel
-def walk(problem: Problem, fit: Factor, subsets: Array, out: Array, draws: Array) -> None:
+def walk(problem: RegressionProblem, fit: Factor, subsets: Array, out: Array, draws: Array) -> None:
     """Fit each subset, keeping what it shares at its start with the one before.
 
     `out` is ``(n, 3)``, and gets the log score, the size and the relative residual sum of squares.
@@ -209,7 +209,7 @@ def walk(problem: Problem, fit: Factor, subsets: Array, out: Array, draws: Array
                 draws[n, 0, fit.column[i]], draws[n, 1, fit.column[i]] = fit.beta[i], fit.work[i]
 
 
-def fit_subsets(problem: Problem, subsets: Array, draws: Array | None = None) -> Array:
+def fit_subsets(problem: RegressionProblem, subsets: Array, draws: Array | None = None) -> Array:
     """Return what `walk` finds, as ``(3, n)``. Subsets in lexical order are fitted fastest."""
     out = np.zeros((len(subsets), 3))
     subsets = np.require(subsets, np.uint8, ["C", "W"])

@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_is.core._protocols import Array
 from pymc_is.selection.linear._factor import Factor, add, drop
-from pymc_is.selection.linear._problem import MAX_VIF, Problem
+from pymc_is.selection.linear._regression_problem import MAX_VIF, RegressionProblem
 from pymc_is.selection.linear._score import inlined, inner, kernel, log_score, whole
 
 #: The most indicators in one jump.
@@ -56,7 +56,7 @@ class Scratch(NamedTuple):
     first_edge: Array
 
 
-def new_scratch(problem: Problem) -> Scratch:
+def new_scratch(problem: RegressionProblem) -> Scratch:
     """Return room for one chain at a time."""
     width = problem.gram.shape[1]
     most = int(np.sort(np.diff(problem.starts))[-LONGEST_JUMP:].sum()) + 1
@@ -95,7 +95,7 @@ def _toggle(gram: Array, log_scale: Array, fit: Factor, scratch: Scratch, k: int
 
 
 @inner
-def _refit(problem: Problem, fit: Factor, scratch: Scratch, subset: Array) -> int:
+def _refit(problem: RegressionProblem, fit: Factor, scratch: Scratch, subset: Array) -> int:
     """Fit `subset` afresh, which clears rounding errors. Return its size, or -1."""
     gram, k = problem.gram, whole(0)
     for j in range(len(scratch.slot)):
@@ -162,7 +162,7 @@ def _foresee(
 
 @inlined
 def _proposed_score(
-    problem: Problem, fit: Factor, scratch: Scratch, k: int, m: int, size: int
+    problem: RegressionProblem, fit: Factor, scratch: Scratch, k: int, m: int, size: int
 ) -> float:
     """Return the log score after toggling m columns, which leaves `size` of them in."""
     if k < 0 or size >= len(problem.score.by_size):
@@ -176,7 +176,7 @@ def _proposed_score(
 
 @inlined
 def _list_columns(
-    problem: Problem, log_odds: Array, scratch: Scratch, n: int
+    problem: RegressionProblem, log_odds: Array, scratch: Scratch, n: int
 ) -> tuple[int, int, int, float]:
     """List the columns of n flips, drops first.
 
@@ -235,7 +235,7 @@ def _pick(rng: np.random.Generator, subset: Array, value: bool) -> int:
 @kernel
 def run_chains(
     rng: np.random.Generator,
-    problem: Problem,
+    problem: RegressionProblem,
     plan: SweepSettings,
     fit: Factor,
     scratch: Scratch,

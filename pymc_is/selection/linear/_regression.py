@@ -13,7 +13,7 @@ from pymc_is.selection._observations import Observations
 from pymc_is.selection._priors import CoefficientPrior, Totals
 from pymc_is.selection.linear._dependence import parent_columns, report_dependence, with_units
 from pymc_is.selection.linear._factor import fit_subsets
-from pymc_is.selection.linear._problem import Problem, padded
+from pymc_is.selection.linear._regression_problem import RegressionProblem, padded
 
 Names = str | int | Iterable[str | int]
 
@@ -40,7 +40,7 @@ class Regression:
     have an indicator, in order. The others are `always` in, or else never.
     """
 
-    problem: Problem
+    problem: RegressionProblem
     prior: CoefficientPrior
     totals: Totals
     encoding: Encoding
@@ -163,7 +163,7 @@ def make_regression(
     none, score = np.empty(0, np.int64), prior._score(totals)
     if not score.slope:  # the weights divide the variance, which is part of the density
         score = score._replace(by_size=score.by_size + np.log(data.weights).sum() / 2)
-    problem = Problem(gram, log_scale, none, none, np.zeros(1, np.int64), score)
+    problem = RegressionProblem(gram, log_scale, none, none, np.zeros(1, np.int64), score)
     optional = [name for name in members if name not in forced]
     parents = parent_columns(encoding, members)
     units = [(members[name], parents[name]) for name in optional]

@@ -26,7 +26,7 @@ from pymc_is.selection._summaries import (
     shortfall_problems,
 )
 from pymc_is.selection.linear._factor import fit_subsets
-from pymc_is.selection.linear._problem import Problem
+from pymc_is.selection.linear._regression_problem import RegressionProblem
 from pymc_is.selection.linear._stationarity import drift_problems
 from pymc_is.selection.linear._stepwise import FlattenedResampling, Stepwise
 from pymc_is.selection.linear._subset_prior import SubsetPrior
@@ -53,7 +53,7 @@ class _StepwiseRun(NamedTuple):
 
 
 def _grow(
-    problem: Problem, prior: SubsetPrior, draws: int, resample: bool, chain: Chain
+    problem: RegressionProblem, prior: SubsetPrior, draws: int, resample: bool, chain: Chain
 ) -> _StepwiseRun:
     genealogy = Genealogy(draws)
     always = tracked(Resampling("always"), genealogy)
@@ -65,7 +65,7 @@ def _grow(
 
 
 def run_stepwise(
-    problem: Problem, prior: SubsetPrior, draws: int, resample: bool, runner: Runner
+    problem: RegressionProblem, prior: SubsetPrior, draws: int, resample: bool, runner: Runner
 ) -> SelectionRun:
     """Decide one predictor a step, with resampling or without."""
     rng = runner.rng()
@@ -96,7 +96,7 @@ def _temper(kernel: SubsetKernel, ess_fraction: float, chain: Chain) -> Populati
 class Explorer:
     """Tempers a linear problem from its prior, and remembers the best subset that is known."""
 
-    def __init__(self, problem: Problem, prior: SubsetPrior, runner: Runner) -> None:
+    def __init__(self, problem: RegressionProblem, prior: SubsetPrior, runner: Runner) -> None:
         self._problem, self._prior, self._runner = problem, prior, runner
         self._pairs, self._chance = similar_pairs(problem), 0.5
         self._best, self.log_best = _backward_elimination(problem, prior)
@@ -123,7 +123,11 @@ class Explorer:
 
 
 def run_tempered(
-    problem: Problem, prior: SubsetPrior, effort: Workload, runner: Runner, history: list[str]
+    problem: RegressionProblem,
+    prior: SubsetPrior,
+    effort: Workload,
+    runner: Runner,
+    history: list[str],
 ) -> SelectionRun:
     """Explore by tempering, and go on by Markov chains.
 
@@ -173,7 +177,7 @@ def _judged(
     )
 
 
-def _backward_elimination(problem: Problem, prior: SubsetPrior) -> tuple[Array, float]:
+def _backward_elimination(problem: RegressionProblem, prior: SubsetPrior) -> tuple[Array, float]:
     """Return the best subset, and its log density, that backward elimination finds if it has room.
 
     It sees predictors that only matter together, which a search among small subsets can miss.

@@ -13,7 +13,12 @@ from numba import njit
 
 from pymc_is._compat._numba import WITHOUT_REFERENCE_COUNTS, WITHOUT_WRAPPERS, cached_njit
 from pymc_is.core._protocols import Array
-from pymc_is.selection.linear._problem import CELLS_PER_UNIT, MIN_RSS, HyperpriorOnG, Score
+from pymc_is.selection.linear._regression_problem import (
+    CELLS_PER_UNIT,
+    MIN_RSS,
+    HyperpriorOnG,
+    Score,
+)
 
 # Kernels allocate nothing. They may reorder sums, and must still respect infinities and NaN.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, **WITHOUT_REFERENCE_COUNTS}

@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from pymc_is._compat._numba import cgutils
-from pymc_is.selection.linear._problem import LANES
+from pymc_is.selection.linear._regression_problem import LANES
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _FLAGS = ["contract"]

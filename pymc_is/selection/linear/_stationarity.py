@@ -8,13 +8,13 @@ import numpy as np
 
 from pymc_is.core._protocols import Rng
 from pymc_is.core._thresholds import DRIFT_Z, INCLUSION_DRIFT
-from pymc_is.core.errors._codes import coded
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.core.weights._resampling import resample
 from pymc_is.selection._summaries import SelectionRun
 from pymc_is.selection.linear._factor import fit_subsets, new_factor
 from pymc_is.selection.linear._moves import SweepSettings, new_scratch, run_chains
-from pymc_is.selection.linear._problem import Problem
+from pymc_is.selection.linear._regression_problem import RegressionProblem
 from pymc_is.selection.linear._subset_prior import SubsetPrior
 from pymc_is.selection.linear._tempering import similar_pairs
 
@@ -22,7 +22,7 @@ _CHAINS, _SWEEPS = 300, 10
 
 
 def drift_problems(
-    rng: Rng, problem: Problem, prior: SubsetPrior, outcome: SelectionRun
+    rng: Rng, problem: RegressionProblem, prior: SubsetPrior, outcome: SelectionRun
 ) -> tuple[str, ...]:
     """Describe inclusion probabilities that Markov chains move away from."""
     pairs, chance = similar_pairs(problem)
@@ -44,7 +44,7 @@ def drift_problems(
     if not (moved := drift > DRIFT_Z * se + INCLUSION_DRIFT).any():
         return ()
     return (
-        coded(
+        Problem(
             "not_stationary",
             f"Markov chains started from the particles move an inclusion probability by "
             f"{drift[moved].max():.2g}, far beyond its standard error: the steps lost part of the "

@@ -16,7 +16,7 @@ from pymc_is.core.smc._engine import Parents, Population, Select, Step
 from pymc_is.core.weights._log_weights import normalize
 from pymc_is.selection._summaries import distinct
 from pymc_is.selection.linear._factor import fit_subsets
-from pymc_is.selection.linear._problem import Problem
+from pymc_is.selection.linear._regression_problem import RegressionProblem
 from pymc_is.selection.linear._subset_prior import SubsetPrior
 
 _THRESHOLD = 0.25  # the share of the draws below which the ESS calls for resampling
@@ -58,7 +58,7 @@ class PartialSubsets(NamedTuple):
 class Stepwise:
     """The variant. It needs at least one unit."""
 
-    problem: Problem
+    problem: RegressionProblem
     prior: SubsetPrior
     draws: int
     chain: Chain

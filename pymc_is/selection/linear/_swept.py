@@ -13,7 +13,7 @@ from scipy import linalg
 from pymc_is.core._protocols import Array
 from pymc_is.selection.linear._dependence import largest_vif
 from pymc_is.selection.linear._factor import aligned, slots_for
-from pymc_is.selection.linear._problem import Problem, padded
+from pymc_is.selection.linear._regression_problem import RegressionProblem, padded
 from pymc_is.selection.linear._score import kernel, log_score
 from pymc_is.selection.linear._simd import gather_rows
 
@@ -34,7 +34,7 @@ class Swept(NamedTuple):
     log_det: float
 
     @classmethod
-    def on(cls, problem: Problem, subset: Array) -> "Swept":
+    def on(cls, problem: RegressionProblem, subset: Array) -> "Swept":
         """Sweep on `subset`, or on the empty one if that is too collinear."""
         chosen = problem.members[np.repeat(subset > 0, np.diff(problem.starts))]
         columns, gram = np.append(problem.always, chosen), problem.gram[:, : len(problem.gram)]
@@ -53,7 +53,7 @@ class Swept(NamedTuple):
             log_det = float(2 * np.log(root.diagonal()).sum() + problem.log_scale[columns].sum())
         return cls(matrix, subset.astype(np.uint8), len(columns), log_det)
 
-    def log_scores(self, problem: Problem, subsets: Array) -> Array:
+    def log_scores(self, problem: RegressionProblem, subsets: Array) -> Array:
         """Return the ``(n,)`` log scores of contiguous subsets."""
         most = min(len(problem.members), self.size + len(problem.score.by_size)) + 1
         work = aligned(most + 1, padded(most)), np.empty(most), np.empty(most)
@@ -64,7 +64,12 @@ class Swept(NamedTuple):
 
 @kernel
 def _score(
-    problem: Problem, swept: Swept, subsets: Array, columns: Array, work: tuple, scores: Array
+    problem: RegressionProblem,
+    swept: Swept,
+    subsets: Array,
+    columns: Array,
+    work: tuple,
+    scores: Array,
 ) -> None:
     (rows, inverse, along), matrix, starts = work, swept.matrix, problem.starts
     y, row = len(matrix) - 1, rows[len(rows) - 1]

@@ -8,7 +8,7 @@ from pymc_is.selection._network import BayesianNetwork
 from pymc_is.selection.linear._dependence import largest_vif
 from pymc_is.selection.linear._factor import fit_subsets, new_factor
 from pymc_is.selection.linear._moves import SweepSettings, new_scratch, run_chains
-from pymc_is.selection.linear._problem import MAX_VIF, Problem
+from pymc_is.selection.linear._regression_problem import MAX_VIF, RegressionProblem
 from pymc_is.selection.linear._subset_prior import SubsetPrior
 from pymc_is.selection.linear._swept import Swept
 from pymc_is.selection.linear._tempering import jumps_per_sweep
@@ -17,7 +17,9 @@ from pymc_is.selection.linear._tempering import jumps_per_sweep
 class LinearSubsets(SubsetTarget):
     """It moves by sweeps with these `jumps`. `mean` is about that of the indicators."""
 
-    def __init__(self, problem: Problem, prior: SubsetPrior, jumps: Array, mean: Array) -> None:
+    def __init__(
+        self, problem: RegressionProblem, prior: SubsetPrior, jumps: Array, mean: Array
+    ) -> None:
         self.problem, self.prior, self.units = problem, prior, problem.units
         tried = jumps_per_sweep(jumps, self.units)
         self._plan = SweepSettings(1.0, prior.log_odds, prior.by_count, jumps, tried, 1)

@@ -24,7 +24,7 @@ from pymc_is.selection.linear._moves import (
     new_scratch,
     run_chains,
 )
-from pymc_is.selection.linear._problem import Problem
+from pymc_is.selection.linear._regression_problem import RegressionProblem
 from pymc_is.selection.linear._subset_prior import SubsetPrior
 
 #: The number of particles that one Markov chain leaves.
@@ -39,7 +39,7 @@ _LEAST_EFFORT = 0.05
 
 
 def choose_start(
-    rng: Rng, problem: Problem, prior: SubsetPrior, favoured: Array, chance: float
+    rng: Rng, problem: RegressionProblem, prior: SubsetPrior, favoured: Array, chance: float
 ) -> SubsetPrior:
     """Return the prior, thinned if need be, with each `favoured` unit in with at least `chance`.
 
@@ -57,7 +57,7 @@ def choose_start(
     return _thinned(rng, problem, SubsetPrior(start.log_odds + boost, start.by_count))
 
 
-def _with_parents(rng: Rng, problem: Problem, prior: SubsetPrior) -> SubsetPrior:
+def _with_parents(rng: Rng, problem: RegressionProblem, prior: SubsetPrior) -> SubsetPrior:
     """Raise the odds of parents, and lower those of the rest, until most draws respect heredity."""
     if not len(problem.edges):
         return prior
@@ -75,7 +75,7 @@ def _mean_count(prior: SubsetPrior, penalty: float) -> float:
     return float(special.softmax(prior.log_count_mass - penalty * counts) @ counts)
 
 
-def _thinned(rng: Rng, problem: Problem, prior: SubsetPrior) -> SubsetPrior:
+def _thinned(rng: Rng, problem: RegressionProblem, prior: SubsetPrior) -> SubsetPrior:
     """Tilt `prior` by the least penalty that makes its draws small and mostly possible."""
     least = np.argmax(prior.log_count_mass > -np.inf)
 
@@ -95,7 +95,7 @@ def _thinned(rng: Rng, problem: Problem, prior: SubsetPrior) -> SubsetPrior:
         wanted *= 0.75
 
 
-def similar_pairs(problem: Problem) -> tuple[Array, Array]:
+def similar_pairs(problem: RegressionProblem) -> tuple[Array, Array]:
     """Return jumps on pairs of correlated predictors, and the probability of trying each.
 
     Such a pair may stand in for each other, or explain the response only together.
@@ -138,7 +138,7 @@ class SubsetKernel:
     particles, or None to adapt it up to `most_sweeps`. `report` gets the temperature.
     """
 
-    problem: Problem
+    problem: RegressionProblem
     prior: SubsetPrior
     origin: SubsetPrior
     pairs: tuple[Array, Array]

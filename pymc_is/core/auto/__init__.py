@@ -1,0 +1,1 @@
+"""The controller of `sample`: its routes, its loop and its policy."""

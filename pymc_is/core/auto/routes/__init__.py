@@ -1,0 +1,1 @@
+"""The ways to find the mass of a target. `core/auto/_table.py` lists them."""

@@ -1,0 +1,1 @@
+"""Markov moves on a tempered density, their tuning, and short Hamiltonian chains."""

@@ -1,1 +1,0 @@
-"""Whole algorithms, from a target and a proposal to weighted particles."""

@@ -1,0 +1,1 @@
+"""The search for modes, and the Laplace approximation at each."""
