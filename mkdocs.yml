@@ -23,6 +23,9 @@ nav:
       - trust.md
       - priors.md
       - methods.md
+      - methods-latent.md
+      - methods-filters.md
+      - methods-selection.md
       - performance.md
   - Reference:
       - results.md
