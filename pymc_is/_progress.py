@@ -167,7 +167,8 @@ def new_progress(shown: bool) -> Iterator[Progress | None]:
     if _current.get() is not None:
         yield None
         return
-    token = _current.set(progress := Progress(shown))
+    progress = Progress(shown)
+    token = _current.set(progress)
     try:
         yield progress
     finally:

@@ -83,7 +83,8 @@ def check_storable(
     names: Iterable[str], dims: Mapping[str, Sequence[str | None]], coords: Mapping[str, Any]
 ) -> str | None:
     """Refuse what a result cannot hold. Return a warning's text for what it could not save."""
-    faults = list(storage_faults(names := list(names), dims, coords))
+    names = list(names)
+    faults = list(storage_faults(names, dims, coords))
     fatal = [x for x in faults if USES_DATATREE and x[1] == "name" and "/" in x[0]]
     if not faults:
         # xarray saves by the package netCDF4 if that is installed, and ArviZ 0.x never does.

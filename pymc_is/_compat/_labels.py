@@ -28,7 +28,8 @@ def coordinate(values: Iterable[Any]) -> Any:
     """Return the flat coordinate that PyMC makes of these labels, or else one of objects."""
     labels = tuple(values)
     with suppress(ValueError):  # ragged
-        if (array := np.array(labels)).ndim == 1:
+        array = np.array(labels)
+        if array.ndim == 1:
             if array.dtype.kind not in "OM":
                 return array
             array = xr.Variable("labels", array).values

@@ -49,7 +49,8 @@ def silenced(category: type[Warning] = Warning) -> Iterator[list[str]]:
     """
     pattern = _ThisThread()
     filters: Any = warnings.filters
-    filters.insert(0, entry := ("ignore", pattern, category, None, 0))
+    entry = ("ignore", pattern, category, None, 0)
+    filters.insert(0, entry)
     getattr(warnings, "_filters_mutated", lambda: None)()  # forget which were already shown
     try:
         yield pattern.messages

@@ -100,11 +100,13 @@ class BatchedFunction:
         if any(cell[0] is not value for cell, value in zip(self._cells, seen, strict=True)):
             runners = {}
             self._state = ([cell[0] for cell in self._cells], runners)
-        if (runner := runners.get(shapes)) is None:
+        runner = runners.get(shapes)
+        if runner is None:
             with (
                 compiling()
             ):  # a lock of its own could deadlock with this one, which building takes
-                if (runner := runners.get(shapes)) is None:
+                runner = runners.get(shapes)
+                if runner is None:
                     self._check_shapes(shapes)
                     if len(runners) >= _MOST_RUNNERS_KEPT:
                         runners.clear()

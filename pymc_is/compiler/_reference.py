@@ -75,9 +75,11 @@ class Reference:
     def _evaluate(self, outputs: list[Any], values: dict[Any, Value], rng: Any) -> list[Value]:
         stack = list(outputs)
         while stack:
-            if (var := stack.pop()) in values:
+            var = stack.pop()
+            if var in values:
                 continue
-            if (node := var.owner) is None:
+            node = var.owner
+            if node is None:
                 values[var] = _leaf(var)
                 continue
             lazy = library_name(node.op) == "IfElse"

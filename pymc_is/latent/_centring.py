@@ -58,7 +58,8 @@ def _centred_at(
     if first.var() < _GOOD_VARIANCE:
         return best
     near = marginal.using(start=marginal.integrated(point[None], np.full(1, 0.5)).mode[0])
-    if (other := log_weights(near)).mean() > first.mean():  # the climb ran off along a ridge
+    other = log_weights(near)
+    if other.mean() > first.mean():  # the climb ran off along a ridge
         best, first = near, other
     alive = first[first > -np.inf]
     if not (is_anchor or (len(alive) and alive.std() + 1e-9 * abs(alive.mean()) < _HOPELESS)):
@@ -71,7 +72,8 @@ def _centred_at(
         pairs = zip(best.correction, aim, strict=True)
         correction = Correction(*(old + step * (new - old) for old, new in pairs))
         marginal = _started_at(best.using(correction=correction), point)
-        if (gain := log_weights(marginal).mean() - bound) > 0:
+        gain = log_weights(marginal).mean() - bound
+        if gain > 0:
             best, bound = marginal, bound + gain
         else:
             step /= 3
@@ -128,11 +130,12 @@ def at_peak(
         return smooth, next((peak for peak, is_smooth in peaks if is_smooth), None)
     shape, moved, stretch = search.widths(point), np.zeros(len(point)), 1.0
     for _ in range(climbs):
-        if not len(ends := search.maximize(point[None], shape, _STEPS)[0]):
+        ends = search.maximize(point[None], shape, _STEPS)[0]
+        if not len(ends):
             return smooth, None
         # Taking turns can creep. While each step is much like the last, go further than it does.
-        before, now = shape.whiten(moved), shape.whiten(moved := ends[0] - point)
-        is_creeping = np.linalg.norm(now - before) < 0.6 * np.linalg.norm(before)
+        before, moved = shape.whiten(moved), ends[0] - point
+        is_creeping = np.linalg.norm(shape.whiten(moved) - before) < 0.6 * np.linalg.norm(before)
         stretch = min(2 * stretch, 8) if is_creeping else 1
         point = point + stretch * moved
         smooth = centred(point)

@@ -59,7 +59,8 @@ class SparseCholesky:
         places, values = [], []
         for each in entries:
             rows, columns = self._rank[each.rows], self._rank[each.columns]
-            if len(lower := np.flatnonzero(rows >= columns)):
+            lower = np.flatnonzero(rows >= columns)
+            if len(lower):
                 wanted = columns[lower] * size + rows[lower]
                 places.append(sorter[np.searchsorted(keys, wanted, sorter=sorter)])
                 values.append(at(each.values, lower))
@@ -133,7 +134,8 @@ def _analysed(pattern: sparse.csc_array) -> tuple[np.ndarray, np.ndarray, np.nda
         columns.append([j, *below])
         if below:  # all fill passes through the parent in the elimination tree
             filled[below[0]].update(below[1:])
-        if (work := work + len(below) ** 2 / 2) > _MOST_WORK:
+        work = work + len(below) ** 2 / 2
+        if work > _MOST_WORK:
             raise Unsuitable("their Hessian is too large and dense to factor at every point")
     return order, np.cumsum([0, *map(len, columns)]), np.concatenate(columns)
 

@@ -101,7 +101,8 @@ def with_latent_draws(
             values[name][rows] = x
 
     piece = 8 * max(min(_PIECE_VALUES // joint.size, int(0.05 / marginal.seconds)) // 8, 1)
-    work(0, first := min(8, len(keys)))
+    first = min(8, len(keys))
+    work(0, first)
     share(lambda start, stop: work(first + start, first + stop), len(keys) - first, piece, threads)
     flaw = None if adds_up(log_density[typical_rows], claimed[typical_rows]) else NOT_SPLIT
     return LatentDraws(values, log_jacobian, finite_or_zero(log_density), typical, flaw)

@@ -114,7 +114,8 @@ def _parts(x: Node, weight: Node, active: set[Node]) -> list[tuple[Node, Node]] 
     if x.op == "switch" and (uniform(weight) or 0) > 0:
         test, yes, no = x.args
         for holds, kept, void in ((True, yes, no), (False, no, yes)):
-            if (value := uniform(void)) is not None and not value > -np.inf:
+            value = uniform(void)
+            if value is not None and not value > -np.inf:
                 checks = _conditions(test, holds, active)
                 return [part(kept), *((check, const(value)) for check in checks)]
     return None

@@ -89,7 +89,8 @@ def inner_variances(
     variance = bulk.var(axis=1, ddof=1).mean() if (bulk > -1e99).all() else np.inf
     # One low outlier says little. The upper half of eight normal draws spans 1.6 sd.
     spread = (rim[:, -1] - rim[:, _REPEATS // 2 - 1]) / 1.6
-    if (void := rim[:, -1] == -1e99).any():
+    void = rim[:, -1] == -1e99
+    if void.any():
         plain = marginal.using(effort=Effort(newton=1, spread=0), table=None)
         plain_terms = plain.terms(probes.rim[void], threads)
         spread[void] = np.where(plain_terms.sum(axis=1) > -np.inf, np.inf, 0)

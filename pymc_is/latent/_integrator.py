@@ -139,7 +139,8 @@ class Integrator:
 
     def described(self, method: str) -> str:
         """Say what is integrated out, if the last of the variables are by this method."""
-        if not (conditional := self.conditional):
+        conditional = self.conditional
+        if not conditional:
             return "; ".join(self._phrases)
         how = _METHODS[method].format(size=conditional.size, blocks=conditional.blocks)
         return "; ".join([*self._phrases, f"integrated out {listed(self._last_names)} {how}"])

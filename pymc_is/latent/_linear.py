@@ -77,7 +77,8 @@ def centred(factors: Sequence[Node], variables: Sequence[Node]) -> RunningSums |
 def _centred(factors: Sequence[Node], running: Node, x: Node) -> RunningSums | None:
     """`running` sums ``scale * x + shift``, in which each element of `x` stands at most once."""
     [steps], length = running.args, running.shape[-1]
-    if not (entries := jacobian([steps], [x])):
+    entries = jacobian([steps], [x])
+    if not entries:
         return None
     pairs = np.unique(np.concatenate([each.rows * x.size + each.columns for each in entries]))
     rows, columns = np.divmod(pairs, x.size)

@@ -34,7 +34,8 @@ def with_plateaus(marginal: MarginalModel, point: Array, rng: Rng, threads: int)
     fall = np.where(np.isfinite(whole), whole[0] - whole, prior[0] - prior)[1:]
     limits = np.full((2, marginal.size), [[-np.inf], [np.inf]])
     for ray in rays[fall < _GLANCE_FALL]:
-        if (distance := _plateau_end(marginal, point, ray, rng, threads)) is not None:
+        distance = _plateau_end(marginal, point, ray, rng, threads)
+        if distance is not None:
             column = np.abs(ray).argmax()
             limits[int(ray[column] > 0), column] = (point + distance * ray)[column]
     return marginal.using(limits=limits) if np.isfinite(limits).any() else marginal

@@ -62,7 +62,8 @@ class Structure:
             found = {
                 n: finite_states(s.rv, graph.random) for n, s in graph.sites.items() if s.discrete
             }
-        if (traced := compiled.tape) is None:
+        traced = compiled.tape
+        if traced is None:
             raise Unsuitable("the shapes in the model vary from point to point")
         self.inputs = dict(zip(graph.sites, traced[0], strict=True))
         simplified = without_idle_checks(with_sparse_designs(traced[1]))

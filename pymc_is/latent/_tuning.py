@@ -248,7 +248,8 @@ def screened(
     points = Composition(search.maps).forward(points)[0]
     points = points[np.isfinite(points).all(axis=1)]
     log_p = search.log_density(points)
-    if not (alive := log_p > -np.inf).any():
+    alive = log_p > -np.inf
+    if not alive.any():
         raise Unsuitable("their integral came out as zero at every draw from the prior")
     return points[alive], points[alive][np.argsort(-log_p[alive])]
 
@@ -296,7 +297,8 @@ def _tuned(
         free = [effort._replace(growth=math.inf) for effort in ladder]
         if 2 * sum(variances(free[0])) < sum(variances(ladder[0])):
             ladder = free
-    if not (usable := [effort for effort in ladder if not others.escape(effort)]):
+    usable = [effort for effort in ladder if not others.escape(effort)]
+    if not usable:
         raise Unsuitable(SEVERAL_MODES)
     best, least, lowest = None, math.inf, math.inf
     for effort in usable:

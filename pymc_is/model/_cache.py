@@ -116,7 +116,8 @@ def graph_of(
         graph = _current(model, key, thorough)
         if not (as_declared and graph.own_coordinates):
             break
-    if (remedy := remedy_found(graph.terms)) and remedy.step > graph.remedy.step:
+    remedy = remedy_found(graph.terms)
+    if remedy and remedy.step > graph.remedy.step:
         graph.remedy = remedy
     return graph
 

@@ -111,7 +111,8 @@ class DensityCheck:
         if not self._active:
             return None
         try:
-            if not (wrong := self._judge.refuted(self._given(point), terms)):
+            wrong = self._judge.refuted(self._given(point), terms)
+            if not wrong:
                 self._note_range(point, terms)
                 return None
         except Exception as error:  # an unusual Op may refuse to be copied: no reason to lose a run

@@ -177,7 +177,8 @@ class CompiledModel(CheckedDensity):
         for variable in self.variables:
             if variable.name not in arrays:
                 raise ValueError(f"There are no values for the free variable {variable.name!r}.")
-            if (shape := arrays[variable.name].shape[1:]) != variable.shape:
+            shape = arrays[variable.name].shape[1:]
+            if shape != variable.shape:
                 raise ValueError(
                     f"The values of {variable.name!r} have shape {shape} for each draw, but in "
                     f"the model it has shape {variable.shape}."

@@ -117,7 +117,8 @@ class Graph:
         by_value = {site.value: name for name, site in self.sites.items()}
         found, stack = set(), list(names)
         while stack:
-            if (name := stack.pop()) not in found:
+            name = stack.pop()
+            if name not in found:
                 found.add(name)
                 rv = self.sites[name].rv
                 stack += self.parents([*rv.owner.inputs, *siblings(rv, self.random)])

@@ -35,7 +35,8 @@ class PointwiseLikelihood:
                 parents = substitute(rv.owner.inputs, dict(memo))
                 try:
                     alone = rv.owner.clone_with_new_inputs(parents).outputs[rv.index]
-                    terms.append(plain(term := pm.logp(alone, memo[rv], warn_rvs=False)))
+                    term = pm.logp(alone, memo[rv], warn_rvs=False)
+                    terms.append(plain(term))
                 except Exception as error:  # as for variables that share one density
                     raise ValueError(_refusal(rv.name)) from error
                 if hasattr(term.type, "dims"):  # they need not be the variable's first ones

@@ -180,7 +180,8 @@ def term_in_logs(
     parents = {rv: rv.type() for rv in sources(site.rv.owner.inputs, random)}
     [alone] = substitute([site.rv], dict(parents))
     site, tracker = site._replace(rv=alone), _Tracker(margin)
-    if (x := tracker.own_value(site)) is None:
+    x = tracker.own_value(site)
+    if x is None:
         return None
     given = pt.tensor(dtype=alone.dtype, shape=site.shape)
     logp = plain(pm.logp(alone, like(alone, given), warn_rvs=False))

@@ -74,7 +74,8 @@ class _Overruns:
         """Return `logp` with no density where it is marked."""
         if logp not in self.marks:
             return logp
-        self.own.add(result := pt.where(self.marks[logp], -np.inf, logp).astype(logp.dtype))
+        result = pt.where(self.marks[logp], -np.inf, logp).astype(logp.dtype)
+        self.own.add(result)
         return result
 
     def rebuild(self, node: Any, inputs: list[Symbol]) -> Sequence[Symbol]:
@@ -88,7 +89,8 @@ class _Overruns:
             inputs = list(map(self.cut, inputs))
         overruns = self.in_scan(node, inputs) if is_a(op, "Scan") else []
         for place, length in _indices(node.clone_with_new_inputs(inputs)):
-            if (index := inputs[place]) in self.own:
+            index = inputs[place]
+            if index in self.own:
                 is_tensor = isinstance(index.type, pt.TensorType)
                 index = index if is_tensor else pt.tensor_from_scalar(index)
                 overruns.append(
@@ -102,7 +104,8 @@ class _Overruns:
         if overruns and self.probing and is_a(op, *_READS):
             outputs = [pt.ones_like(outputs[0])]  # a zero in the table is not a bound
         self.own.update(outputs)
-        if (mark := self.mark(op, inputs, outputs[0], overruns)) is not None:
+        mark = self.mark(op, inputs, outputs[0], overruns)
+        if mark is not None:
             self.marks |= dict.fromkeys(outputs, mark)
         return outputs
 
@@ -153,7 +156,8 @@ def within_tables(
         return pt.where(((site.value >= 0) & (site.value < states)).all(axis=-1), term, -np.inf)
     [lowered] = lower_labelled([term], [each.value for each in sites])
     probe = _Overruns([site.value], probing=True)
-    if not (unbounded := probe.anywhere(probe.apply([lowered]))):
+    unbounded = probe.anywhere(probe.apply([lowered]))
+    if not unbounded:
         return term
     zeros = {each.value: like(each.value, pt.zeros(each.value_shape)) for each in sites}
     far = min(_FAR, np.iinfo(site.value.dtype).max // 2)

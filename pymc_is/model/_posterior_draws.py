@@ -79,7 +79,8 @@ def _recovered(
         others = [parent for parent in parents if parent != name]
         if all(fits(other, other) for other in others):
             given = {other: flat(other) for other in others}
-            if (value := _solve(compiled, name, derived, flat(derived), given)) is not None:
+            value = _solve(compiled, name, derived, flat(derived), given)
+            if value is not None:
                 return xr.Variable(draws[derived].dims, value.reshape(draws[derived].shape))
     return None
 

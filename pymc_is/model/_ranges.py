@@ -102,7 +102,8 @@ def _range(var: Symbol, of: Callable[[Symbol], Range]) -> Range:
         return of(inputs[0])
     if is_random(op):
         return _support(var, of)
-    if (name := operation(op)) is None:
+    name = operation(op)
+    if name is None:
         return hull(map(of, inputs)) if is_a(op, "MakeVector") and inputs else _ANY
     if name == "Cast":
         return of(inputs[0]) if var.dtype.startswith("float") else _ANY

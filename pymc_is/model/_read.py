@@ -160,7 +160,8 @@ def _mended(
         and (stable := stable_term(site.rv, site.value)) is not None
     ):
         return substitute([stable], own)[0]
-    if (inside := transforms.in_first_period(site.links, site.value, site.rv)) is not None:
+    inside = transforms.in_first_period(site.links, site.value, site.rv)
+    if inside is not None:
         return pt.where(substitute([inside], own)[0], term, -np.inf)
     return term
 

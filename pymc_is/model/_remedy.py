@@ -38,7 +38,8 @@ _FOUND: ContextVar[dict[tuple[str, ...], Remedy] | None] = ContextVar("remedies"
 
 def remedy_found(term_names: Iterable[str]) -> Remedy | None:
     """Return the remedy that an earlier attempt of the present call found for a model, if any."""
-    return found.get(tuple(term_names)) if (found := _FOUND.get()) else None
+    found = _FOUND.get()
+    return found.get(tuple(term_names)) if found else None
 
 
 def restarts_on_mismatch(function: Callable[P, T]) -> Callable[P, T]:

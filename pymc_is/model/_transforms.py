@@ -97,7 +97,8 @@ def checked_forward(links: Sequence[Any], value: Symbol, rv: Symbol) -> Symbol:
     """Return `forward` as a plain tensor, not finite if `value` is outside the image."""
     inner = forward(links, value, rv)
     result = plain(inner)
-    if (inside := in_first_period(links, inner, rv)) is not None:
+    inside = in_first_period(links, inner, rv)
+    if inside is not None:
         result = pt.where(inside, result, np.nan)
     if not keeps_volume(links):
         error = abs(plain(backward(links, inner, rv)) - plain(value)).sum()

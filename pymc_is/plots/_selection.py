@@ -135,7 +135,8 @@ def plot_top_models(
         ax.set_ylabel(f"The {len(used)} of {len(everything)} predictors that these have")
     included = np.column_stack([table.index.isin(names) for names in models["predictors"]])
     colors = {"out": "0.93", "in": "C0"}
-    if (signs := top_signs(idata)) is not None:
+    signs = top_signs(idata)
+    if signs is not None:
         colors = {"out": "0.93", "positive": "C0", "negative": "C3", "in, several columns": "0.4"}
         sign = signs.loc[table.index, models.index].to_numpy()
         included = np.select([~included, sign > 0, sign < 0], [0, 1, 2], 3)
@@ -251,7 +252,8 @@ def plot_spike_and_slab(idata: Result, column: str, *, ax: Axes | None = None) -
     chance = table.loc[check_choice("column", column, list(table.index)), "probability"]
     draws, ax = column_draws(idata, column), axes_for(ax)
     ax.vlines(0, 0, 1 - chance, color="0.3", linewidth=3, label=f"out: {1 - chance:.2f}")
-    if len(np.unique(slab := draws[draws != 0])) > 1:
+    slab = draws[draws != 0]
+    if len(np.unique(slab)) > 1:
         low, high = np.quantile(slab, [0.001, 0.999])
         x = np.linspace(1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low, 200)
         density = gaussian_kde(slab)(x)

@@ -91,7 +91,8 @@ def _final_estimates(idata: Result, ax: Axes) -> None:
 
 def _panels(ax: Axes, share: bool) -> tuple[Axes, Axes]:
     """Give the lower half of the room of `ax` to new axes."""
-    if (place := ax.get_subplotspec()) is None:
+    place = ax.get_subplotspec()
+    if place is None:
         left, bottom, width, height = ax.get_position().bounds
         ax.set_position((left, bottom + 0.52 * height, width, 0.48 * height))
         lower = ax.figure.add_axes(

@@ -87,7 +87,8 @@ def _columns(groups: Sequence[Any], compiled: CompiledModel) -> list[Array]:
             if name not in wanted:
                 raise ValueError(f"The approximation has {name!r}, and the model has not. {advice}")
             variable = wanted.pop(name)
-            if tuple(shape) != (own := sites[variable.name].value_shape):
+            own = sites[variable.name].value_shape
+            if tuple(shape) != own:
                 raise ValueError(
                     f"In the approximation {name!r} has shape {tuple(shape)}, and in the model "
                     f"{own}. {advice}"

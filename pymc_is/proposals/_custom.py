@@ -98,7 +98,8 @@ class CustomPart:
         for name, array in arrays.items():
             if array.dtype.kind not in "biuf":
                 raise TypeError(f"The proposal's draws of {name!r} are not real numbers.")
-            if array.shape != (wanted := (n, *self._shapes[name])):
+            wanted = (n, *self._shapes[name])
+            if array.shape != wanted:
                 raise ValueError(
                     f"The proposal's {n} draws of {name!r} have shape {array.shape}, not {wanted}."
                 )

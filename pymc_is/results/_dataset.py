@@ -18,7 +18,8 @@ _SAMPLE_DIMS = ("chain", "draw", "particle")
 
 def check_names(names: Iterable[str], labels: Labels) -> None:
     """Refuse variables, and data, that a result could not hold, before any sampling is done."""
-    for name in (names := list(names)):
+    names = list(names)
+    for name in names:
         dims = labels.dims.get(name) or ()
         if clash := next((n for n in (name, *dims) if n in _SAMPLE_DIMS), None):
             raise ValueError(

@@ -126,7 +126,8 @@ def read_evidence(idata: Result, argument: str = "idata") -> Evidence:
             f"{argument} has no evidence: it did not come from a pymc_is sampler. For a pm.sample "
             "trace, pymc_is.sample_bridge(trace, model=model) adds it."
         )
-    if (version := int(group.attrs["format_version"])) > FORMAT_VERSION:
+    version = int(group.attrs["format_version"])
+    if version > FORMAT_VERSION:
         raise ValueError(
             f"{argument} has result format {version}, and pymc_is {__version__} reads formats up "
             f"to {FORMAT_VERSION}. Upgrade pymc_is."

@@ -83,7 +83,8 @@ def _named(particles: xr.Dataset, what: str) -> xr.DataArray:
         return particles[what]
     for name, variable in particles.items():
         if what.startswith(f"{name}["):
-            if what not in (labels := element_labels(str(name), variable)):
+            labels = element_labels(str(name), variable)
+            if what not in labels:
                 raise KeyError(f"The result has no element {what!r}. One is {labels[0]!r}.")
             flat = variable.values.reshape(*variable.shape[:2], -1)
             return xr.DataArray(flat[..., labels.index(what)], dims=_LEADING)

@@ -101,7 +101,8 @@ def _read(idata: Result, indicators: str | Sequence[str] | None) -> dict[str, xr
             for name, values in particles.items()
             if values.dtype.kind in "biu" and np.isin(values.values, [0, 1]).all()
         ]
-    if not (variables := [indicators] if isinstance(indicators, str) else list(indicators)):
+    variables = [indicators] if isinstance(indicators, str) else list(indicators)
+    if not variables:
         raise ValueError("The result has no indicators: no variable takes only the values 0 and 1.")
     parts = [as_subsets(name, evaluate(particles, weighted, name)) for name in variables]
     subsets, ess = np.concatenate(parts, axis=-1), read_evidence(idata).normalizer.ess

@@ -82,9 +82,11 @@ class Checkpoint:
         ends = Ends(target, start, constant_slack(target, observed, probes is None), threads)
 
         def shifts(stored: Particles) -> tuple[float, float]:
-            if (of_target := ends.shift(stored, of_start=False)) is None:
+            of_target = ends.shift(stored, of_start=False)
+            if of_target is None:
                 self._refuse("model or data")
-            if (of_start := ends.shift(stored, of_start=True)) is None:
+            of_start = ends.shift(stored, of_start=True)
+            if of_start is None:
                 self._refuse("proposal")
             return of_start, of_target
 

@@ -118,7 +118,8 @@ def read_checkpoint(path: Path) -> Contents:
             return _checked(Contents(*read_pickled(content)))
         with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
             header = json.loads(arrays[_HEADER].tobytes())
-            if (version := header["format_version"]) <= FORMAT_VERSION:
+            version = header["format_version"]
+            if version <= FORMAT_VERSION:
                 chains = {
                     int(index): (_decoded(chain["stage"], arrays), chain["generator"])
                     for index, chain in header["chains"].items()

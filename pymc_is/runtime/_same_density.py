@@ -49,7 +49,8 @@ class Ends(NamedTuple):
             excess = np.where(new == old + shift, 0.0, np.abs(new - old - shift)) - allowed
             if abs(shift) > _CONSTANT * size + self.slack:
                 return None
-            if (odd := excess > 0).any():
+            odd = excess > 0
+            if odd.any():
                 # Non-centring rounds the points themselves, which matters in the neck of a funnel.
                 doubt = self._sensitivity(stored.points[odd], new[odd], of_start)
                 if odd.mean() > 0.5 or not (excess[odd] <= doubt).all():

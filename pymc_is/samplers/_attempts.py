@@ -198,7 +198,8 @@ class _Attempts(Generic[T]):
             self._hold(outcome)
             marginal, probes = outcome.target, outcome.probes(rng)
             assert isinstance(marginal, MarginalModel)
-            if not (phrase := objection(marginal, probes, rng, self.run.cores)):
+            phrase = objection(marginal, probes, rng, self.run.cores)
+            if not phrase:
                 break
             if is_last:
                 raise Unsuitable(phrase)

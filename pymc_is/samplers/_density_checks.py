@@ -68,7 +68,8 @@ def posterior_problems(target: CompiledModel, draws: Array, threads: int) -> tup
     draws = draws[np.isfinite(draws).all(axis=1)]
     draws = draws[:: max(len(draws) // (2 if target.looped else _affordable(target)), 1)]
     terms = target.verify(draws, threads)
-    if (name := target.cut_off(draws, terms)) is None:
+    name = target.cut_off(draws, terms)
+    if name is None:
         return _floor_problems(target, terms)
     return (
         Problem(

@@ -146,7 +146,8 @@ class Restoration:
         """List each fit that has points, with their rows and their own coordinates."""
         parts = []
         for number, (reduced, marginal) in enumerate(self._parts):
-            if len(rows := np.flatnonzero(points[:, 0] == number)):
+            rows = np.flatnonzero(points[:, 0] == number)
+            if len(rows):
                 own = points[rows, 1 : 1 + (marginal or reduced).size]
                 parts.append((reduced, marginal, rows, own))
         return parts

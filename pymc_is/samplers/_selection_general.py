@@ -82,7 +82,8 @@ def sample_general(
             history.append("Tempered the whole model.")
     else:
         table = general.SubsetTable(compiled, request.prior_potentials)
-        found = read_evidence(idata := _enumerated(compiled, table, request, main, shared))
+        idata = _enumerated(compiled, table, request, main, shared)
+        found = read_evidence(idata)
         inclusion, ranking = table.summarise(shown, found.normalizer.value)
         history.append(f"Enumerated the values of {compiled.size} indicator(s).")
     work.precision.warn_if_missed(inclusion)

@@ -160,7 +160,8 @@ def _null(smooth: MarginalSubsets, prior: Proposal, work: Workload, run: Run) ->
     try:
         if smooth.pinned.all():
             probes = Probes(np.zeros((8, len(smooth.pinned))), np.zeros((0, len(smooth.pinned))))
-            marginal = tuned(smooth.marginal, probes, rng := run.rng(), run.cores)[0]
+            rng = run.rng()
+            marginal = tuned(smooth.marginal, probes, rng, run.cores)[0]
             scores = replace(smooth, marginal=marginal).log_density(rng.random((_NULL_DRAWS, 1)))
             found = mean_weight(Weighted(scores[None]))
         else:

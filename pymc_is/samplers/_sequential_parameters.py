@@ -141,7 +141,8 @@ class _FilterFits:
         models = [
             ReducedModel(priors, Restriction((), x, pinned_size == priors.size)) for x in strata
         ]
-        if not (fitted := fitted_in_turn([partial(self._stratum, each) for each in models])):
+        fitted = fitted_in_turn([partial(self._stratum, each) for each in models])
+        if not fitted:
             raise ZeroWeightsError
         return summed(fitted, self.runner.rng())
 

@@ -141,7 +141,8 @@ def sample_smc(
             advice = "Use sample, whose memory is bounded, or var_names."
             job.check_room(3 * run.chains * draws, advice, target.size)
             if proposal is None:
-                prior = prior_proposal(target, rng := run.rng())
+                rng = run.rng()
+                prior = prior_proposal(target, rng)
                 start = find_support(target, prior, rng, run.cores)
             else:
                 start = proposal_on(proposal, target, hints.mode, run)

@@ -36,7 +36,8 @@ class SubsetScore(Op):
 
     def scores(self, indicators: Array) -> Array:
         """Return the ``(n,)`` values for ``(n, units)`` indicators."""
-        if indicators.shape[1] != (units := self.regression.problem.units):
+        units = self.regression.problem.units
+        if indicators.shape[1] != units:
             raise ValueError(f"There are {indicators.shape[1]} indicators for {units} predictors.")
         subsets = indicators == 1
         binary = (subsets == indicators).all(axis=1)
@@ -139,7 +140,8 @@ def find_terms(model: pm.Model) -> list[Term]:
     """Return the `SubsetRegression` terms of a model."""
     terms = []
     for rv in model.observed_RVs:
-        if isinstance(op := rv.owner.op, _CollapsedRV):
+        op = rv.owner.op
+        if isinstance(op, _CollapsedRV):
             score, data = op.dist_params(rv.owner)
             if not _holds(model.rvs_to_values[rv], data):
                 raise ValueError(

@@ -187,7 +187,8 @@ def aligned(name: str, values: Any, X: Any, table: pd.DataFrame) -> pd.DataFrame
     if frame.index.tolist() == table.index.tolist() or frame.index.equals(table.index):
         return frame.set_axis(table.index)
     disagree = f"The indexes of X and {name} disagree"
-    if (lacking := ~table.index.isin(frame.index)).any():
+    lacking = ~table.index.isin(frame.index)
+    if lacking.any():
         raise ValueError(
             f"{disagree}: X has row {table.index[lacking].tolist()[0]!r}, and {name} has none of "
             "that name. Give both the same index."
@@ -208,7 +209,8 @@ def row_values(name: str, values: Any, X: Any, table: pd.DataFrame) -> pd.Series
         return table[values]
     if isinstance(values, numbers.Real):
         return pd.Series(float(values), table.index)
-    if (frame := aligned(name, values, X, table)).shape[1] != 1:
+    frame = aligned(name, values, X, table)
+    if frame.shape[1] != 1:
         raise ValueError(f"{name} must be one column of values, and it has shape {frame.shape}.")
     return frame.iloc[:, 0]
 
@@ -257,7 +259,8 @@ def _from_rows(X: Any, name: str = "X") -> pd.DataFrame:
         X = X.toarray()
     if isinstance(X, list | tuple):
         lengths = [np.size(row) for row in X]
-        if (odd := next((i for i, n in enumerate(lengths) if n != lengths[0]), None)) is not None:
+        odd = next((i for i, n in enumerate(lengths) if n != lengths[0]), None)
+        if odd is not None:
             raise ValueError(
                 f"Row {odd} of {name} has {lengths[odd]} values, and row 0 has {lengths[0]}."
             )
@@ -284,7 +287,8 @@ def first_row(column: pd.Series, mask: Any) -> tuple[Any, Any]:
 
 def refuse_missing(column: pd.Series, what: str) -> None:
     """Refuse a column, which errors call `what`, that has missing values."""
-    if (missing := column.isna()).any():
+    missing = column.isna()
+    if missing.any():
         raise ValueError(
             f"{what} has {missing.sum()} missing value(s), the first in row "
             f"{first_row(column, missing)[0]!r}. Drop or fill them. To fit without them, "

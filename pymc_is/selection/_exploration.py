@@ -40,7 +40,8 @@ class FittedKernel:
     def start(self, rng: Rng) -> Moved:
         points = self.draw(rng, self.n)
         particles = self.evaluate(points[np.isfinite(points).all(axis=1)])
-        if not (alive := np.isfinite(particles.log_start + particles.log_target)).any():
+        alive = np.isfinite(particles.log_start + particles.log_target)
+        if not alive.any():
             raise ZeroWeightsError(f"The density is zero at all {self.n:,} draws from the prior.")
         return Moved(particles.take(alive), self.n // _LENGTH, 1, {}, self.n)
 

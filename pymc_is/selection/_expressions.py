@@ -91,7 +91,8 @@ class Expression:
 
     def _checked(self, node: ast.AST) -> Iterator[str]:
         below = list(ast.iter_child_nodes(node))
-        if (name := _column(node)) is not None:
+        name = _column(node)
+        if name is not None:
             yield name
             return
         if isinstance(node, ast.Attribute) and ast.unparse(node) in _ATTRIBUTES:
@@ -125,7 +126,8 @@ class _Interpreter:
         self._columns, self._state, self._may_learn = columns, state, may_learn
 
     def value(self, node: ast.AST) -> Any:
-        if (name := _column(node)) is not None:
+        name = _column(node)
+        if name is not None:
             return self._columns[name].copy()
         match node:
             case ast.Constant(constant):
@@ -155,9 +157,8 @@ class _Interpreter:
         elif name != "I" and not name.startswith(("np.bitwise", "np.invert")):
             arguments = list(map(_numbers, arguments))
         # Further arguments would say where to write the result.
-        if isinstance(function := _named(name), np.ufunc) and (
-            options or arguments[function.nin :]
-        ):
+        function = _named(name)
+        if isinstance(function, np.ufunc) and (options or arguments[function.nin :]):
             raise TypeError(f"{name} takes {function.nin} argument(s).")
         return function(*arguments, **options)
 
@@ -174,7 +175,8 @@ class _Interpreter:
 
 class _Unquoted(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        if (name := _column(node)) is None:
+        name = _column(node)
+        if name is None:
             return self.generic_visit(node)
         return ast.Name(re.sub(r"\W|^(?=\d)", "_", name))
 
@@ -224,7 +226,8 @@ def _compared(op: ast.cmpop, *sides: Any) -> Any:
         return compare(*sides)
     if isinstance(op, ast.Eq | ast.NotEq):
         return compare(*(np.vectorize(level_text, [object])(np.asarray(x)) for x in sides))
-    if not (text := next((each for each in sides if isinstance(each, str)), None)):
+    text = next((each for each in sides if isinstance(each, str)), None)
+    if not text:
         return compare(*map(_numbers, sides))
     if text not in factor.categories:
         raise ValueError(f"The factor has no level {text!r}.")
@@ -238,7 +241,8 @@ def _is_text(value: Any) -> bool:
 def _factor(data: Any, contrasts: Any = None, **options: Any) -> Any:
     """Return Formulaic's ``C``. Our factors' levels are text, so those named here become so."""
     if isinstance(data, pd.Categorical):
-        if isinstance(base := getattr(contrasts, "base", None), int | float):
+        base = getattr(contrasts, "base", None)
+        if isinstance(base, int | float):
             contrasts = replace(contrasts, base=level_text(base))
         if options.get("levels") is not None:
             options["levels"] = list(map(level_text, options["levels"]))

@@ -193,7 +193,8 @@ def response_values(response: Expression, table: pd.DataFrame, plain: Encoding) 
     value = _by_row(response.value(columns, {}, may_learn=True), len(table), response.text)
     value = getattr(value, "__wrapped__", value)
     frame = pd.DataFrame(value).set_axis(table.index)
-    if (lacking := frame.isna().any(axis=1)).any():
+    lacking = frame.isna().any(axis=1)
+    if lacking.any():
         raise ValueError(f"{response.text!r} is nan in row {frame.index[lacking].tolist()[0]!r}.")
     return frame
 

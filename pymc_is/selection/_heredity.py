@@ -108,7 +108,8 @@ def log_allowed_by_count(prior: SubsetPrior, edges: Array) -> Array | None:
         bit, log_odds = 1 << parent, float(prior.log_odds[parent])
         later: dict[_Pending, Array | float] = defaultdict(lambda: -np.inf)
         for pending, mass in states.items():
-            if (work := work + len(pending) + 50) > _MOST_WORK:
+            work = work + len(pending) + 50
+            if work > _MOST_WORK:
                 return None
             rest = [each for each in pending if each[1] != parent]
             outcomes = [(tuple(each for each in rest if not each[0] & bit), mass)]

@@ -218,7 +218,8 @@ def walk(
         leg = _Walking(target, fit, tries, steps, kept, fresh).run(
             leg.ends, runner, "Markov chains"
         )
-        se = np.max((inclusion := _inclusion(leg, blend, weighted)).se, initial=0)
+        inclusion = _inclusion(leg, blend, weighted)
+        se = np.max(inclusion.se, initial=0)
         offers = f"{tries} fresh draws a step, {leg.rate.mean():.0%} accepted" if tries else ""
         history.append(
             f"Ran {families.size:,} Markov chains of {steps:,} steps, with "
@@ -276,7 +277,8 @@ def _inclusion(leg: _Leg, blend: Array, weighted: Weighted) -> Estimate:
 def _drift_problems(leg: _Leg, blend: Array, weighted: Weighted) -> tuple[str, ...]:
     change = shares(weighted, (1 + np.subtract(*leg.means(blend))) / 2, _worth(leg))
     drift = np.abs(2 * change.value - 1)
-    if not (moved := drift > 2 * DRIFT_Z * change.se + INCLUSION_DRIFT).any():
+    moved = drift > 2 * DRIFT_Z * change.se + INCLUSION_DRIFT
+    if not moved.any():
         return ()
     return (
         Problem(

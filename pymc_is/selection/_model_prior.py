@@ -109,7 +109,8 @@ def selection_of(
             raise ValueError(f"max_size is {max_size}, and {len(regression.always)} are always in.")
     log_mass: float | None = 0.0
     if most < units or len(edges):
-        log_mass = log_allowed_mass(prior := prior.capped(most), edges)
+        prior = prior.capped(most)
+        log_mass = log_allowed_mass(prior, edges)
     log_count: float | None = 0.0
     if isinstance(regression.prior, PenalizedRSS):
         every = SubsetPrior(np.zeros(units), np.zeros(units + 1)).capped(most)
@@ -173,6 +174,7 @@ def _chances(given: Any, optional: Sequence[str], predictors: Sequence[str]) -> 
         chance = chance[pd.Index(predictors).get_indexer(optional)]
     if chance.shape not in ((), (len(optional),)):
         raise ValueError(f"model_prior has shape {chance.shape}, for {len(optional)} predictors.")
-    if not (valid := (chance >= 0) & (chance <= 1)).all():
+    valid = (chance >= 0) & (chance <= 1)
+    if not valid.all():
         raise ValueError(f"model_prior must lie between 0 and 1, not {chance[~valid][0]}.")
     return np.broadcast_to(chance.astype(float), len(optional))

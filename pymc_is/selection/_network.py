@@ -123,7 +123,8 @@ def _parents(covariance: Array, n: int) -> list[int]:
     basis, chosen = np.empty((_MOST_PARENTS, len(own))), list[int]()
     for k in range(min(_MOST_PARENTS, len(own) - 1)):
         gain = np.square(cross[:-1]) / own[:-1]
-        if n * gain[best := int(gain.argmax())] < _SIGNIFICANT * own[-1]:
+        best = int(gain.argmax())
+        if n * gain[best] < _SIGNIFICANT * own[-1]:
             break
         basis[k] = (covariance[best] - basis[:k, best] @ basis[:k]) / math.sqrt(own[best])
         own, cross = own - np.square(basis[k]), cross - basis[k, -1] * basis[k]
@@ -151,7 +152,8 @@ def _regression(design: Array, counts: Array, ones: Array) -> Array:
         chance = special.expit(design @ beta)
         curvature = (design.T * (counts * chance * (1 - chance))) @ design + ridge
         step = np.linalg.solve(curvature, design.T @ (ones - counts * chance) - _RIDGE * beta)
-        beta += step / max((longest := np.abs(step).max()) / 3, 1)
+        longest = np.abs(step).max()
+        beta += step / max(longest / 3, 1)
         if longest < 0.1:
             break
     return beta
@@ -162,7 +164,8 @@ def _continuous_fit(subsets: Array, values: Array) -> tuple[Array, Array]:
     (n, units), size = subsets.shape, values.shape[1]
     if not size:
         return np.zeros((units + 1, 0)), np.zeros((0, 0))
-    centred, mean = subsets - (shares := subsets.mean(axis=0, dtype=float)), values.mean(axis=0)
+    shares = subsets.mean(axis=0, dtype=float)
+    centred, mean = subsets - shares, values.mean(axis=0)
     slopes = np.linalg.solve(centred.T @ centred + 3 * np.eye(units), centred.T @ (values - mean))
     left = values - mean - centred @ slopes
     covariance = left.T @ left / n

@@ -154,7 +154,8 @@ def _kept_rows(
     for role in ("weights", "trials"):
         if role in given:
             column = given[role][kept]
-            _require(column, (values := numbers_of(column, role)) >= 0, f"{role} must be 0 or more")
+            values = numbers_of(column, role)
+            _require(column, values >= 0, f"{role} must be 0 or more")
             kept[kept] = values > 0
             if not values.all():
                 notes.append(f"Left out {(values == 0).sum():,} row(s) whose {role} are 0.")

@@ -143,7 +143,8 @@ class Coefficients:
         found: dict[str, dict[str, Array]] = {}
         drawn: dict[bytes, dict[str, Array] | None] = {}
         for kind, subset in subsets.items() if len(wanted) == len(self.names) else ():
-            if (key := subset.tobytes()) not in drawn:
+            key = subset.tobytes()
+            if key not in drawn:
                 drawn[key] = self._regression.draw_given(rng, subset, min(n, _SINGLE_DRAWS))
             if draws := drawn[key]:
                 found[kind] = {name: draws[role][None].copy() for role, name in self.names.items()}

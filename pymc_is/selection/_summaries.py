@@ -106,7 +106,8 @@ def in_median_model(probability: Array) -> Array:
 
 def inclusion_problems(inclusion: Estimate) -> tuple[str, ...]:
     """Describe inclusion probabilities that are too rough for their errors to hold."""
-    if (se := np.max(inclusion.se, initial=0)) <= MAX_INCLUSION_SE:
+    se = np.max(inclusion.se, initial=0)
+    if se <= MAX_INCLUSION_SE:
         return ()
     return (
         Problem(
@@ -144,7 +145,8 @@ def rank_by_density(
     log_density = log_target.ravel()[first]
     log_visited = float(special.logsumexp(log_density))
     log_z, error = normalizer.value, normalizer.se
-    if (sure := log_density - log_z > np.log(_SURE_VISITS / max(normalizer.ess, 1))).any():
+    sure = log_density - log_z > np.log(_SURE_VISITS / max(normalizer.ess, 1))
+    if sure.any():
         share = shares(weighted, sure[place].reshape(*log_target.shape, 1), normalizer.ess)
         if share.se[0] < error * share.value[0]:
             log_z = special.logsumexp(log_density[sure]) - np.log(share.value[0])

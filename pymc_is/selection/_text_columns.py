@@ -43,7 +43,8 @@ def disguise(levels: Collection[str]) -> str | None:
         (_DATE.search, "dates or times", "Make numbers of them, such as days since the first"),
         (_QUANTITY.fullmatch, "numbers with units or signs", "Convert them to plain numbers"),
     ):
-        if 2 * len(found := [each for each in levels if pattern(_plain(each))]) > len(levels):
+        found = [each for each in levels if pattern(_plain(each))]
+        if 2 * len(found) > len(levels):
             return (
                 f"looks like {kind} ({_shown(found[:2])}), stored as text. {advice}, or use "
                 ".astype('category') if they are labels."

@@ -108,7 +108,8 @@ def pool_records(records: Sequence[Record | None], died: Sequence[bool]) -> Filt
         # Satterthwaite's rule. The square of a normal term has a variance of 2/3 of its 4th moment.
         dof = 3 * within**2 / (share**4 * chains.quartics).sum(axis=0)
         se, dof = np.sqrt(within), np.fmin(dof, len(held) * (CLUSTERS - 1))
-        if (n := len(held)) > 1:
+        n = len(held)
+        if n > 1:
             between = np.sqrt(np.square(share * gap).sum(axis=0) * n / (n - 1))
             se, dof = larger_se(se, dof, between, n)
     return Filtered(mean, sd, se, dof)

@@ -139,7 +139,8 @@ def average_predictions(
     problems = dict.fromkeys(text for each in table.attrs["problems"].values() for text in each)
     stats = dataset({"model": labels[None]}, ("chain", "draw"))
     groups = {group: joined, "sample_stats": stats.assign_attrs(problems="\n".join(problems))}
-    if (observed := to_groups(next(iter(fits.values()))).get("observed_data")) is not None:
+    observed = to_groups(next(iter(fits.values()))).get("observed_data")
+    if observed is not None:
         groups["observed_data"] = observed.copy()
     warn_unreliable(problems)
     return from_groups(groups)
@@ -185,7 +186,8 @@ def _drawn(
     model, labels = compiled.model, compiled.labels()
     if missing := [each for each in wanted if each not in model.named_vars]:
         raise ValueError(f"The model {name!r} has no variable {missing[0]!r}.")
-    if not (wanted := wanted or predicted_names(model)):
+    wanted = wanted or predicted_names(model)
+    if not wanted:
         raise ValueError(f"The model {name!r} has no observed variable to predict. Give var_names.")
     check_names(wanted, labels._replace(observed={}, constant={}))
     if has_potential_on_data(model):

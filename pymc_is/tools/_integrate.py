@@ -158,7 +158,8 @@ def volume(
     mean, hits = RunningMean(draws), 0
     for n in _batches(draws, low.size):
         values = _call("inside", inside, low + (high - low) * rng.random((n, *low.shape)))
-        if (other := (values != 0) & (values != 1)).any():
+        other = (values != 0) & (values != 1)
+        if other.any():
             raise ValueError(
                 f"inside must return True or False for each point, not {values[other][0]:g}. To "
                 "integrate a function, use integrate."

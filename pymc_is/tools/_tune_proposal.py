@@ -146,7 +146,8 @@ def tune_proposal(
         run.progress.phase("tuning", 1)
 
         def objective(point: Array) -> float:
-            if (key := point.round(9).tobytes()) not in tried:
+            key = point.round(9).tobytes()
+            if key not in tried:
                 parameters, spec, proposal = member(point)
                 weights, average = reference.judge(proposal)
                 tried[key] = _Tried(parameters, spec, weights, average or weights)
@@ -186,7 +187,8 @@ def _tuning(
                 "If it is a rare event, use bounds whose members reach it.",
             )
         )
-    if (ess := reference.ess) < MIN_ESS:
+    ess = reference.ess
+    if ess < MIN_ESS:
         problems.append(
             Problem(
                 "low_ess",

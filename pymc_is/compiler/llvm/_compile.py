@@ -68,7 +68,8 @@ def _load(text: str) -> Any:
             raise Unsupported(symbol)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    if not (entry := engine.get_function_address(ENTRY)):
+    entry = engine.get_function_address(ENTRY)
+    if not entry:
         raise Unsupported(ENTRY)
     function: Any = _PROTOTYPE(entry)
     function.owners = engine, code  # of the machine code, and of the bytes that LLVM may point into

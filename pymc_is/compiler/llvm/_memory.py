@@ -65,7 +65,8 @@ class Memory:
 
     def release(self, node: Node) -> None:
         """Give back a node's space, if it has any."""
-        if (array := self.places.pop(node, None)) is not None:
+        array = self.places.pop(node, None)
+        if array is not None:
             self._free[node.size].append(array.offset)
 
     def read(self, access: Access) -> StridedArray:

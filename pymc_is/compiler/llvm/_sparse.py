@@ -62,6 +62,7 @@ def sparse_solve(memory: Memory, node: Node) -> None:
                 total.set(total.get() - factor.load(place) * x.load(rows(place)))
             x.store(total.get() * factor.load(starts(j)), j)
         else:
-            x.store(solved := x.load(j) * factor.load(starts(j)), j)
+            solved = x.load(j) * factor.load(starts(j))
+            x.store(solved, j)
             for place in below:
                 x.store(x.load(rows(place)) - factor.load(place) * solved, rows(place))

@@ -38,7 +38,8 @@ class _RowByRow(np.random.Generator):
         own = self.__dict__["rows"]
 
         def draw(*args: Any, **options: Any) -> np.ndarray:
-            if isinstance(size := options.get("size"), int):
+            size = options.get("size")
+            if isinstance(size, int):
                 options["size"] = (size,)
             parts = [
                 ([_row(x, row) for x in args], {key: _row(x, row) for key, x in options.items()})

@@ -54,7 +54,8 @@ def _in_use(steps: list[GraphStep], outputs: list[int]) -> list[GraphStep]:
     exact: set[int] = set()
     kept = []
     for step in reversed(steps):
-        if not (uses := [needed[slot] for slot in step.outputs if slot in needed]):
+        uses = [needed[slot] for slot in step.outputs if slot in needed]
+        if not uses:
             continue
         only_if = frozenset.intersection(*uses)
         is_exact = not exact.isdisjoint(step.outputs) or _rounds_or_compares(step.node)
@@ -87,7 +88,8 @@ def needed_inputs(node: Any) -> list[Any]:
     Two kinds of input are replaced by what they are made from: the buffers of a while loop, which
     are long and mostly unused, and ``y[mask]`` in ``x[mask].set(y[mask])``, whose shape varies.
     """
-    if (source := masked_source(node)) is not None:
+    source = masked_source(node)
+    if source is not None:
         return [node.inputs[0], source, node.inputs[2]]
     if library_name(node.op) != "Scan" or not node.op.info.as_while:
         return node.inputs
@@ -162,7 +164,8 @@ class GraphSteps:
         return self.steps[-1].outputs[0]
 
     def _apply(self, node: Any, inputs: list[int]) -> list[int]:
-        if isinstance(op := node.op, Gradient):  # three parts: mark `wrt`, the cost, the gradient
+        op = node.op
+        if isinstance(op, Gradient):  # three parts: mark `wrt`, the cost, the gradient
             marked = [self._mark(node, slot) for slot in inputs[: op.count]]
             inputs = self._visit(op.roots, marked + inputs[op.count :], [op.cost]) + marked
         if isinstance(node.op, OpFromGraph) and library_name(node.op) not in RULES:

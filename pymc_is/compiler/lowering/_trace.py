@@ -136,7 +136,8 @@ class TracedGraph:
         return outputs
 
     def _stage(self, key: tuple, results: list[Any]) -> "TracedGraph":
-        if (stage := self._stages.get(key)) is not None:
+        stage = self._stages.get(key)
+        if stage is not None:
             return stage
         step, values = self._rest[0], dict(self._held)
         for slot in self._live:

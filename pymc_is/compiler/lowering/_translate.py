@@ -154,7 +154,8 @@ def _run_inner(steps: GraphSteps, context: Context, args: Sequence[Any]) -> list
 
 def _blockwise(context: Context, node: Any, args: list[Node]) -> Any:
     core_op, depth = node.op.core_op, node.op.batch_ndim(node)
-    if (name := library_name(core_op)) in STACKED:
+    name = library_name(core_op)
+    if name in STACKED:
         return RULES[name](context, node, *args)
     batch = np.broadcast_shapes(*(arg.shape[:depth] for arg in args))
     count = int(np.prod(batch))

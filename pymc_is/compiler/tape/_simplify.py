@@ -111,7 +111,8 @@ def _mul(a: Node, b: Node) -> Node | None:
 def _div(a: Node, b: Node) -> Node | None:
     if uniform(b) == 1 or uniform(a) == 0:
         return a
-    if (y := _plus_one(b)) and (x := _inner(y, "exp")):
+    y = _plus_one(b)
+    if y and (x := _inner(y, "exp")):
         if a is y:
             return tape.apply("sigmoid", x)
         return tape.mul(a, tape.apply("sigmoid", tape.neg(x)))
@@ -221,7 +222,8 @@ def _masked(test: Node, yes: Node, no: Node) -> tuple[Node, Node] | None:
 
 
 def _switch(test: Node, yes: Node, no: Node) -> Node | None:
-    if (value := uniform(test)) is not None:
+    value = uniform(test)
+    if value is not None:
         return yes if value else no
     if yes is no:
         return yes
@@ -231,7 +233,8 @@ def _switch(test: Node, yes: Node, no: Node) -> Node | None:
         return tape.switch(tape.apply("and", outer[0], inner[0]), inner[1], 0)
     if (yes.op, no.op) == ("log", "log1p") and _half_of(p := yes.args[0], "erfc"):  # a probit
         return tape.log(tape.switch(test, p, tape.sub(1, p))) if no.args[0] is tape.neg(p) else None
-    if (a := _half_of(yes, "erfc")) and (b := _half_of(no, "erfc")):
+    a = _half_of(yes, "erfc")
+    if a and (b := _half_of(no, "erfc")):
         return _half_erfc(tape.switch(test, a, b))
     if yes.op == no.op and yes.op in _COSTLY:  # choose first, and then evaluate it once
         return tape.apply(yes.op, tape.switch(test, yes.args[0], no.args[0]))

@@ -32,7 +32,8 @@ def subsampled(outputs: Sequence[Node], share: float, shortest: int) -> list[Nod
             return rebuilt(node, args)
         [x], (op, axes) = args, node.attr
         axis = max(axes, key=lambda each: x.shape[each])
-        if (length := x.shape[axis]) < shortest or (op, x.kind) not in _THINNED:
+        length = x.shape[axis]
+        if length < shortest or (op, x.kind) not in _THINNED:
             return rebuilt(node, args)
         rows = np.sort(np.random.default_rng(length).permutation(length)[: round(share * length)])
         folded = reduce(op, picker(x, _places(x).take(rows, axis)), axes)
@@ -54,15 +55,18 @@ class _Picker:
     def __call__(self, x: Node, index: np.ndarray) -> Node:
         core = index
         for axis in range(index.ndim):
-            core = first if (core == (first := core.take([0], axis))).all() else core
-        if (key := (x, core.tobytes(), core.shape)) not in self._picked:
+            first = core.take([0], axis)
+            core = first if (core == first).all() else core
+        key = (x, core.tobytes(), core.shape)
+        if key not in self._picked:
             self._picked[key] = self._from_arguments(x, core) or take(x, const(core))
         return broadcast(self._picked[key], index.shape)
 
     def _from_arguments(self, x: Node, index: np.ndarray) -> Node | None:
         if x.size < self._large:
             return None
-        if (source := positions(x))[0] is not x:
+        source = positions(x)
+        if source[0] is not x:
             return self(source[0], source[1].flat[index])
         if x.op in ELEMENTWISE:
             args = [self(a, np.broadcast_to(_places(a), x.shape).flat[index]) for a in x.args]

@@ -117,7 +117,8 @@ def _from_prior(model: AuditedModel, count: int, rng: Rng, threads: int) -> Part
     """Draw from the prior. Where a density overflows it counts as zero, which can only lower Z."""
     points = model.prior.draw(rng, count).points
     log_start, log_target = np.full((2, count), -np.inf)
-    if (inside := np.isfinite(points).all(axis=1)).any():
+    inside = np.isfinite(points).all(axis=1)
+    if inside.any():
         terms = model.target.terms(points[inside], threads)
         _, log_start[inside], log_target[inside] = particles_at(model.prior, points[inside], terms)
     return Particles(points, log_start, log_target)

@@ -108,7 +108,8 @@ class Noise(NamedTuple):
         old = self.allocation
         counts = old.at(self.extremes.reshape(self.edges.size, -1)).reshape(self.edges.shape)
         is_noisy = (self.edges > _NOISY_EDGE) & (counts < old.most)
-        if not (is_changed := is_noisy | self._passed(2)).any():
+        is_changed = is_noisy | self._passed(2)
+        if not is_changed.any():
             return None
         wanted = counts * np.minimum(self.edges / BULK_AIM, _MOST_GROWTH) / old.base
         boost = np.where(is_changed, np.log(np.maximum(wanted, _LEVEL)), old.boost)

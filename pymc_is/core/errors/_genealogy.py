@@ -68,7 +68,8 @@ class _Extremes:
 
     def add(self, weight: Array) -> None:
         self.least_ess = min(self.least_ess, 1 / float(weight @ weight))
-        size = weight * (count := int(np.count_nonzero(weight)))
+        count = int(np.count_nonzero(weight))
+        size = weight * count
         squares = np.square(weight * len(weight) - 1)
         self.count += count
         self.squares += float(squares.sum())
@@ -146,7 +147,8 @@ class Genealogy:
         """Sum up the chain from its last weights, which are all ``-inf`` if it died out."""
         ancestors = 0.0
         if log_weight.max() > -np.inf:
-            self._weigh(weight := normalize(log_weight))
+            weight = normalize(log_weight)
+            self._weigh(weight)
             self._close_block()
             self._add(np.square(self._young.gain))
             ancestors = 1 / float(np.square(np.bincount(self._root, weight)).sum())

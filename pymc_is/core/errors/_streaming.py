@@ -28,7 +28,8 @@ class WeightMoments:
     def absorb(self, other: "WeightMoments") -> None:
         """Add the weights of `other`."""
         self.count, self.alive = self.count + other.count, self.alive + other.alive
-        if (top := max(self._top, other._top)) > -np.inf:
+        top = max(self._top, other._top)
+        if top > -np.inf:
             own, added = (x._sums * np.exp((x._top - top) * _POWERS) for x in (self, other))
             self._sums, self._top = own + added, top
         largest = np.concatenate([self._largest, other._largest])

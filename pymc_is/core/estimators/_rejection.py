@@ -74,7 +74,8 @@ def _trials(
             first = pool_sample(weighed)
         excess = weighed.log_weight - log_bound
         slack = _ROUNDING + 1e-12 * np.abs(np.nan_to_num(weighed.particles.log_start, neginf=0.0))
-        if (above := excess > slack).any():
+        above = excess > slack
+        if above.any():
             row = np.where(above, excess, 0).argmax()
             breach = Peak(weighed.particles.points[row].copy(), float(weighed.log_weight[row]))
             batches.append(weighed.particles.take(slice(0)))

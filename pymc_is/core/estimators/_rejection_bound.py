@@ -37,7 +37,8 @@ class DensityRatio:
         size = min(_PILOT, batch_size(target.size))
         for _ in range(_LONGEST_PILOT // _PILOT):
             pilot = draw_weighted(target, proposal, rng, size, threads)
-            if (alive := pilot.log_weight > -np.inf).any():
+            alive = pilot.log_weight > -np.inf
+            if alive.any():
                 break
         weight = normalize(pilot.log_weight)
         #: The pilot's rough estimate of log Z.
@@ -115,7 +116,8 @@ class DensityRatio:
     def is_unbounded(self, peak: Peak) -> bool:
         """Say whether the ratio rises without slowing, to the edge of the search or to a pole."""
         point, target = peak.point, self._target
-        if (edge := (point <= self._low) | (point >= self._high)).any():
+        edge = (point <= self._low) | (point >= self._high)
+        if edge.any():
             back = np.where(target.transformed, [[0.5], [0.75], [1.0]], [[0.01], [0.1], [1.0]])
             ray = np.where(edge, self._centre + back * (point - self._centre), point)
             inner, middle, outer = self._at(np.where(target.discrete, np.rint(ray), ray))[1]

@@ -307,7 +307,8 @@ def _starts(
         with np.errstate(all="ignore"):
             is_beyond = sides.annealed(rng, old_particles, threads, True)[1] > log_largest
         rows = np.resize(np.arange(len(is_beyond)), count if len(is_beyond) else 0)
-        parts.append(old_particles.take(rows := rows[is_beyond[rows]]))
+        rows = rows[is_beyond[rows]]
+        parts.append(old_particles.take(rows))
         groups.append(rows % len(pools))
         count -= len(rows)
     shares = scaled(np.array([pool.log_total for pool in pools]))[0]
@@ -336,5 +337,6 @@ def _add_excess(
         log_weight = np.log(excess.ravel() / excess.sum()) + log_excess
     walker = np.arange(excess.size) // excess.shape[1]
     for index, reservoir in enumerate(reservoirs):
-        if (rows := owner[walker] == index).any():
+        rows = owner[walker] == index
+        if rows.any():
             reservoir.add(rng, states.take(rows), log_weight[rows], walker[rows])

@@ -62,7 +62,8 @@ def comes_to(warmed: Warmed, path: GeometricPath, start: Component, rng: Rng) ->
         for other, is_settled in islice(
             adaptation_windows(path, start, _WALKERS // 2, rng), _MOST_WINDOWS
         ):
-            if (has_come := warmed.holds(other.particles.points).mean() > 0.5) or is_settled:
+            has_come = warmed.holds(other.particles.points).mean() > 0.5
+            if has_come or is_settled:
                 return bool(has_come)
     return False
 

@@ -103,7 +103,8 @@ class Noncentring:
         if not self:
             return points, lambda gradient: gradient
         levels, offsets = self._levels(points), points - self._apex
-        offsets *= (spread := self._spread(levels))
+        spread = self._spread(levels)
+        offsets *= spread
 
         def pull(gradient: Array) -> Array:
             return self._carried(offsets, self.group_means.carry(gradient, 1), spread, levels, 1)
@@ -120,7 +121,8 @@ class Noncentring:
         if sign > 0:
             points = self.group_means.move(points, -1)
             gradient = self.group_means.carry(gradient, 1)
-        spread = self._spread(levels := self._levels(points)) ** sign
+        levels = self._levels(points)
+        spread = self._spread(levels) ** sign
         carried = self._carried(points - self._apex, gradient, spread, levels, sign)
         return carried if sign > 0 else self.group_means.carry(carried, -1)
 

@@ -143,10 +143,12 @@ class StudentTMixture(Proposal):
         for index, (_, _, categorical) in enumerate(self.components):
             if categorical is not None:
                 joint[:, index] += categorical.log_density(points[:, self.discrete])
-        joint -= (top := joint.max(axis=(0, 1)))
+        top = joint.max(axis=(0, 1))
+        joint -= top
         np.maximum(joint, -500, out=joint)  # an exponential that underflows is many times slower
         membership = np.add(*np.exp(joint, out=joint))
-        membership /= (total := membership.sum(axis=0))
+        total = membership.sum(axis=0)
+        membership /= total
         return Location(top + np.log(total), membership.T, distance.T)
 
     @cached_property

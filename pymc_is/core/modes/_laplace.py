@@ -79,7 +79,8 @@ def is_only_peak(
             continue
         if way[0] > way[-1] - rough:
             return False
-        if (other := search.curvature(point, search.widths(point))) and other[1] < 0.1:
+        other = search.curvature(point, search.widths(point))
+        if other and other[1] < 0.1:
             return False
     return True
 

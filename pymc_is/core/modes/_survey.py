@@ -92,7 +92,8 @@ def all_lead_to(warmed: Warmed, ends: Array, path: GeometricPath, rng: Rng) -> b
                 warmed.metric.components[0].shape.whiten(moved - moved[0]), axis=1
             )
             if distance.max() > path.target.size**0.5:
-                tried.append(Component(far := apart[distance.argmax()], search.widths(far)))
+                far = apart[distance.argmax()]
+                tried.append(Component(far, search.widths(far)))
     return all(comes_to(warmed, path, start, rng) for start in tried)
 
 

@@ -79,7 +79,8 @@ def _fitted_splines(points: Array, weight: Array) -> Gaussianization | None:
     design = np.vstack([areas - areas.mean(axis=0), stiffness])
     sides = np.vstack([quantiles - centre, np.zeros((len(stiffness), len(centre)))])
     slope = np.array([optimize.nnls(design, side)[0] for side in sides.T]).T
-    if not (middle := slope[len(_KNOTS) // 2]).all():
+    middle = slope[len(_KNOTS) // 2]
+    if not middle.all():
         return None
     slope = np.maximum(slope, _LEAST_SLOPE * middle)
     value = centre + (_areas(_KNOTS) - areas.mean(axis=0)) @ slope

@@ -94,7 +94,8 @@ class IteratedWeighting:
             proposal = self._fit.proposal(_FIRST_RATIO if is_first else ratio)
             weighed, seconds = timed_pilot(target, proposal, rng, draws, self._runner.cores)
             observe(weighed)
-            if np.count_nonzero((log_weight := weighed.log_weight) > -np.inf) < 20:
+            log_weight = weighed.log_weight
+            if np.count_nonzero(log_weight > -np.inf) < 20:
                 break
             alive = log_weight >= np.partition(log_weight, -20)[-20] - 20
             points, _, log_density = weighed.particles.take(alive)

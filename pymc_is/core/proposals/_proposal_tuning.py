@@ -160,7 +160,8 @@ class CommonSample:
         for n in (min(2048, self._draws), self._draws):
             rng = np.random.default_rng(self._seed)
             weighed = draw_weighted(self._target, proposal, rng, n, self._threads)
-            if (share := float(np.mean(weighed.log_weight > -np.inf))) == 1:
+            share = float(np.mean(weighed.log_weight > -np.inf))
+            if share == 1:
                 break
         return max(share, 0.5 / n)
 

@@ -35,7 +35,8 @@ def find_support(
     hits, stretched, n, drawn = np.empty((0, target.size)), np.empty((0, target.size)), 8, 0
     with np.errstate(all="ignore"):
         while drawn < _FIRST_DRAWS or not len(hits) + len(stretched):
-            observe(batch := draw_weighted(target, prior, rng, n, threads))
+            batch = draw_weighted(target, prior, rng, n, threads)
+            observe(batch)
             points, _, log_target = batch.particles
             hits, drawn = np.vstack([hits, points[log_target > -np.inf]]), drawn + n
             points = points[np.isfinite(points).all(axis=1)]

@@ -164,7 +164,8 @@ def run_smc(
 def _weigh(
     step: Step[State], log_weight: Array, stages: list[dict], resampled: bool
 ) -> Population[State]:
-    if (children := len(step.log_increment) // len(log_weight)) > 1:
+    children = len(step.log_increment) // len(log_weight)
+    if children > 1:
         log_weight = np.repeat(log_weight, children)
     log_weight = log_weight + step.log_increment
     weight, top = scaled(log_weight)

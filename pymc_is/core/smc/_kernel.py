@@ -169,7 +169,8 @@ class AdaptiveKernel:
             if not sweep or tuning.independence > USELESS_FIT:
                 rates["independence"].append(walkers.independent(rng))
             if local:
-                rates["local"].append(rate := tuning.local_moves(rng, walkers, span))
+                rate = tuning.local_moves(rng, walkers, span)
+                rates["local"].append(rate)
                 tuning = tuning.with_step_for(rate) if is_trial and self._size else tuning
             if (sweep + 1) % sweeps == 0:
                 states.append(walkers.particles)

@@ -229,7 +229,8 @@ class _PriorPilot:
             self.invalid.append(site.name)
 
     def fallback(self, site: Site, mass: VariableMass, survivors: Array, tried: Array) -> Fallback:
-        if (shares := _missing_counts(site, self.target.graph)) is not None:
+        shares = _missing_counts(site, self.target.graph)
+        if shares is not None:
             return shares
         draws = survivors if len(survivors) >= _ENOUGH_DRAWS else self.rough_draws(site, mass)
         if len(draws) >= _ENOUGH_DRAWS:
@@ -269,7 +270,8 @@ class _PriorPilot:
             x = np.where(density(tried)[:, None] > -np.inf, tried, x)
         logp = density(x)
         for step in range(_SPREADING_STEPS):
-            if (alive := logp > -np.inf).sum() < _ENOUGH_DRAWS:
+            alive = logp > -np.inf
+            if alive.sum() < _ENOUGH_DRAWS:
                 return None
             jumps = np.exp(rng.normal(0, 1.5, (self.n, 1))) * rng.normal(size=x.shape)
             jumps /= np.sqrt(x.shape[1])

@@ -137,7 +137,8 @@ def held_in_logs(
         return site
     if distributions.is_marginal(site.rv) or not distributions.components(site.rv, random):
         return site
-    if (links := _tighter_links(site)) is not None:
+    links = _tighter_links(site)
+    if links is not None:
         tight = site._replace(links=links, in_logs=True)
         if all(_probe(tight, own, random, start)):
             return tight

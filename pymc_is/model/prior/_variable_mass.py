@@ -123,7 +123,8 @@ class _Reader:
             return _IMPROPER
         log_mass = field_log_mass(self.rv, self.shape)
         if is_intrinsic:
-            if (sigma := self.numbers([parameters["sigma"]])) is None:
+            sigma = self.numbers([parameters["sigma"]])
+            if sigma is None:
                 return _UNKNOWN
             log_mass += (self.shape[-1] - 1) * float(np.log(sigma[0].astype(float)).sum())
         can_draw = prod(self.shape[:-1]) == 1 and not shared_data([parameters["W"]])
@@ -150,7 +151,8 @@ class _Reader:
         """Return the log probability that each element of `rv` lies between its bounds."""
         least, most = value_range(rv)
         low, high = np.where(low <= least, -np.inf, low), np.where(high >= most, np.inf, high)
-        if (ends := self.numbers(support(rv, low.shape))) is not None:
+        ends = self.numbers(support(rv, low.shape))
+        if ends is not None:
             low = np.where(low <= ends[0], -np.inf, low)
             high = np.where(high >= ends[1], np.inf, high)
         if np.isinf(low).all() and np.isinf(high).all():

@@ -147,7 +147,8 @@ class GeneralizedRegression(Regression):
 
     def draw_given(self, rng: Rng, subset: Array, n: int) -> dict[str, Array] | None:
         subsets, keys = np.tile(subset, (n, 1)), rng.random(n)
-        if (scores := self.log_score(subsets, keys)).max() == -np.inf:
+        scores = self.log_score(subsets, keys)
+        if scores.max() == -np.inf:
             return None
         return self.draw(rng, subsets, keys[resample(rng, normalize(scores), n)])
 
@@ -182,7 +183,8 @@ def make_generalized(
     has_shape, expected = family == "negativebinomial", mean_of(family, level + data.offset)
     log_alpha = _log_alpha(data, level) if has_shape and rows else math.inf
     information = exposure * slope_of(family, expected) / (1 + expected / math.exp(log_alpha))
-    values, place = np.unique(data.y[is_counted := has_shape & (data.y > 0)], return_inverse=True)
+    is_counted = has_shape & (data.y > 0)
+    values, place = np.unique(data.y[is_counted], return_inverse=True)
     # Only the columns of this linear stand-in matter: which are dependent, and how they are scaled.
     stand_in = replace(
         data, y=np.arange(1.0, rows + 1), offset=np.zeros(rows), weights=information + 1e-300

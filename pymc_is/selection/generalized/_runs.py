@@ -49,7 +49,8 @@ def run_generalized(
     history: list[str],
 ) -> tuple[GeneralizedRegression, SelectionRun]:
     """Return the regression as it was tuned, and what `method` finds."""
-    regression, surrogate = centred(rng := run.rng(), regression, prior)
+    rng = run.rng()
+    regression, surrogate = centred(rng, regression, prior)
     if method == "enumerate":
         regression, outcome = _enumerated(regression, prior, work, run, history)
     else:
@@ -199,7 +200,8 @@ def _corrected(
     assert target.surrogate
     rng, n = run.rng(), found.points.shape[1]
     count = min(n, 32 * int(np.clip(0.01 / target.seconds, 2, 16)))
-    rows = np.arange(count := count - count % 32 * (count > 32)) * n // count
+    count = count - count % 32 * (count > 32)
+    rows = np.arange(count) * n // count
     subsets = found.points[:, rows]
     keys, scores = np.stack(run.map(partial(_log_ratios, target.regression, subsets)), axis=1)
     ratios = scores + [
@@ -243,7 +245,8 @@ def _separation_problems(
     weight = normalize(outcome.weighted.log_weight.ravel())
     subsets = np.concatenate(list(outcome.subsets))[resample(rng, weight, 200)]
     is_separated = regression.at_maximum(subsets)[1]
-    if (share := is_separated.mean()) <= MAX_SEPARATED_SHARE:
+    share = is_separated.mean()
+    if share <= MAX_SEPARATED_SHARE:
         return ()
     least = subsets[is_separated][subsets[is_separated].sum(axis=1).argmin()]
     free = replace(

@@ -44,7 +44,8 @@ def centred(
                 rng, states, temperature=1 / dispersion if turn < _CAUTIOUS_ROUNDS else 1.0
             )
         (scores, *_, log_alpha), found = regression.fitted(subsets, with_draws=True)
-        if (alive := scores > -np.inf).any():
+        alive = scores > -np.inf
+        if alive.any():
             modes, size = found[alive], float(regression.sizes(subsets).mean())
             regression = regression.using(log_alpha=float(log_alpha[alive].mean()))
     return _expanded(regression, modes, size)[:2]

@@ -136,7 +136,8 @@ def _potential(total: Symbol, z: Symbol, units: int, random: set[Symbol]) -> Sub
     if not _is_additive(total, vector):
         return None
     [values] = BatchedFunction([vector], [total])(np.eye(units + 1, units, -1, dtype=z.dtype))
-    if not np.isfinite(values := np.asarray(values, dtype=float)).all():
+    values = np.asarray(values, dtype=float)
+    if not np.isfinite(values).all():
         return None
     return SubsetPrior(values[1:] - values[0], np.full(units + 1, values[0]))
 
@@ -150,7 +151,8 @@ def _is_pointwise(var: Symbol, z: Symbol) -> bool:
 
 def _is_additive(var: Symbol, z: Symbol) -> bool:
     """Return whether each element of `var` is a sum of functions of single elements of `z`."""
-    if _is_pointwise(var := _unchanged(var), z):
+    var = _unchanged(var)
+    if _is_pointwise(var, z):
         return True
     op, scalar_op, inputs = var.owner.op, _scalar_op(var), var.owner.inputs
     varying = [place for place, each in enumerate(inputs) if sources([each], {z})]

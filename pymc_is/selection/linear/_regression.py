@@ -124,7 +124,8 @@ class Regression:
         """Draw the `roles` given each of ``(n, units)`` subsets, and the `keys` of noisy scores."""
         n, columns = len(subsets), self.totals.columns
         beta, sigma = np.empty((n, columns)), np.empty(n)
-        for first in range(0, n, step := max(1, _BLOCK // columns)):
+        step = max(1, _BLOCK // columns)
+        for first in range(0, n, step):
             rows = slice(first, first + step)
             parts = np.empty((len(subsets[rows]), 2, columns))
             parts[:, 1] = rng.standard_normal((len(parts), columns))
@@ -133,7 +134,8 @@ class Regression:
             factor = np.reshape(shrinkage, (-1, 1))
             noise = np.sqrt(factor) * sigma[rows, None] * parts[:, 1]
             beta[rows] = (factor * self.norm[-1] * parts[:, 0] + noise) / self.norm[:-1]
-        if not (variance := self.prior._intercept_variance):
+        variance = self.prior._intercept_variance
+        if not variance:
             return {"beta": beta, "sigma": sigma}
         noise, precision = sigma * rng.standard_normal(n), self.totals.weight + 1 / variance
         centre = (self.mean[-1] - beta @ self.mean[:-1]) * (self.totals.weight / precision)
@@ -201,7 +203,8 @@ def _predictors(encoding: Encoding, groups: Mapping[str, Names]) -> dict[str, li
         raise TypeError("groups must be a dict from each group's name to the names of its columns.")
     owner: dict[str, str] = {}
     for group, names in groups.items():
-        if not (columns := _named(names, encoding, encoding.names, f"The group {group!r}")):
+        columns = _named(names, encoding, encoding.names, f"The group {group!r}")
+        if not columns:
             raise ValueError(f"The group {group!r} has no columns.")
         for name in columns:
             if owner.setdefault(name, str(group)) != str(group):
@@ -243,7 +246,8 @@ def _standardise(data: Array, weights: Array, centred: bool) -> tuple[Array, Arr
     data /= unit
     mean, shares = np.zeros(len(unit)), weights / weights.sum()
     if centred:
-        data -= (mean := shares @ data)
+        mean = shares @ data
+        data -= mean
         data -= shares @ data
         data[:, high / unit - low / unit <= 8 * np.finfo(float).eps] = 0
     data *= np.sqrt(weights)[:, None]

@@ -41,7 +41,8 @@ def drift_problems(
     conditional /= _SWEEPS
     drift = np.abs(conditional.mean(axis=0) - outcome.inclusion.value)
     se = np.sqrt(conditional.var(axis=0) / _CHAINS + outcome.inclusion.se**2)
-    if not (moved := drift > DRIFT_Z * se + INCLUSION_DRIFT).any():
+    moved = drift > DRIFT_Z * se + INCLUSION_DRIFT
+    if not moved.any():
         return ()
     return (
         Problem(

@@ -219,7 +219,8 @@ def learn_jumps(rng: Rng, subsets: Array, weight: Array, similar: tuple[Array, A
     """Return a shuffled list of jumps: some learnt from the particles, some from the design."""
     n = min(100 + 40 * subsets.shape[1], 2 * max(len(subsets), 500), 4000)
     sample = subsets[resample(rng, weight, min(len(weight), 2000))]
-    watched = _most_uncertain(mean := sample.mean(axis=0))
+    mean = sample.mean(axis=0)
+    watched = _most_uncertain(mean)
     sample = sample[:, watched]
     centred = sample - sample.mean(axis=0, dtype=np.float32)
     centred /= np.sqrt(np.square(centred).sum(axis=0))

@@ -51,7 +51,8 @@ def read_data(data: Any, steps: Any) -> tuple[dict[str, Array], int | None]:
     for name, array in arrays.items():
         if array.ndim == 0 or not len(array):
             raise ValueError(f"data[{name!r}] needs a row for each step, and has none.")
-        if len(array) != (steps := steps or len(array)):
+        steps = steps or len(array)
+        if len(array) != steps:
             raise ValueError(f"data[{name!r}] has {len(array)} rows, but there are {steps} steps.")
     return arrays, steps
 
@@ -65,7 +66,8 @@ def read_step_labels(coords: Any, steps: int | None) -> tuple[Any, ...] | None:
         raise TypeError("coords['step'] must be a sequence with a label for each step.")
     if steps not in (None, len(labels)):
         raise ValueError(f"coords['step'] has {len(labels)} labels, but there are {steps} steps.")
-    if (index := pd.Index(labels)).has_duplicates:
+    index = pd.Index(labels)
+    if index.has_duplicates:
         raise ValueError(f"coords['step'] has the label {index[index.duplicated()][0]} twice.")
     return tuple(labels)
 

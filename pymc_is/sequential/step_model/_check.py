@@ -48,13 +48,15 @@ class StepCheck:
         with np.errstate(invalid="ignore"):
             alive = np.isfinite(sum(terms))
         rows = list(np.flatnonzero(alive)[:1]) if sample and judge else []
-        if len(dead := np.flatnonzero(~alive)):
+        dead = np.flatnonzero(~alive)
+        if len(dead):
             again = self._stable(*(x[dead] for x in arrays), constants=constants, n=len(dead))
             for term, stable in zip(terms, again, strict=True):
                 term[dead] = np.where(np.isfinite(stable), stable, term[dead])
             if not judge:
                 return
-            if (count := next(self._zeros)) <= _FIRST_ZEROS or count.bit_count() == 1:
+            count = next(self._zeros)
+            if count <= _FIRST_ZEROS or count.bit_count() == 1:
                 rows.append(dead[0])
         for row in rows:
             found = [term[row] for term in terms]

@@ -39,7 +39,8 @@ class Parameters:
             self.model = given
             own = {v.name: v for v in (*given.free_RVs, *given.deterministics)}
         elif isinstance(given, Mapping):
-            self.model = _model_of(own := named("parameters", given))
+            own = named("parameters", given)
+            self.model = _model_of(own)
         else:
             raise TypeError(
                 "parameters must be a dict from names to PyMC .dist() priors, or a pm.Model, not "

@@ -93,7 +93,8 @@ def _modes_by_subset(
             fresh = prior.draw(rng, _PRIOR_STARTS).points
             fresh = fresh[np.isfinite(fresh).all(axis=1)]
             ends, log_ps = cheap.maximize(fresh, found.top.shape, _ROUNDS)
-            if len(lower := ends[log_ps < top - 1]):
+            lower = ends[log_ps < top - 1]
+            if len(lower):
                 lower = lower[np.argsort(-search.log_density(lower))[:_BATCH]]
             yield np.vstack([batch, lower, fresh[: 0 if index else _UNGUIDED]])
 
@@ -114,11 +115,13 @@ def _all_modes(
             top = max((peak.log_density for peak in peaks), default=-math.inf)
             if log_p < top - 2 * _NEGLIGIBLE - 10 * search.size:
                 continue
-            if (index := _index_of(point, peaks)) == len(peaks):
+            index = _index_of(point, peaks)
+            if index == len(peaks):
                 peak, is_smooth = find_peak(search, point)
                 if not is_smooth or len(peaks) == MOST_COMPONENTS:
                     return None
-                if (index := _index_of(peak.component.mean, peaks)) == len(peaks):
+                index = _index_of(peak.component.mean, peaks)
+                if index == len(peaks):
                     peaks.append(peak)
             ends.append(index)
         if not peaks:
