@@ -1,6 +1,7 @@
 """The controller of `sample`, on targets that are plain NumPy functions of mass 1."""
 
 import math
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -16,6 +17,8 @@ from pymc_is.core.auto._route import Route
 from pymc_is.core.auto._solve import NoRoute, solve
 from pymc_is.core.auto._starts import FromModes
 from pymc_is.core.auto._table import ROUTES
+from pymc_is.core.errors._codes import Problem
+from pymc_is.core.estimators._two_sided import two_sided
 from pymc_is.core.mixtures._covariance import diagonal
 from pymc_is.core.mixtures._student_t import Component, StudentTMixture
 from pymc_is.core.modes._known_mode import MeasuredTarget, OnlyMode
@@ -208,6 +211,23 @@ def test_a_budget_that_cuts_the_final_run_down_leaves_an_honest_error():
     solved = Solved(Normals(2), evaluations=60_000, tolerance=1e-6)
     assert solved.found.is_cut and solved.budget.spent <= 63_000
     solved.assert_right()
+
+
+def test_a_larger_run_that_fails_a_check_discredits_a_smaller_one_that_passed(monkeypatch):
+    runs = []
+
+    def imprecise_and_then_failing(*arguments):
+        run = two_sided(*arguments)
+        problems = (Problem("poor_mixing", "Stuck."),) * len(runs)
+        estimate = replace(run.ratio.estimate, se=0.06 + 0.01 * len(runs), problems=problems)
+        runs.append(run._replace(ratio=run.ratio._replace(estimate=estimate)))
+        return runs[-1]
+
+    monkeypatch.setattr("pymc_is.core.auto._solve.two_sided", imprecise_and_then_failing)
+    only = [route for route in ROUTES if route.name == "Laplace"]
+    solved = Solved(Normals(2), routes=only, policy=Policy(max_fits=1))
+    assert len(solved.of(EventKind.ESTIMATED)) >= 2
+    assert "poor_mixing" in solved.found.estimate.codes
 
 
 def test_the_states_of_settled_chains_outlast_the_budget():

@@ -40,7 +40,9 @@ def far_component(far):
 
 
 @pytest.mark.slow
-def test_missed_modes_of_latent_values_lead_to_a_grid(blind_guards):
+def test_missed_modes_of_latent_values_lead_to_a_grid(blind_guards, monkeypatch):
+    # Nor do the lattice's heavy tails hit one by chance, which would tell the route.
+    monkeypatch.setattr("pymc_is.latent._estimators._TAILS", 1e-30)
     model, exact = far_component(60.0)
     fit = pmis.sample(model=model, latent="u", **QUIET)
     assert events(fit, EventKind.AUDIT) and "grid" in integrals(fit)

@@ -103,6 +103,10 @@ class BestSoFar:
             if found.is_usable(self._usable_ess):
                 current_budget().release()
 
+    def demote(self) -> None:
+        """Let the next final run take the place of the best so far, whatever their verdicts."""
+        self.standing = min(self.standing, Standing.PILOT)
+
     def offer_chains(self, states: Particles) -> None:
         """Offer the ``(chain, state, ...)`` states of settled chains, which give no log Z."""
         self.chains = states

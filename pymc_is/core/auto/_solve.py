@@ -13,7 +13,7 @@ from pymc_is._budget import BudgetExhausted
 from pymc_is.core._events import EventKind, History
 from pymc_is.core._protocols import Runner
 from pymc_is.core.auto import _table
-from pymc_is.core.auto._best_so_far import Candidate, Standing
+from pymc_is.core.auto._best_so_far import Candidate
 from pymc_is.core.auto._design import Designer
 from pymc_is.core.auto._goal import Goal
 from pymc_is.core.auto._particle_control import ParticleControl
@@ -94,7 +94,7 @@ def _pursue(search: Search, start: Start | None) -> None:
         if outcome and search.particles and not search.ending:
             noise = search.particles.measure(outcome.run.draws.points, outcome.estimate.se)
             if not noise.is_tolerable:  # any run with less noise is to take its place
-                search.best.standing = min(search.best.standing, Standing.PILOT)
+                search.best.demote()
         if search.is_over:
             return
         start = start.after(search, outcome)
@@ -111,6 +111,8 @@ def _estimate(search: Search, setup: Setup) -> Outcome:
         began = time.monotonic()
         search.allowed_error = designer.most_error(plan.design)
         run = two_sided(target, fit, plan.design, known, search.runner, search.goal.draws, together)
+        if finals:  # this larger run on the same fit may see a fault that the last one missed
+            search.best.demote()
         estimate = search.best.offer_run(target, run, setup.noise, plan.is_final)
         outcome = Outcome(run, estimate)
         _record(search.history, outcome, plan.is_final)
