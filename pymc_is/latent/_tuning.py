@@ -44,6 +44,9 @@ _DEPTH = 50.0
 _ATTEMPTS = 3
 #: The log of the most time that is spent to rid a grid over blocks of noise at the rim.
 _RARE_HITS = 3.0
+#: Draws straight from a fit to coupled values have rare large weights. Their variance is about so
+#: many times what a few of their logs show (measured on binomial walks).
+_UNANNEALED = 2.0
 _WIDTHS = (0.7, 1.1, 1.6, 2.3)
 #: The most coordinates for which gradient chains on the whole model do better than long annealing.
 _MOST_HANDED_OVER = 300
@@ -316,7 +319,9 @@ def _tuned(
         variance, at_rim = variances(effort)
         lowest = min(lowest, variance)
         # Noise costs draws, and also fattens the tail of the weights.
-        cost = seconds * math.exp(3 * min(variance, 9) + 4 * min(at_rim / MAX_RIM_VARIANCE, 1))
+        is_unannealed = marginal.method == "annealing" and not effort.stages
+        of_weights = variance * (_UNANNEALED if is_unannealed else 1)
+        cost = seconds * math.exp(3 * min(of_weights, 9) + 4 * min(at_rim / MAX_RIM_VARIANCE, 1))
         # Over blocks on a grid it comes from rare hits, which lose far more than its size suggests.
         if marginal.method == "grid" and not marginal.integrator.grid.is_chain:
             cost *= math.exp(_RARE_HITS * min(at_rim, 1))
