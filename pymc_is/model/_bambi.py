@@ -42,7 +42,7 @@ def from_bambi(model: Any) -> pm.Model:
             raise
         raise TypeError(
             f"This release of Bambi lays out its models in a way that pymc_is does not know "
-            f"({error!r}). Use Bambi 0.21, or pass the PyMC model that it builds."
+            f"({error!r}). Use Bambi 0.17 or 0.21, or pass the PyMC model that it builds."
         ) from error
 
 
@@ -65,8 +65,8 @@ def _current_copy(model: Any) -> pm.Model:
 
 def for_each_row(model: Any, values: Mapping[str, Array]) -> dict[str, Array]:
     """Repeat the ``(n, 1, ...)`` draws of a parameter that has only an intercept, for each row."""
-    parameters = set(map(_name, model.conditional_parameters.values()))
-    rows = len(model.response_term.data)
+    parameters = set(map(_name, _parameters(model)))
+    rows = len(_response(model).data)
     return {
         name: np.repeat(x, rows, axis=1) if name in parameters and x.shape[1:2] == (1,) else x
         for name, x in values.items()
@@ -77,7 +77,7 @@ def at_new_rows(
     model: Any, posterior: xr.Dataset, data: Any, new_groups: bool, names: Sequence[str], rng: Rng
 ) -> xr.Dataset:
     """Return Bambi's own predictions of `names` for the rows of `data`."""
-    kind = "response" if _name(model.response_term) in names else "response_params"
+    kind = "response" if _name(_response(model)) in names else "response_params"
     result = from_groups({"posterior": posterior})
     is_optional = "sample_new_groups" in inspect.signature(model.predict).parameters
     options = {"sample_new_groups": True} if new_groups and is_optional else {}
@@ -95,7 +95,7 @@ def at_new_rows(
 
 
 def _is_early(built: pm.Model) -> bool:
-    """Say whether a model is of Bambi 0.21, which rearranges the draws after sampling."""
+    """Say whether a model is of Bambi up to 0.21, which rearranges the draws after sampling."""
     return not hasattr(built, "__bambi_attrs__")
 
 
@@ -106,7 +106,7 @@ def _as_reported(model: Any) -> pm.Model:
         twin = copy.copy(model)
         twin.build()
         own = twin.backend.model
-    for parameter in model.conditional_parameters.values():
+    for parameter in _parameters(model):
         # Like Bambi, leave out the likelihood's parameters, which have a value for each row.
         own.deterministics.remove(own[_name(parameter)])
         has_both = parameter.intercept_term and parameter.common_terms
@@ -131,6 +131,17 @@ def _shift_intercept(own: pm.Model, parameter: Any) -> None:
         own.named_vars_to_dims[centered.name] = dims
     with own:
         pm.Deterministic(name, intercept, dims=dims or None)
+
+
+def _parameters(model: Any) -> list[Any]:
+    """Return the parameters that have a formula. Bambi 0.17 has another name for them."""
+    if hasattr(model, "conditional_parameters"):
+        return list(model.conditional_parameters.values())
+    return list(model.distributional_components.values())
+
+
+def _response(model: Any) -> Any:
+    return model.response_term if hasattr(model, "response_term") else model.response_component.term
 
 
 def _name(thing: Any) -> str:

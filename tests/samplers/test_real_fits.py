@@ -193,12 +193,12 @@ def test_bambi_reports_are_reproduced_and_undone(table, formula, options):
     model.build()
     plain, own = compile_model(model.backend.model), compile_model(from_bambi(model))
     points = np.random.default_rng(0).normal(0, 0.3, (6, plain.size))
-    names = [n for n in plain.select_names(None) if n not in model.conditional_parameters]
+    dims = plain.model.named_vars_to_dims
+    names = [n for n in plain.select_names(None) if "__obs__" not in (dims.get(n) or ())]
     draws = {k: v.reshape(2, 3, *v.shape[1:]) for k, v in plain.constrain(points, names).items()}
     trace = as_trace(draws)
     renamed = {
-        name: (("chain", "draw", *(plain.model.named_vars_to_dims.get(name) or ())), value)
-        for name, value in draws.items()
+        name: (("chain", "draw", *(dims.get(name) or ())), value) for name, value in draws.items()
     }
     trace["posterior"] = to_groups(trace)["posterior"][["chain", "draw"]].assign(renamed)
     reported = to_groups(model.backend._clean_results(trace, True, False))["posterior"]
