@@ -1,8 +1,9 @@
 """Counting self-avoiding walks of 79 steps, against a plain compiled look-ahead SIS.
 
-Precision per second is 1 / (variance of the log count x wall seconds). Both sides run on the same
-cores with warm compile caches, and each side's variance is the mean of its own squared errors. The
-baseline returns weights only, while `sample_sequential` builds a whole result.
+A gain is the baseline's variance of the log count times its wall seconds, over a method's own. The
+stated gain takes the variance from the standard errors, and the real gain from the errors against
+the exact count. Both sides run on the same cores with warm compile caches. The baseline returns
+weights only, while `sample_sequential` builds a whole result.
 """
 
 import argparse
