@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from itertools import count
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -45,6 +45,13 @@ class CheckedDensity:
             self.discrete[variable.slice] = variable.discrete
             self.transformed[variable.slice] = bool(graph.sites[variable.name].links)
         self.remedy, self._told = whole.remedy, quiet
+        self._is_watched = True
+
+    def unwatched(self) -> Self:
+        """Return a copy that does not hold its zeros against PyTensor, which is slow."""
+        twin = object.__new__(type(self))  # `copy.copy` would pack the model, as for pickling
+        vars(twin).update(vars(self), _is_watched=False)
+        return twin
 
     @property
     def backend(self) -> str:
@@ -108,7 +115,7 @@ class CheckedDensity:
             raise DensityMismatch(tuple(self._whole.terms), remedy)
 
     def _watched(self, points: Array, terms: Array) -> Array:
-        if not np.isfinite(terms).all():
+        if self._is_watched and not np.isfinite(terms).all():
             self._adopt(self._check.at_zeros(points, terms))
         return terms
 

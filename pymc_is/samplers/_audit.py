@@ -136,7 +136,8 @@ def audited(
     count, prior_draws, jumps, scouts = np.ceil(share * wanted).astype(int).tolist()
     plan = AuditPlan(prior_draws, jumps, scouts * bool(len(suspects)), suspects, not is_second)
     answer = _answer(joint, completion, outcome, outcome.rows(rng, count), rng, run.cores)
-    return audit(ModelUnderAudit(joint, rng), answer, plan, rng, run.cores)
+    # Most zeros at the ends of jumps lie far from any mass, and the run has had its own checked.
+    return audit(ModelUnderAudit(joint, rng, joint.unwatched()), answer, plan, rng, run.cores)
 
 
 def _suspects(joint: CompiledModel, completion: Completion | None, is_second: bool) -> Array:

@@ -14,6 +14,7 @@ from scipy import special, stats
 import pymc_is as pmis
 from pymc_is.compiler.lowering import _elementwise
 from pymc_is.compiler.tape import _algebra as tape
+from pymc_is.model._check import DensityCheck
 from pymc_is.model._compiled import compile_model
 from tests.exact import ONE_DATUM, QUIET, assert_close, model_of
 
@@ -175,3 +176,15 @@ def test_prior_whose_draws_meet_nan():
     p = special.expit(np.exp(GRID))
     each = (1 - p) * stats.norm.pdf(1, 0, 0.3) + p * stats.norm.pdf(1, 1, 0.3)
     assert_close(found, integral(stats.norm.logpdf(GRID) + np.log(each)), 0.03)
+
+
+def test_an_unwatched_copy_leaves_the_original_watched(monkeypatch):
+    watched = []
+    monkeypatch.setattr(DensityCheck, "at_zeros", lambda *seen: watched.append(seen))
+    with pm.Model() as model:
+        pm.Potential("wall", pt.switch(pm.Normal("x") > 0, 0, -np.inf))
+    target, points = compile_model(model), np.array([[-1.0], [1.0]])
+    terms = target.unwatched().terms(points)
+    assert not watched
+    np.testing.assert_array_equal(target.terms(points), terms)
+    assert len(watched) == 1
