@@ -38,6 +38,8 @@ _INFLATION, _SEEDS = 1.4, 64
 _CELLS, _FIRST_SCANS = 192, 2
 #: Steps of the log of a scale, and the fall of the log density at which its mass ends.
 _ALONG_SCALES, _RIM_FALL = np.array([0.7, 1.4, 2.1, 3.0, 4.0, 6.0]), 5.0
+#: The lattice on a line that looks there. A small scale can stretch a tail far beyond the mode.
+_FAR_DRAWS, _FAR_WIDTH = 1024, 12.0
 
 
 def prepare_grid(
@@ -69,17 +71,22 @@ def prepare_grid(
 
 
 def _far_along_scales(marginal: MarginalModel, typical: Array, rng: Rng, threads: int) -> Array:
-    """Return the last point that has mass along each end of each scale, by Laplace's method.
+    """Return the last point that has mass at each end of each scale, and of all together.
 
-    A grid that is too coarse for a small scale shows no mass there, so it cannot find these.
+    Laplace's method finds these, since a grid that is too coarse for a scale shows no mass there.
     """
     axes = np.eye(marginal.size)[marginal.transformed]
+    if len(axes) > 1:  # the data may fix only their ratios, as for the two shapes of a beta
+        axes = np.vstack([axes, axes.sum(axis=0)])
     rays, centre = np.vstack([-axes, axes]), np.median(typical, axis=0)
     points = centre + rays[:, None] * _ALONG_SCALES[:, None]
     if not len(rays):
         return typical[:0]
     rough = marginal.using(table=None)
-    rough = rough.using(effort=sorted(efforts(rough), key=rough.seconds_for)[2])
+    effort = sorted(efforts(rough), key=rough.seconds_for)[2]
+    if rough.method == "lattice" and effort.generator == 1:
+        effort = effort._replace(draws=_FAR_DRAWS, width=_FAR_WIDTH)
+    rough = rough.using(effort=effort)
     found = finite_or_zero(rough.terms(points.reshape(-1, marginal.size), threads).sum(axis=1))
     level = np.median(marginal.terms(typical, threads).sum(axis=1))
     has_mass = found.reshape(points.shape[:2]) > level - _RIM_FALL
