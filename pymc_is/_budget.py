@@ -19,6 +19,10 @@ class BudgetExhausted(BaseException):
     """The work was broken off. Like an interrupt, it must pass the handlers of errors."""
 
 
+class TooCostly(Exception):
+    """The work was given up, as it was going to cost more than another way that is at hand."""
+
+
 class Stopped(BaseException):
     """Ends a chain because the user interrupted the run, or another chain failed."""
 

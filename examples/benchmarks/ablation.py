@@ -10,6 +10,7 @@ the tests that have an exact answer, and those in the `CASES` of the modules M. 
 import argparse
 import importlib
 import multiprocessing
+import sys
 import time
 import warnings
 from collections import defaultdict
@@ -27,13 +28,14 @@ import pymc_is as pmis
 from examples.benchmarks import applied_models, classic_models
 from pymc_is.core._events import Event, EventKind, History
 from pymc_is.core.auto._policy import POLICY
-from pymc_is.core.auto._solve import NoRoute
 from pymc_is.core.auto._table import ROUTES
+from pymc_is.core.mixtures._noncentring import _NO_GROUP_MEANS
 from tests.generated.cases import case
 from tests.generated.trials import judge
 
 Builder = Callable[[], tuple[Any, float | None]]
 _FIT = "pymc_is.core.proposals._adaptive_proposal."
+_NONCENTRING = "pymc_is.core.mixtures._noncentring."
 
 
 class Mechanism(NamedTuple):
@@ -95,6 +97,11 @@ MECHANISMS = [
     ),
     Mechanism("Tails from the largest weights", _FIT + "with_tail_components", lambda *x: x[0]),
     Mechanism("Tails from walkers", _FIT + "with_walked_tails", lambda *x: x[2]),
+    Mechanism("Anchors", "pymc_is.latent._tuning.anchored", lambda *x: x[0]),
+    Mechanism("Plateaus", "pymc_is.latent._tuning.with_plateaus", lambda *x: x[0]),
+    Mechanism("Group means", _NONCENTRING + "_fit_group_means", lambda *_: _NO_GROUP_MEANS),
+    _function("Refits to pilots", _FIT + "_MOST_REFITS", 0, EventKind.TEMPERED),
+    _policy("Joint trial", EventKind.JOINT_FIRST, joint_evaluations=np.inf),
     Mechanism("Walls", "pymc_is.samplers._fits.walled", lambda *_: None),
 ]
 
@@ -113,7 +120,7 @@ def fit(model: Any, truth: float, seconds: float) -> Fit:
         result = pmis.sample(
             model=model, max_seconds=seconds, cores=1, random_seed=0, progressbar=False
         )
-    except (NoRoute, ValueError):
+    except ValueError:
         return Fit("flagged", np.inf, time.perf_counter() - began)
     verdict, _, se = judge([pmis.log_evidence(result)], truth)
     return Fit(verdict, se, time.perf_counter() - began)
@@ -192,6 +199,7 @@ def main() -> None:
         for pairs in pool.imap_unordered(_run, range(len(_JOBS))):
             for name, pair in pairs.items():
                 results[name].append(pair)
+                print(name, *pair, file=sys.stderr)
     print("| Turned off | Took part in | Now wrong | Now flagged | Now right | Time | Error |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     for mechanism in MECHANISMS:

@@ -23,10 +23,8 @@ class EventKind(Enum):
 
     INTEGRATED = "{how}. That leaves {size:,} global value(s).{limits}{noise}"
     ONE_GLOBAL_MODE = "A mode search from {starts} starts found one mode of the rest."
-    HANDED_OVER = (
-        "To integrate out {names} would take long annealing. A rough integral showed one mode, "
-        "and gave a start for chains on the whole model."
-    )
+    JOINT_FIRST = "To integrate out {names} looked costly, so all variables were tried jointly."
+    JOINT_GIVEN_UP = "That would have cost more than was guessed, and was given up."
     NOT_INTEGRATED = "Could not integrate out {names}: {reason}."
     NOT_AT_MODE = "A fit at the mode of {names} does not serve: {reason}."
     OBJECTION = "At the posterior draws, {reason}."

@@ -111,8 +111,24 @@ def at_peak(
 ) -> tuple[MarginalModel, SmoothPeak | None]:
     """Return the model centred at the peak above the first of `starts`, and that peak if any.
 
-    An estimate holds only near its centre, so climbing and centring take turns.
+    Far from its centre an estimate can rise without bound, and lead the climb astray. Laplace's
+    approximation is less precise, but needs no centre, and so it then takes over.
     """
+    try:
+        return _climbed_in_turns(smooth, search, starts, rng, climbs)
+    except Unsuitable:
+        search.target = smooth
+        peak, is_smooth = find_peak(search, starts[search.log_density(starts).argmax()])
+        if not is_smooth:
+            raise
+    point = Composition(search.maps).inverse(peak.component.mean[None])[0]
+    return _centred_at(smooth, point, rng), peak
+
+
+def _climbed_in_turns(
+    smooth: MarginalModel, search: TransportedSearch, starts: Array, rng: Rng, climbs: int
+) -> tuple[MarginalModel, SmoothPeak | None]:
+    """Climb and centre in turns, since an estimate holds only near its centre."""
 
     def centred(point: Array) -> MarginalModel:
         moved = _centred_at(smooth, Composition(search.maps).inverse(point[None])[0], rng)

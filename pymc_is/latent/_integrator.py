@@ -12,6 +12,7 @@ from pymc_is.compiler.tape import _moves as moves
 from pymc_is.compiler.tape._concavity import is_concave
 from pymc_is.compiler.tape._cost import nanoseconds
 from pymc_is.compiler.tape._coupling import Coupling
+from pymc_is.compiler.tape._dependence import dependents
 from pymc_is.compiler.tape._node import Node, placeholder
 from pymc_is.compiler.tape._replace import replace
 from pymc_is.compiler.tape._reverse import NoDerivative
@@ -123,18 +124,32 @@ class Integrator:
         if not is_normal(factors, variables):
             is_small = Coupling(factors, list(variables)).sizes.max() <= LATTICE_SIZE
             self.method = "lattice" if is_small else "annealing"
-        for x in list(variables) if self.method == "lattice" else ():
-            if len(variables) > 1 and (step := normal_scalars(factors, x, self._next_key())):
-                self._phrases.append(
-                    f"integrated out {variables.pop(x)!r} exactly, as it is normal"
-                )
-                factors = factorized(self._reduced(step), variables)
+        if self.method == "lattice":
+            factors = self._without_normal_scalars(factors, variables)
         self.conditional = conditional = Conditional(factors, list(variables))
         self._objective = conditional.objective()
         if self.method == "annealing":
             self._correction = Correction(*(placeholder(x.shape, "f") for x in self._objective[1:]))
             self._objective = conditional.objective(self._correction)
         self._last_names = list(variables.values())
+        return factors
+
+    def _without_normal_scalars(
+        self, factors: list[Node], variables: dict[Node, str]
+    ) -> list[Node]:
+        """Integrate out those that are normal given the rest, and drop them from `variables`.
+
+        A second step in one block would differentiate the first, and swell the graph manyfold.
+        """
+        integrals: list[Node] = []
+        for x in list(variables):
+            if len(variables) == 1 or set(integrals) & set(dependents(integrals, [x])):
+                continue
+            if step := normal_scalars(factors, x, self._next_key()):
+                name = variables.pop(x)
+                self._phrases.append(f"integrated out {name!r} exactly, as it is normal")
+                integrals.append(step.factors[-1])
+                factors = factorized(self._reduced(step), variables)
         return factors
 
     def described(self, method: str) -> str:

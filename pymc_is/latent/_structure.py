@@ -26,7 +26,15 @@ FEWEST_RUGGED = 5
 #: The most global coordinates. They have no gradient, so with more the joint method does better.
 _MOST_GLOBAL = 60
 #: A method is preferred to another unless it leaves this many more global coordinates.
-_HANDICAP = {"exact": 0, "blocks": 2, "additive": 25, "coupled": 30, "chain": 35, "few": 2}
+_HANDICAP = {
+    "exact": 0,
+    "blocks": 2,
+    "few": 2,
+    "concave": 20,
+    "additive": 25,
+    "coupled": 30,
+    "chain": 35,
+}
 
 
 class LatentPlan(NamedTuple):
@@ -215,7 +223,7 @@ class Structure:
                 is_last = self.size(self.inputs) == self.size([*chosen, name])
                 if not is_last and _adds(factors, self.inputs[name], self.nodes(chosen)):
                     chosen = [*chosen, name]
-            yield kind, chosen
+            yield ("concave" if is_concave(factors, self.nodes(chosen)) else kind), chosen
         if not blocks and _is_rugged_chain(factors, self.inputs[large[0]]):
             yield "chain", large[:1]
 

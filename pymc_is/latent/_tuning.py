@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_is._budget import TooCostly
 from pymc_is._compat._pymc import is_a
 from pymc_is.core._events import Event, EventKind
 from pymc_is.core._protocols import Array, Proposal, Rng
@@ -48,8 +49,6 @@ _RARE_HITS = 3.0
 #: many times what a few of their logs show (measured on binomial walks).
 _UNANNEALED = 2.0
 _WIDTHS = (0.7, 1.1, 1.6, 2.3)
-#: The most coordinates for which gradient chains on the whole model do better than long annealing.
-_MOST_HANDED_OVER = 300
 #: In seconds: what an evaluation costs beyond the target, and screening and searching in all.
 _OVERHEAD, _SCREENING, _SEARCHING = 3e-5, 0.02, 0.2
 
@@ -59,15 +58,11 @@ ModeShape = tuple[StudentTMixture, Sequence[Transport]]
 
 
 class Prepared(NamedTuple):
-    """A marginal model that is ready, its mode if it has just one, and what was done.
-
-    If there is a `start`, the model is not ready: chains on the whole model should start there.
-    """
+    """A marginal model that is ready, its mode if it has just one, and what was done."""
 
     marginal: MarginalModel
     mode: OnlyMode | None
     events: list[Event]
-    start: Array | None = None
 
     @property
     def shape(self) -> ModeShape | None:
@@ -80,18 +75,20 @@ def prepare(
     prior: Proposal,
     rng: Rng,
     threads: int,
-    max_annealing_variance: float = math.inf,
     has_grid: bool = False,
+    most_seconds: float = math.inf,
 ) -> Prepared:
     """Tune a marginal model, or raise `Unsuitable` if its conditionals are poor.
 
-    One whose short annealing exceeds `max_annealing_variance` only gives a start. If it `has_grid`
-    in reserve, any sign of several modes or of long tails is enough to leave the work to that.
+    If it `has_grid` in reserve, any sign of several modes or of long tails is enough to leave the
+    work to that. Raises `TooCostly` if an estimate would have to take over `most_seconds`.
     """
     if not marginal.is_exact and marginal.discrete.all():
         raise Unsuitable(
             "unless they are normal or discrete, a continuous variable must stay global"
         )
+    if min(map(marginal.seconds_for, efforts(marginal))) > most_seconds:
+        raise TooCostly
     smooth = marginal.using(effort=smooth_effort(marginal))
     with np.errstate(all="ignore"):
         maps = _cholesky_rows(marginal)
@@ -112,10 +109,7 @@ def prepare(
             raise Unsuitable(SEVERAL_MODES)
         count = int(np.clip(_SEARCHING / (50 * (marginal.size + 1) * smooth.seconds), 3, 16))
         starts = np.vstack([best[:count], drawn[:count]])
-        rough = _too_rough(salted, probes, max_annealing_variance, rng, threads) if peak else None
-        if rough and peak and _is_alone(search, peak, starts, rough, rng):
-            return _handed_over(rough, probes, rng)
-        marginal, variance = _tuned(salted, probes, rng, threads)
+        marginal, variance = _tuned(salted, probes, rng, threads, most_seconds)
         # A lattice that must be widened here falls short where the tails are longer still.
         if has_grid and marginal.method == "lattice" and marginal.effort.width > _WIDTHS[-1]:
             raise Unsuitable("given the other variables, they reach far beyond their mode")
@@ -128,27 +122,6 @@ def prepare(
             peak.mixture, maps, _attempts(marginal, variance, probes, rng, threads), _ATTEMPTS
         )
     return Prepared(marginal, mode, events)
-
-
-def _too_rough(
-    marginal: MarginalModel, probes: Probes, max_variance: float, rng: Rng, threads: int
-) -> MarginalModel | None:
-    """Return the model with short annealing if that is too noisy, and the conditional unimodal."""
-    if marginal.method != "annealing" or max_variance == math.inf:
-        return None
-    if marginal.joint.size > _MOST_HANDED_OVER or marginal.joint.discrete.any():
-        return None
-    short = marginal.using(effort=[x for x in efforts(marginal) if x.stages <= 1][-1])
-    if inner_variances(short, probes._replace(rim=probes.rim[:0]), rng, threads)[0] < max_variance:
-        return None
-    return None if other_modes(short, probes.typical, rng, threads).escape(short.effort) else short
-
-
-def _handed_over(rough: MarginalModel, probes: Probes, rng: Rng) -> Prepared:
-    points, log_density = rough.complete(probes.typical, rng.random(len(probes.typical)))
-    middle = np.argsort(-np.nan_to_num(log_density, nan=-np.inf))[len(points) // 3]
-    event = Event(EventKind.HANDED_OVER, {"names": listed(rough.plan.names)})
-    return Prepared(rough, None, [event], points[middle])
 
 
 def _is_alone(
@@ -276,7 +249,7 @@ def _widened(effort: Effort, fineness: int) -> Effort:
 
 
 def _tuned(
-    marginal: MarginalModel, probes: Probes, rng: Rng, threads: int
+    marginal: MarginalModel, probes: Probes, rng: Rng, threads: int, most_seconds: float = math.inf
 ) -> tuple[MarginalModel, float]:
     """Choose the effort that buys precision most cheaply at `probes`, and give its variance."""
     marginal = within_resolution(marginal, np.vstack(probes), rng, threads)
@@ -308,6 +281,8 @@ def _tuned(
         seconds = marginal.seconds_for(effort) + _OVERHEAD
         if seconds > least or (lowest > 30 and effort.stages > 32):
             break
+        if marginal.seconds_for(effort) > most_seconds:
+            raise TooCostly
         if (
             effort.stages > 1
             and len(probes.rim)
@@ -332,4 +307,6 @@ def _tuned(
             best, least = (marginal.using(effort=effort), variance), cost
     if best is None:
         raise Unsuitable(too_noisy(lowest))
+    if least - _OVERHEAD > most_seconds:
+        raise TooCostly
     return best

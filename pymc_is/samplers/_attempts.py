@@ -8,14 +8,13 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from pymc_is._budget import BudgetExhausted, current_budget
+from pymc_is._budget import BudgetExhausted, TooCostly, current_budget
 from pymc_is.core._events import EventKind
 from pymc_is.core._protocols import Rng
 from pymc_is.core._thresholds import SHORTFALL_Z
 from pymc_is.core.audit._audit import Finding
 from pymc_is.core.auto._goal import Hints, Leads
 from pymc_is.core.auto._policy import POLICY, Policy
-from pymc_is.core.auto._solve import NoRoute
 from pymc_is.core.errors._codes import Problem
 from pymc_is.latent._guards import objection
 from pymc_is.latent._marginal import MarginalModel
@@ -27,6 +26,7 @@ from pymc_is.model._compiled import CompiledModel
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.runtime._run import Run
 from pymc_is.samplers._audit import UNCHECKED, Attempt, as_problem, audited
+from pymc_is.samplers._costs import Allowance, allowance_for
 from pymc_is.samplers._job import Job
 from pymc_is.samplers._latent import Names, Way, latent_plans, ways_of
 
@@ -72,6 +72,7 @@ class _Attempts(Generic[T]):
         #: The latest answer, with the problem that it has unless it is cleared or replaced.
         self._held: tuple[Attempt[T], str] | None = None
         self._reason = ""
+        self._may_try_joint = bool(self.policy) and not self.is_given
 
     def first_sound(self, plans: list[LatentPlan]) -> tuple[Job, T]:
         try:
@@ -107,7 +108,7 @@ class _Attempts(Generic[T]):
             ways = ways_of(self._joint, plan, self.is_given)
             for way in ways:
                 try:
-                    if outcome := self._by_way(way):
+                    if outcome := self._by_cheaper(way):
                         return outcome
                 except Unsuitable as reason:
                     self._refuse(way.marginal.names, reason, way)
@@ -123,7 +124,30 @@ class _Attempts(Generic[T]):
         if self._held and self._held[1] == UNCHECKED:
             self._held = self._held[0], Problem("latent_integral", self._reason)
 
-    def _by_way(self, way: Way) -> Attempt[T] | None:
+    def _by_cheaper(self, way: Way) -> Attempt[T] | None:
+        """Follow a way, but once it looks costlier than a joint run, first give that a trial."""
+        if self.policy and self._may_try_joint and not way.on_grid:
+            try:
+                return self._by_way(way, allowance_for(way.marginal, self.policy))
+            except TooCostly:
+                self._may_try_joint = False
+                self.job.history.add(EventKind.JOINT_FIRST, names=listed(way.marginal.names))
+            if outcome := self._joint_trial(self.policy):
+                return outcome
+        return self._by_way(way, Allowance())
+
+    def _joint_trial(self, policy: Policy) -> Attempt[T] | None:
+        hints = Hints(most_evaluations=policy.joint_patience * policy.joint_evaluations)
+        try:
+            outcome = self.attempt(self._joint, hints)
+        except TooCostly:
+            self.job.history.add(EventKind.JOINT_GIVEN_UP)
+            return None
+        is_settled = self._is_settled(outcome)
+        is_last = outcome.estimate.reliable or "budget" in outcome.estimate.codes
+        return outcome if is_settled and is_last else None
+
+    def _by_way(self, way: Way, allowance: Allowance) -> Attempt[T] | None:
         """Return an answer that needs no other way, or None. Raises `Unsuitable`."""
         marginal, rng, cores = way.marginal, self.run.rng(), self.run.cores
         if self.exact and not marginal.is_exact:
@@ -131,18 +155,12 @@ class _Attempts(Generic[T]):
         self.run.progress.phase("integrating out latent variables")
         prior = prior_proposal(marginal, rng)
         on_grid = partial(prepare_grid, marginal, prior, rng, cores)
-        at_mode = partial(prepare, marginal, prior, rng, cores, has_grid=way.in_reserve)
         if way.on_grid:
             ready = on_grid(self._leads)
-        elif self.policy and not self.is_given:
-            ready = at_mode(max_annealing_variance=self.policy.max_annealing_variance)
         else:
-            ready = at_mode()
-        if ready.start is not None:
-            if handed := self._handed_over(ready):
-                return handed
-            ready = at_mode()
-        outcome = self._checked(ready, rng)
+            most_seconds = allowance.estimate_seconds(marginal)
+            ready = prepare(marginal, prior, rng, cores, way.in_reserve, most_seconds)
+        outcome = self._checked(ready, rng, most=allowance.evaluations(ready.marginal))
         if way.in_reserve and self.policy and {*outcome.estimate.codes} - {"budget", "imprecise"}:
             self._lead_from(outcome, rng)
             return None
@@ -167,19 +185,6 @@ class _Attempts(Generic[T]):
                 return None
         return outcome if self._is_settled(outcome) else None
 
-    def _handed_over(self, ready: Prepared) -> Attempt[T] | None:
-        """Return the answer of chains on the whole model from a start, if it is the last word."""
-        self._record(ready)
-        try:
-            outcome = self.attempt(self._joint, Hints(start=ready.start, is_searched=True))
-        except NoRoute:
-            return None
-        return outcome if self._is_settled(outcome) else None
-
-    def _record(self, ready: Prepared) -> None:
-        for event in ready.events:
-            self.job.history.add(event.kind, **event.figures)
-
     def _lead_from(self, outcome: Attempt[T], rng: Rng) -> None:
         """Hold a flagged answer, and take its draws as leads: a rare, huge weight shows a mode."""
         marginal, points = outcome.target, outcome.flat[outcome.rows(rng, 64)]
@@ -189,11 +194,15 @@ class _Attempts(Generic[T]):
         if self._held and self._held[0] is outcome:
             self._held = outcome, ""
 
-    def _checked(self, ready: Prepared, rng: Rng, leads: Leads | None = None) -> Attempt[T]:
+    def _checked(
+        self, ready: Prepared, rng: Rng, leads: Leads | None = None, most: float = math.inf
+    ) -> Attempt[T]:
         """Run, and check the conditional at the draws. If it fails, tune it there for one more."""
         for is_last in (ready.marginal.is_exact, True):
-            self._record(ready)
-            hints = Hints(None if leads else ready.mode, leads=leads, is_searched=True)
+            for event in ready.events:
+                self.job.history.add(event.kind, **event.figures)
+            mode = None if leads else ready.mode
+            hints = Hints(mode, leads, is_searched=True, most_evaluations=most)
             outcome = self.attempt(ready.marginal, hints)
             self._hold(outcome)
             marginal, probes = outcome.target, outcome.probes(rng)

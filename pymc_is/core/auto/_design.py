@@ -28,9 +28,10 @@ _MIXING = TemperingSettings(max_sweeps=4, correlations=(0.6, 0.7))
 
 
 class Plan(NamedTuple):
-    """A design, whether its run is to be the estimate, and whether the budget cut it down."""
+    """A design, its work, whether its run is to be the estimate, and whether the budget cut it."""
 
     design: Design
+    work: float
     is_final: bool
     is_cut: bool = False
 
@@ -126,7 +127,8 @@ class Designer:
         plan = self._within_budget(n, m, draw_work, state_work, seconds, log_z, tuning, 0.9, length)
         if plan.is_cut and plan.design.draws < design.draws:
             return None
-        return Plan(plan.design._replace(stages=stages), is_settled or plan.is_cut, plan.is_cut)
+        design = plan.design._replace(stages=stages)
+        return plan._replace(design=design, is_final=is_settled or plan.is_cut)
 
     def _retuned(self, run: TwoSided) -> MoveTuning:
         """Add sweeps, or gradients, if successive states were much alike where that matters."""
@@ -194,8 +196,5 @@ class Designer:
         even = 2 * math.ceil(length / 2)
         cutoff = max(draws * _STATES_PER_DRAW / (walkers * even), _LEAST_CUTOFF)
         design = Design(round(draws), walkers, even, log_z + math.log(cutoff), tuning)
-        return Plan(
-            design._replace(is_sobol=self.fit.efficiency > self.policy.good_efficiency),
-            True,
-            scale < 1,
-        )
+        is_sobol = self.fit.efficiency > self.policy.good_efficiency
+        return Plan(design._replace(is_sobol=is_sobol), scale * work, True, scale < 1)

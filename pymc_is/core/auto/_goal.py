@@ -21,18 +21,18 @@ class Hints(NamedTuple):
     ----------
     mode
         The only mode, if a search found just one.
-    start
-        A typical point of the only mode. It is all that is to be tried.
     leads
         What an audit found.
     is_searched
         Whether a search for modes has been made, so that another would add nothing.
+    most_evaluations
+        The work beyond which the caller would rather try another target.
     """
 
     mode: OnlyMode | None = None
-    start: Array | None = None
     leads: Leads | None = None
     is_searched: bool = False
+    most_evaluations: float = math.inf
 
 
 class Goal(NamedTuple):

@@ -18,8 +18,13 @@ class Policy:
     max_weighted_size: int = 8
     #: Tempering runs with these multiples of its particles. Four times as many halve its error.
     tempering_efforts: tuple[int, ...] = (1, 4, 16)
-    #: The variance of short annealing from which chains on the whole model beat long annealing.
-    max_annealing_variance: float = 0.1
+
+    #: The evaluations that a run on all variables takes, most of them gradients.
+    joint_evaluations: float = 7e5
+    #: Such a run is given up at so many times that, if latent variables can be integrated out.
+    joint_patience: float = 4.0
+    #: The evaluations that a run takes with those integrated out: at least, and for each global.
+    marginal_evaluations: tuple[int, int] = (4000, 1000)
 
     #: The efficiency below which a fit at a mode has missed its shape, and is not worth a run.
     min_efficiency: float = 0.02

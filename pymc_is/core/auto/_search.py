@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pymc_is._budget import current_budget
+from pymc_is._budget import TooCostly, current_budget
 from pymc_is._progress import current_progress
 from pymc_is.core._events import EventKind, History
 from pymc_is.core._particles import WeightedDraws, draw_weighted
@@ -65,6 +65,7 @@ class Search:
         self.nan_share = 0.0
         self.allowed_error = goal.tolerance
         self.ending: Ending | None = None
+        self._spent_before = current_budget().spent
 
     @property
     def is_sound(self) -> bool:
@@ -80,6 +81,11 @@ class Search:
     def is_over(self) -> bool:
         """Whether nothing more is to be tried."""
         return self.ending is not None or self.is_sound
+
+    def afford(self, evaluations: float) -> None:
+        """Raise `TooCostly` if so many more evaluations would be more than the goal is worth."""
+        if current_budget().spent - self._spent_before + evaluations > self.hints.most_evaluations:
+            raise TooCostly
 
     def needs(self, pilot: WeightedDraws) -> tuple[float, int]:
         """Return the tolerance and the draws in all, for a term of the size that a pilot shows."""

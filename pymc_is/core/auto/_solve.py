@@ -32,10 +32,6 @@ _UNCHECKED = Problem(
 )
 
 
-class NoRoute(Exception):
-    """A goal that allowed only some routes got no sound answer from them."""
-
-
 def solve(
     goal: Goal,
     runner: Runner,
@@ -47,7 +43,8 @@ def solve(
     """Return the first estimate that passes its checks, or else the best.
 
     It obeys the current budget, and raises `BudgetExhausted` if that ends before any estimate.
-    It raises `NoRoute` if a given start fails. `particles` sets the noise of a particle filter.
+    It raises `TooCostly` before any step that would pass the most evaluations of the goal's hints.
+    `particles` sets the noise of a particle filter.
     """
     search = Search(goal, runner, history, policy, particles)
     try:
@@ -62,8 +59,8 @@ def solve(
         search.ending = Ending.BUDGET
     finally:
         history.route = ""
-    if search.best.found is None or not (search.is_over or goal.hints.start is None):
-        raise NoRoute
+    if search.best.found is None:
+        raise ValueError("No draw had a positive density.")
     return _judged(search)
 
 
@@ -77,6 +74,7 @@ def _starts(search: Search, routes: Sequence[Route]) -> Iterator[Start]:
         if reason := route.refusal(search):
             history.add(EventKind.ROUTE_REFUSED, reason=reason)
         else:
+            search.afford(route.evaluations(target))
             history.add(EventKind.ROUTE_TAKEN, seconds=route.evaluations(target) * target.seconds)
             yield from route.locate(search)
 
@@ -108,6 +106,7 @@ def _estimate(search: Search, setup: Setup) -> Outcome:
     # A call of a filter has such a fixed cost that all Markov chains should share it.
     together = search.particles is not None
     for _ in range(search.policy.max_runs):
+        search.afford(plan.work)
         began = time.monotonic()
         search.allowed_error = designer.most_error(plan.design)
         run = two_sided(target, fit, plan.design, known, search.runner, search.goal.draws, together)

@@ -14,13 +14,13 @@ _MEMORY = 6
 #: Up to this dimension, differences cost less than compiling a gradient.
 _DIFFERENCED = 8
 #: A search is left out above these dimensions, with and without a gradient.
-_LARGEST = (300, 20)
+LARGEST_SEARCH, _LARGEST_DIFFERENCED = 300, 20
 
 
 def is_searchable(target: Target) -> bool:
     """Say whether a target has few enough continuous coordinates for a search."""
     size = int((~target.discrete).sum())
-    return size <= _LARGEST[1] or (size <= _LARGEST[0] and target.has_gradient)
+    return size <= _LARGEST_DIFFERENCED or (size <= LARGEST_SEARCH and target.has_gradient)
 
 
 class ModeSearch:

@@ -1,4 +1,4 @@
-"""Routes by short gradient chains: from the end of a climb, or from a typical point."""
+"""The route by short gradient chains from the end of a climb."""
 
 from collections.abc import Iterator
 
@@ -6,14 +6,12 @@ import numpy as np
 
 from pymc_is._progress import current_progress
 from pymc_is.core._events import EventKind
-from pymc_is.core._protocols import Array, Target
+from pymc_is.core._protocols import Target
 from pymc_is.core.auto._route import Route
 from pymc_is.core.auto._search import Search
 from pymc_is.core.auto._starts import FromDraws, Start
 from pymc_is.core.mcmc._path import GeometricPath
 from pymc_is.core.mcmc._warm_up import warmed_up
-from pymc_is.core.mixtures._student_t import Component
-from pymc_is.core.modes._mode_search import ModeSearch
 from pymc_is.core.modes._survey import all_lead_to
 from pymc_is.core.proposals._adaptive_proposal import Explored
 
@@ -38,46 +36,26 @@ def _refusal(search: Search) -> str | None:
     return "a spike stands on a broad mode" if search.survey.is_layered else None
 
 
-def _start_refusal(search: Search) -> str | None:
-    if search.hints.start is None:
-        return "no typical point is known"
-    return None if search.target.has_gradient else "there is no gradient"
-
-
 def _evaluations(target: Target) -> float:
     """Guess the gradients of 128 chains of 64 steps, whose trajectories grow with the dimension."""
     return 128 * 64 * 6 * target.size**0.25
 
 
-def _from_survey(search: Search) -> Iterator[Start]:
+def _locate(search: Search) -> Iterator[Start]:
+    """Yield the states of chains from the highest optimum, if they settle and others join them."""
     found = search.survey
-    yield from _from_chains(search, found.top, None if found.peak else found.ends)
-
-
-def _from_start(search: Search) -> Iterator[Start]:
-    start = search.hints.start
-    assert start is not None
-    search.screen()
-    with np.errstate(all="ignore"):
-        widths = ModeSearch(search.target, search.runner.cores).widths(start)
-    yield from _from_chains(search, Component(start, widths), None)
-
-
-def _from_chains(search: Search, top: Component, ends: Array | None) -> Iterator[Start]:
-    """Yield the states of chains from `top`, if they settle, and chains from `ends` join them."""
     current_progress().phase("short gradient chains")
     rng, path = search.runner.rng(), GeometricPath(search.target, search.prior, search.runner.cores)
-    warmed = warmed_up(path, top, rng)
+    warmed = warmed_up(path, found.top, rng)
     if not warmed:
         search.history.add(EventKind.CHAINS_UNSETTLED)
         return
     search.best.offer_chains(warmed.by_chain())
-    if ends is not None and not all_lead_to(warmed, ends, path, rng):
+    if not (found.peak or all_lead_to(warmed, found.ends, path, rng)):
         search.history.add(EventKind.CHAINS_APART)
         return
     search.history.add(EventKind.CHAINS_SETTLED)
     yield FromDraws(search.target, Explored.of(warmed.particles, warmed.tuning))
 
 
-HAMILTONIAN = Route("Hamiltonian", _refusal, _evaluations, _from_survey)
-GIVEN_START = Route("given start", _start_refusal, _evaluations, _from_start)
+HAMILTONIAN = Route("Hamiltonian", _refusal, _evaluations, _locate)

@@ -14,10 +14,6 @@ from pymc_is.core.proposals._adaptive_proposal import Explored, explore
 _CLIMBS = 64
 
 
-def _refusal(search: Search) -> str | None:
-    return None if search.hints.start is None else "only the given start is to be tried"
-
-
 def _evaluations(target: Target) -> float:
     """Guess the work of 4,096 particles. The stages and their moves grow with the dimension."""
     return 4096 * 16 * max(target.size, 1) ** 0.75
@@ -26,10 +22,11 @@ def _evaluations(target: Target) -> float:
 def _locate(search: Search) -> Iterator[Start]:
     search.screen()
     for effort in search.policy.tempering_efforts:
+        search.afford(effort * _evaluations(search.target))
         search.offer_tempering(explore(search.target, search.prior, search.runner, effort))
         fresh = search.prior.draw(search.runner.rng(), _CLIMBS).points
         climb_from = np.vstack([search.optima, fresh])
         yield FromDraws(search.target, Explored.from_runs(search.tempered), climb_from)
 
 
-TEMPERING = Route("tempering", _refusal, _evaluations, _locate)
+TEMPERING = Route("tempering", lambda search: None, _evaluations, _locate)
