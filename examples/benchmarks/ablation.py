@@ -10,7 +10,6 @@ the tests that have an exact answer, and those in the `CASES` of the modules M. 
 import argparse
 import importlib
 import multiprocessing
-import sys
 import time
 import warnings
 from collections import defaultdict
@@ -95,12 +94,10 @@ MECHANISMS = [
         EventKind.INTEGRATED,
         method="grid",
     ),
-    Mechanism("Tails from the largest weights", _FIT + "with_tail_components", lambda *x: x[0]),
     Mechanism("Tails from walkers", _FIT + "with_walked_tails", lambda *x: x[2]),
     Mechanism("Anchors", "pymc_is.latent._tuning.anchored", lambda *x: x[0]),
     Mechanism("Plateaus", "pymc_is.latent._tuning.with_plateaus", lambda *x: x[0]),
     Mechanism("Group means", _NONCENTRING + "_fit_group_means", lambda *_: _NO_GROUP_MEANS),
-    _function("Refits to pilots", _FIT + "_MOST_REFITS", 0, EventKind.TEMPERED),
     _policy("Joint trial", EventKind.JOINT_FIRST, joint_evaluations=np.inf),
     Mechanism("Walls", "pymc_is.samplers._fits.walled", lambda *_: None),
 ]
@@ -199,7 +196,6 @@ def main() -> None:
         for pairs in pool.imap_unordered(_run, range(len(_JOBS))):
             for name, pair in pairs.items():
                 results[name].append(pair)
-                print(name, *pair, file=sys.stderr)
     print("| Turned off | Took part in | Now wrong | Now flagged | Now right | Time | Error |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     for mechanism in MECHANISMS:

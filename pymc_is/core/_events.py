@@ -24,7 +24,7 @@ class EventKind(Enum):
     INTEGRATED = "{how}. That leaves {size:,} global value(s).{limits}{noise}"
     ONE_GLOBAL_MODE = "A mode search from {starts} starts found one mode of the rest."
     JOINT_FIRST = "To integrate out {names} looked costly, so all variables were tried jointly."
-    JOINT_GIVEN_UP = "That would have cost more than was guessed, and was given up."
+    JOINT_GIVEN_UP = "That gave no sound answer within its guessed cost, and was given up."
     NOT_INTEGRATED = "Could not integrate out {names}: {reason}."
     NOT_AT_MODE = "A fit at the mode of {names} does not serve: {reason}."
     OBJECTION = "At the posterior draws, {reason}."

@@ -10,8 +10,12 @@ from pymc_is.core._protocols import Array
 
 #: A table follows this power of the marginal, since a rule needs nodes in the tails too.
 _POWER = 0.4
-#: The shares of a new table that go to the fit, to the last table and to the first.
-_SHARES = (0.75, 0.17, 0.08)
+#: The shares of a new table that go to the fit, to its tails, to the last table and to the first.
+_SHARES = (0.68, 0.12, 0.13, 0.07)
+#: The quantiles of the fit at which its tails begin and its middle lies, and the edges of their
+#: bins, in units of the distance between those. Without them a table ends in a cliff, beyond which
+#: the mass of a long tail is hit too seldom to show as noise.
+_TAIL_QUANTILES, _TAIL_EDGES = (0.1, 0.5, 0.9), 1.8 ** np.arange(10)[:, None]
 #: A cell with less mass than this gets no nodes on its account.
 _NEGLIGIBLE = 1e-7
 #: How many times as wide an outermost cell counts, so that a table can grow outward.
@@ -60,8 +64,19 @@ class Table(NamedTuple):
         share = ndimage.gaussian_filter1d(share, max(self.cells / 100, 1), axis=0, mode="nearest")
         share[:, ~(share.sum(axis=0) > 0)] = 1
         even = np.ones_like(share)
-        parts = [(knots, share), (self.knots, even), (first.knots, even)]
+        parts = [(knots, share), _tails_of(knots, share), (self.knots, even), (first.knots, even)]
         return _mixed(parts, _SHARES, self.cells)
+
+
+def _tails_of(edges: Array, weight: Array) -> tuple[Array, Array]:
+    """Return a histogram on both sides of this one, whose equally likely bins grow outward."""
+    running = np.cumsum(np.vstack([np.zeros(weight.shape[1]), weight]), axis=0)
+    pairs = zip((running / running[-1]).T, edges.T, strict=True)
+    low, middle, high = np.array([np.interp(_TAIL_QUANTILES, *pair) for pair in pairs]).T
+    outer = middle + np.vstack([_TAIL_EDGES[::-1] * (low - middle), _TAIL_EDGES * (high - middle)])
+    shares = np.ones((len(outer) - 1, len(middle)))
+    shares[len(_TAIL_EDGES) - 1] = 0
+    return outer, shares
 
 
 def table_around(centres: Array, widths: Array, cells: int) -> Table:

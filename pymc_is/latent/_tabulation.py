@@ -38,8 +38,6 @@ _INFLATION, _SEEDS = 1.4, 64
 _CELLS, _FIRST_SCANS = 192, 2
 #: Steps of the log of a scale, and the fall of the log density at which its mass ends.
 _ALONG_SCALES, _RIM_FALL = np.array([0.7, 1.4, 2.1, 3.0, 4.0, 6.0]), 5.0
-#: The lattice on a line that looks there. A small scale can stretch a tail far beyond the mode.
-_FAR_DRAWS, _FAR_WIDTH = 1024, 12.0
 
 
 def prepare_grid(
@@ -73,7 +71,8 @@ def prepare_grid(
 def _far_along_scales(marginal: MarginalModel, typical: Array, rng: Rng, threads: int) -> Array:
     """Return the last point that has mass at each end of each scale, and of all together.
 
-    Laplace's method finds these, since a grid that is too coarse for a scale shows no mass there.
+    An estimate that does not suit a scale is too low there. So the higher of two counts: that from
+    Laplace's method, which follows a narrow mode, and that of the finest grid, for long tails.
     """
     axes = np.eye(marginal.size)[marginal.transformed]
     if len(axes) > 1:  # the data may fix only their ratios, as for the two shapes of a beta
@@ -83,11 +82,10 @@ def _far_along_scales(marginal: MarginalModel, typical: Array, rng: Rng, threads
     if not len(rays):
         return typical[:0]
     rough = marginal.using(table=None)
-    effort = sorted(efforts(rough), key=rough.seconds_for)[2]
-    if rough.method == "lattice" and effort.generator == 1:
-        effort = effort._replace(draws=_FAR_DRAWS, width=_FAR_WIDTH)
-    rough = rough.using(effort=effort)
-    found = finite_or_zero(rough.terms(points.reshape(-1, marginal.size), threads).sum(axis=1))
+    rough = rough.using(effort=sorted(efforts(rough), key=rough.seconds_for)[2])
+    fine = marginal.using(effort=max(efforts(marginal), key=marginal.seconds_for))
+    flat = points.reshape(-1, marginal.size)
+    found = np.max([finite_or_zero(x.terms(flat, threads).sum(axis=1)) for x in (rough, fine)], 0)
     level = np.median(marginal.terms(typical, threads).sum(axis=1))
     has_mass = found.reshape(points.shape[:2]) > level - _RIM_FALL
     last = len(_ALONG_SCALES) - 1 - has_mass[:, ::-1].argmax(axis=1)

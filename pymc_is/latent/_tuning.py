@@ -15,42 +15,35 @@ from pymc_is._budget import TooCostly
 from pymc_is._compat._pymc import is_a
 from pymc_is.core._events import Event, EventKind
 from pymc_is.core._protocols import Array, Proposal, Rng
-from pymc_is.core._thresholds import MAX_EXACT_VARIANCE, MAX_RIM_VARIANCE, MAX_TUNED_VARIANCE
+from pymc_is.core._thresholds import (
+    MAX_NOISE,
+)
 from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.mixtures._transport import CholeskyRow, Composition, Transport
 from pymc_is.core.modes._known_mode import MeasuredTarget, OnlyMode
 from pymc_is.core.modes._laplace import SmoothPeak, is_only_peak, other_optima
 from pymc_is.core.modes._mode_search import ModeSearch, TransportedSearch
 from pymc_is.core.modes._survey import is_layered
-from pymc_is.latent._centring import anchored, at_peak
+from pymc_is.latent._centring import at_peak
 from pymc_is.latent._efforts import efforts, smooth_effort
-from pymc_is.latent._estimators import Effort
 from pymc_is.latent._guards import (
-    NOT_SPLIT,
     SEVERAL_MODES,
     TRIED,
     Probes,
     inner_variances,
-    is_split,
     other_modes,
-    too_noisy,
 )
 from pymc_is.latent._marginal import MarginalModel
 from pymc_is.latent._nodes import Unsuitable, listed
-from pymc_is.latent._plateaus import with_plateaus, within_resolution
+from pymc_is.latent._noise import has_long_tails, with_best_effort
+from pymc_is.latent._plateaus import with_plateaus
 
 #: So far below its peak, a fit to coupled values is too poor to tell a bump from a mode.
 _DEPTH = 50.0
 #: The attempts from the only mode, before tempering takes over.
 _ATTEMPTS = 3
-#: The log of the most time that is spent to rid a grid over blocks of noise at the rim.
-_RARE_HITS = 3.0
-#: Draws straight from a fit to coupled values have rare large weights. Their variance is about so
-#: many times what a few of their logs show (measured on binomial walks).
-_UNANNEALED = 2.0
-_WIDTHS = (0.7, 1.1, 1.6, 2.3)
-#: In seconds: what an evaluation costs beyond the target, and screening and searching in all.
-_OVERHEAD, _SCREENING, _SEARCHING = 3e-5, 0.02, 0.2
+#: The seconds for screening the prior, and for searching for other modes.
+_SCREENING, _SEARCHING = 0.02, 0.2
 
 
 #: A mixture at a mode, and the maps to its coordinates.
@@ -109,9 +102,9 @@ def prepare(
             raise Unsuitable(SEVERAL_MODES)
         count = int(np.clip(_SEARCHING / (50 * (marginal.size + 1) * smooth.seconds), 3, 16))
         starts = np.vstack([best[:count], drawn[:count]])
-        marginal, variance = _tuned(salted, probes, rng, threads, most_seconds)
-        # A lattice that must be widened here falls short where the tails are longer still.
-        if has_grid and marginal.method == "lattice" and marginal.effort.width > _WIDTHS[-1]:
+        most_seconds = math.inf if has_grid else most_seconds
+        marginal, variance = with_best_effort(salted, probes, rng, threads, most_seconds)
+        if has_grid and has_long_tails(marginal, variance):
             raise Unsuitable("given the other variables, they reach far beyond their mode")
         is_alone = peak and _is_alone(search, peak, starts, marginal, rng)
     events = [_described(marginal, variance)]
@@ -151,7 +144,7 @@ def tuned(
     marginal: MarginalModel, probes: Probes, rng: Rng, threads: int
 ) -> tuple[MarginalModel, str]:
     """Return the model with the effort that suits `probes`, and a line for the history."""
-    marginal, variance = _tuned(marginal, probes, rng, threads)
+    marginal, variance = with_best_effort(marginal, probes, rng, threads)
     return marginal, str(_described(marginal, variance))
 
 
@@ -159,7 +152,7 @@ def retuned(
     marginal: MarginalModel, shape: ModeShape | None, probes: Probes, rng: Rng, threads: int
 ) -> Prepared:
     """Tune at `probes`, such as the draws of a run. `shape` is that of the only mode, if known."""
-    marginal, variance = _tuned(marginal, probes, rng, threads)
+    marginal, variance = with_best_effort(marginal, probes, rng, threads)
     mode = None
     if shape:
         mode = OnlyMode(*shape, _attempts(marginal, variance, probes, rng, threads), _ATTEMPTS)
@@ -185,7 +178,7 @@ def _attempts(
     for effort in sorted(efforts(marginal), key=marginal.seconds_for):
         shaped = effort._replace(width=marginal.effort.width, growth=marginal.effort.growth)
         harder = marginal.using(effort=shaped)
-        if variance > 0.01 and harder.seconds > 2 * ladder[-1].seconds:
+        if variance > MAX_NOISE and harder.seconds > 2 * ladder[-1].seconds:
             ladder.append(harder)
     bulk = probes._replace(rim=probes.rim[:0])
 
@@ -240,73 +233,3 @@ def _around(peak: SmoothPeak, search: ModeSearch, rng: Rng) -> Probes:
     for _ in range(4):
         offsets[search.log_density(mean + offsets) < lowest] *= 0.7
     return Probes(*np.split(mean + offsets, [TRIED]))
-
-
-def _widened(effort: Effort, fineness: int) -> Effort:
-    """Spread a lattice on a line as far as it goes with over `fineness` points to an sd."""
-    is_line = effort.generator == 1
-    return effort._replace(width=max(effort.width, is_line * effort.draws / 6 / fineness))
-
-
-def _tuned(
-    marginal: MarginalModel, probes: Probes, rng: Rng, threads: int, most_seconds: float = math.inf
-) -> tuple[MarginalModel, float]:
-    """Choose the effort that buys precision most cheaply at `probes`, and give its variance."""
-    marginal = within_resolution(marginal, np.vstack(probes), rng, threads)
-    if not is_split(marginal, probes.typical, rng, threads):
-        raise Unsuitable(NOT_SPLIT)
-    others = other_modes(marginal, probes.typical, rng, threads)
-
-    def variances(effort: Effort, where: Probes = probes) -> tuple[float, float]:
-        return inner_variances(marginal.using(effort=effort), where, rng, threads)
-
-    ladder = sorted(efforts(marginal), key=marginal.seconds_for)
-    if marginal.method == "lattice":
-        few = Probes(probes.typical[::2], probes.rim[:0])
-        width = min(_WIDTHS, key=lambda width: variances(ladder[0]._replace(width=width), few))
-        ladder = [effort._replace(width=width) for effort in ladder]
-        # Noise that many points leave comes from far modes, even if no climb found them.
-        rough = [each for each in ladder if each.draws >= 32 or others.escape(each)]
-        wide = [_widened(each, fineness) for each in rough for fineness in (1, 4)]
-        ladder = sorted(dict.fromkeys(ladder + wide), key=marginal.seconds_for)
-    elif marginal.method == "annealing":
-        free = [effort._replace(growth=math.inf) for effort in ladder]
-        if 2 * sum(variances(free[0])) < sum(variances(ladder[0])):
-            ladder = free
-    usable = [effort for effort in ladder if not others.escape(effort)]
-    if not usable:
-        raise Unsuitable(SEVERAL_MODES)
-    best, least, lowest = None, math.inf, math.inf
-    for effort in usable:
-        seconds = marginal.seconds_for(effort) + _OVERHEAD
-        if seconds > least or (lowest > 30 and effort.stages > 32):
-            break
-        if marginal.seconds_for(effort) > most_seconds:
-            raise TooCostly
-        if (
-            effort.stages > 1
-            and len(probes.rim)
-            and not (marginal.anchors or marginal.starts_afresh)
-        ):
-            marginal = anchored(
-                marginal.using(effort=effort._replace(stages=1, steps=16)), probes.rim, rng, threads
-            )
-        variance, at_rim = variances(effort)
-        lowest = min(lowest, variance)
-        # Noise costs draws, and also fattens the tail of the weights.
-        is_unannealed = marginal.method == "annealing" and not effort.stages
-        of_weights = variance * (_UNANNEALED if is_unannealed else 1)
-        cost = seconds * math.exp(3 * min(of_weights, 9) + 4 * min(at_rim / MAX_RIM_VARIANCE, 1))
-        # Over blocks on a grid it comes from rare hits, which lose far more than its size suggests.
-        if marginal.method == "grid" and not marginal.integrator.grid.is_chain:
-            cost *= math.exp(_RARE_HITS * min(at_rim, 1))
-        # One stage does not reach tails that the fit lacks, and its noise is the sign of those.
-        is_short = marginal.method == "annealing" and effort.stages <= 1
-        most = MAX_EXACT_VARIANCE if marginal.is_exact else MAX_TUNED_VARIANCE
-        if variance <= most / (4 if is_short else 1) and cost < least:
-            best, least = (marginal.using(effort=effort), variance), cost
-    if best is None:
-        raise Unsuitable(too_noisy(lowest))
-    if least - _OVERHEAD > most_seconds:
-        raise TooCostly
-    return best

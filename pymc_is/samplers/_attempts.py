@@ -143,9 +143,11 @@ class _Attempts(Generic[T]):
         except TooCostly:
             self.job.history.add(EventKind.JOINT_GIVEN_UP)
             return None
-        is_settled = self._is_settled(outcome)
-        is_last = outcome.estimate.reliable or "budget" in outcome.estimate.codes
-        return outcome if is_settled and is_last else None
+        if outcome.estimate.reliable:
+            return outcome if self._is_settled(outcome) else None
+        self.job.history.add(EventKind.JOINT_GIVEN_UP)
+        self._held = self._held or (outcome, "")
+        return None
 
     def _by_way(self, way: Way, allowance: Allowance) -> Attempt[T] | None:
         """Return an answer that needs no other way, or None. Raises `Unsuitable`."""
@@ -160,7 +162,9 @@ class _Attempts(Generic[T]):
         else:
             most_seconds = allowance.estimate_seconds(marginal)
             ready = prepare(marginal, prior, rng, cores, way.in_reserve, most_seconds)
-        outcome = self._checked(ready, rng, most=allowance.evaluations(ready.marginal))
+        most = allowance.evaluations(ready.marginal)
+        hints = Hints(most_evaluations=most, has_reserve=way.in_reserve)
+        outcome = self._checked(ready, rng, hints)
         if way.in_reserve and self.policy and {*outcome.estimate.codes} - {"budget", "imprecise"}:
             self._lead_from(outcome, rng)
             return None
@@ -178,9 +182,9 @@ class _Attempts(Generic[T]):
                 ready = on_grid(self._leads)
             is_new = ((points < draws.min(axis=0)) | (points > draws.max(axis=0))).any(axis=1)
             if way.on_grid and is_new.mean() < 0.1:
-                outcome = self._checked(ready, rng)
+                outcome = self._checked(ready, rng, Hints())
             elif self.policy and marginal.size:
-                outcome = self._checked(ready, rng, Leads(draws, points))
+                outcome = self._checked(ready, rng, Hints(leads=Leads(draws, points)))
             else:
                 return None
         return outcome if self._is_settled(outcome) else None
@@ -194,16 +198,13 @@ class _Attempts(Generic[T]):
         if self._held and self._held[0] is outcome:
             self._held = outcome, ""
 
-    def _checked(
-        self, ready: Prepared, rng: Rng, leads: Leads | None = None, most: float = math.inf
-    ) -> Attempt[T]:
+    def _checked(self, ready: Prepared, rng: Rng, hints: Hints) -> Attempt[T]:
         """Run, and check the conditional at the draws. If it fails, tune it there for one more."""
         for is_last in (ready.marginal.is_exact, True):
             for event in ready.events:
                 self.job.history.add(event.kind, **event.figures)
-            mode = None if leads else ready.mode
-            hints = Hints(mode, leads, is_searched=True, most_evaluations=most)
-            outcome = self.attempt(ready.marginal, hints)
+            mode = None if hints.leads else ready.mode
+            outcome = self.attempt(ready.marginal, hints._replace(mode=mode, is_searched=True))
             self._hold(outcome)
             marginal, probes = outcome.target, outcome.probes(rng)
             assert isinstance(marginal, MarginalModel)

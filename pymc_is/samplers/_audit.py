@@ -1,5 +1,6 @@
 """Hand an algorithm's answer to the audit, with a strength that follows what was proved."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
@@ -91,6 +92,12 @@ class ModelUnderAudit:
     def prior(self) -> Proposal:
         return prior_proposal(self._joint, self._rng)
 
+    def for_jumps(self) -> "ModelUnderAudit":
+        twin = copy.copy(self)
+        if self.target is self._joint:
+            twin.target = self._joint.unwatched()
+        return twin
+
     def redrawn(self, rng: Rng, points: Array, places: Sequence[int]) -> Array | None:
         return redrawn(self._joint, points, [self.variables[i].name for i in places], rng)
 
@@ -136,8 +143,7 @@ def audited(
     count, prior_draws, jumps, scouts = np.ceil(share * wanted).astype(int).tolist()
     plan = AuditPlan(prior_draws, jumps, scouts * bool(len(suspects)), suspects, not is_second)
     answer = _answer(joint, completion, outcome, outcome.rows(rng, count), rng, run.cores)
-    # Most zeros at the ends of jumps lie far from any mass, and the run has had its own checked.
-    return audit(ModelUnderAudit(joint, rng, joint.unwatched()), answer, plan, rng, run.cores)
+    return audit(ModelUnderAudit(joint, rng), answer, plan, rng, run.cores)
 
 
 def _suspects(joint: CompiledModel, completion: Completion | None, is_second: bool) -> Array:

@@ -1,11 +1,13 @@
 """Guess whether latent variables are integrated out sooner than all are sampled jointly.
 
-The guesses count work, and read no clock, so that a seeded run stays reproducible.
+The guesses count work, so that a seeded run stays reproducible. The clock only rules out a joint
+run for which the budget has no time.
 """
 
 import math
 from typing import NamedTuple
 
+from pymc_is._budget import current_budget
 from pymc_is.core.auto._policy import Policy
 from pymc_is.core.modes._mode_search import LARGEST_SEARCH
 from pymc_is.latent._marginal import MarginalModel
@@ -36,13 +38,15 @@ class Allowance(NamedTuple):
 
 
 def allowance_for(marginal: MarginalModel, policy: Policy) -> Allowance:
-    """Return the guessed cost of a joint run, which is infinite if gradient chains do not suit."""
+    """Return the guessed cost of a joint run, or an infinite one if it is not to be tried."""
     joint = marginal.joint
     if not _may_suit_chains(joint, policy):
         return Allowance()
     each = _JOINT_FACTOR * joint.seconds + _JOINT_COORDINATE * joint.size
     least, per_global = policy.marginal_evaluations
     seconds = policy.joint_evaluations * each + _COMPILING
+    if seconds > current_budget().seconds_left:
+        return Allowance()
     return Allowance(seconds, least + per_global * marginal.size)
 
 

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_is._budget import Budget, BudgetExhausted, current_budget, spend
+from pymc_is._budget import Budget, BudgetExhausted, TooCostly, current_budget, spend
 from pymc_is.core._events import EventKind, History
 from pymc_is.core._protocols import Chain, Draws, Proposal
 from pymc_is.core.auto._goal import Goal, Hints, Leads
 from pymc_is.core.auto._policy import POLICY, Policy
 from pymc_is.core.auto._route import Route
-from pymc_is.core.auto._solve import NoRoute, solve
+from pymc_is.core.auto._solve import solve
 from pymc_is.core.auto._starts import FromModes
 from pymc_is.core.auto._table import ROUTES
 from pymc_is.core.errors._codes import Problem
@@ -180,11 +180,30 @@ def test_leads_add_the_mode_that_an_answer_lacked():
     solved.assert_right()
 
 
-def test_a_given_start_is_all_that_is_tried():
-    hints = Hints(start=np.ones(10), is_searched=True)
-    assert Solved(Normals(10), hints).routes == ["given start"]
-    with pytest.raises(NoRoute):
-        Solved(Normals(10, has_gradient=False), hints)
+@pytest.mark.parametrize("target", [Normals(2), Normals(10), Normals(2, (-4, 4))])
+def test_a_goal_is_given_up_before_it_costs_more_than_it_is_worth(target):
+    free = Solved(target)
+    ample = Solved(target, Hints(most_evaluations=4 * free.budget.spent))
+    assert ample.found.estimate.value == free.found.estimate.value
+    goal = Goal(target, Wide(target.size), 100, 0.05, Hints(most_evaluations=free.budget.spent / 2))
+    with Budget() as budget, pytest.raises(TooCostly):
+        solve(goal, InTurn(), History())
+    assert budget.spent < free.budget.spent
+
+
+@pytest.mark.parametrize("has_reserve", [True, False])
+def test_a_failed_run_on_a_noisy_target_gives_way_to_a_reserve(monkeypatch, has_reserve):
+    def failing(*args):
+        run = two_sided(*args)
+        weights = replace(run.weights, problems=(Problem("heavy_tail", "Heavy."),))
+        return run._replace(weights=weights)
+
+    monkeypatch.setattr("pymc_is.core.auto._solve.two_sided", failing)
+    target = Normals(2)
+    mode = OnlyMode(target.mixture(1), (), lambda _: MeasuredTarget(target, 0.05))
+    solved = Solved(target, Hints(mode, is_searched=True, has_reserve=has_reserve))
+    assert (len(solved.of(EventKind.ESTIMATED)) == 1) == has_reserve
+    assert solved.found.estimate.codes == (("heavy_tail",) if has_reserve else ())
 
 
 def test_events_count_the_evaluations_so_far():

@@ -10,7 +10,8 @@ from scipy import stats
 import pymc_is as pmis
 from pymc_is.core._events import EventKind
 from pymc_is.core.auto._policy import Policy
-from tests.events import events, integrals, routes
+from pymc_is.latent._nodes import Unsuitable
+from tests.events import events, integrals
 from tests.exact import QUIET, assert_close
 from tests.latent.families import COUPLED, FAMILIES
 
@@ -35,25 +36,37 @@ def test_evidence_and_scale(name):
         assert np.isfinite(fit["posterior"][variable.name]).all()
 
 
-@pytest.mark.parametrize("chains_settle", [True, False])
-def test_a_long_annealing_only_starts_chains_on_the_whole_model(monkeypatch, chains_settle):
-    monkeypatch.setattr("pymc_is.samplers._automatic.POLICY", Policy(max_annealing_variance=0))
-    if not chains_settle:
-        monkeypatch.setattr("pymc_is.core.auto.routes._hamiltonian.warmed_up", lambda *_: None)
+@pytest.mark.parametrize("patience", [4, 0])
+def test_a_costly_integral_gives_way_to_a_joint_run_unless_that_is_given_up(monkeypatch, patience):
+    policy = Policy(marginal_evaluations=(10**9, 0), joint_patience=patience)
+    monkeypatch.setattr("pymc_is.samplers._automatic.POLICY", policy)
     build, exact, _ = next(each for each in FAMILIES.values() if each[2] == COUPLED)
     fit = pmis.sample(1000, model=build(), **QUIET)
-    assert events(fit, EventKind.HANDED_OVER) and routes(fit)[0] == "given start"
-    assert ("annealing" in integrals(fit)) != chains_settle
+    assert events(fit, EventKind.JOINT_FIRST)
+    assert bool(events(fit, EventKind.JOINT_GIVEN_UP)) == (patience == 0)
+    assert integrals(fit) == ([] if patience else ["annealing"])
     assert_close(pmis.log_evidence(fit), exact().log_z, 0.03)
 
 
-def test_labels_are_never_handed_over_to_gradient_chains(monkeypatch):
-    monkeypatch.setattr("pymc_is.samplers._automatic.POLICY", Policy(max_annealing_variance=0))
+def test_labels_never_go_to_gradient_chains_for_their_cost(monkeypatch):
+    policy = Policy(marginal_evaluations=(10**9, 0))
+    monkeypatch.setattr("pymc_is.samplers._automatic.POLICY", policy)
     build, exact, _ = FAMILIES["binomial_walk"]
     y = np.linspace(-1, 2, 10)
     with build() as model:
         pm.Normal("other", pm.Bernoulli("label", 0.3, shape=10), observed=y)
     labels = np.log(0.7 * stats.norm.pdf(y) + 0.3 * stats.norm.pdf(y, 1)).sum()
     fit = pmis.sample(1000, model=model, **QUIET)
-    assert not events(fit, EventKind.HANDED_OVER)
+    assert not events(fit, EventKind.JOINT_FIRST)
     assert_close(pmis.log_evidence(fit), exact().log_z + labels, 0.03)
+
+
+def test_a_climb_that_goes_astray_does_not_discard_the_plan(monkeypatch):
+    def astray(*_):
+        raise Unsuitable("Newton's method did not find their mode")
+
+    monkeypatch.setattr("pymc_is.latent._centring._climbed_in_turns", astray)
+    build, exact, _ = FAMILIES["binomial_walk"]
+    fit = pmis.sample(1000, model=build(), **QUIET)
+    assert integrals(fit) == ["annealing"] and routes(fit) == ["given mode"]
+    assert_close(pmis.log_evidence(fit), exact().log_z, 0.03)

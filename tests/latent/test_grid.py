@@ -20,6 +20,19 @@ from tests.latent import families as f
 
 
 @pytest.mark.parametrize("seed", range(3))
+def test_a_table_has_no_cliff_beyond_the_mass_that_it_was_fitted_to(seed):
+    """A tail twenty times as long as any that was seen must still have bounded weights."""
+    width = np.random.default_rng(seed).lognormal(0, 2)
+    table = first = table_around(np.zeros((2, 1)), np.array([[width], [1e6 * width]]), 192)
+    for _ in range(6):
+        mass = np.diff(stats.norm.cdf(table.knots, 0, width), axis=0)
+        table = table.refitted(mass, 192, first)
+    values, stretch = table.at((np.arange(100_000)[:, None] + 0.5) / 100_000)
+    weight = stats.laplace.pdf(values, 0, 20 * width) * stretch
+    assert weight.mean() == pytest.approx(1, abs=0.005) and weight.max() < 30
+
+
+@pytest.mark.parametrize("seed", range(3))
 def test_a_table_integrates_a_density_to_one(seed):
     rng = np.random.default_rng(seed)
     table = first = table_around(rng.normal(0, 3, (2, 4)), rng.lognormal(size=(2, 4)), 32)
@@ -147,3 +160,21 @@ def test_rates_whose_logits_have_long_one_sided_tails():
     prior = stats.halfnorm.pdf(a) * a * 0.1
     fit = pmis.sample(model=model_of(build), **QUIET)
     assert_close(pmis.log_evidence(fit), special.logsumexp(rows, b=np.outer(prior, prior)), 0.02)
+
+
+@pytest.mark.slow
+def test_pairs_whose_logs_have_long_one_sided_tails():
+    first = np.r_[5, 1, 12, np.zeros(27, int)]
+
+    def build():
+        shape = pm.HalfNormal("a")
+        u, v = (pm.Gamma(name, shape, 1, shape=30) for name in "uv")
+        pm.Poisson("both", u + v, observed=first)
+        pm.Binomial("first", first, u / (u + v), observed=first)
+
+    a = np.exp(np.arange(-18, 3, 0.02))
+    rows = sum(stats.nbinom.logpmf(k, a, 0.5) + a * np.log(0.5) for k in first)
+    exact = special.logsumexp(rows, b=stats.halfnorm.pdf(a) * a * 0.02)
+    fit = pmis.sample(model=model_of(build), **QUIET)
+    assert integrals(fit)[-1] == "grid"
+    assert_close(pmis.log_evidence(fit), exact, 0.02)

@@ -81,7 +81,7 @@ def audit(
             return finding
         if not ((plan.jumps or plan.scouts) and (halves := _halves(answer, terms))):
             return None
-        lacking = _lacking(model, halves, prior.points, plan, rng, threads)
+        lacking = _lacking(model.for_jumps(), halves, prior.points, plan, rng, threads)
     return lacking and Finding("missed_mass", _described(lacking), lacking.points)
 
 

@@ -37,6 +37,9 @@ class AuditedModel(Protocol):
     def prior(self) -> Proposal:
         """Their prior."""
 
+    def for_jumps(self) -> "AuditedModel":
+        """Return the same model, spared any costly check of its zeros: jumps meet very many."""
+
     def redrawn(self, rng: Rng, points: Array, places: Sequence[int]) -> Array | None:
         """Draw these variables afresh given their parents, or return None if that cannot be."""
 

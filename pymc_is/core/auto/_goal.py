@@ -27,12 +27,15 @@ class Hints(NamedTuple):
         Whether a search for modes has been made, so that another would add nothing.
     most_evaluations
         The work beyond which the caller would rather try another target.
+    has_reserve
+        Whether the caller has a less noisy target, to take if a run on a noisy one fails.
     """
 
     mode: OnlyMode | None = None
     leads: Leads | None = None
     is_searched: bool = False
     most_evaluations: float = math.inf
+    has_reserve: bool = False
 
 
 class Goal(NamedTuple):

@@ -12,6 +12,7 @@ from dataclasses import replace
 from pymc_is._budget import BudgetExhausted
 from pymc_is.core._events import EventKind, History
 from pymc_is.core._protocols import Runner
+from pymc_is.core._thresholds import MAX_NOISE
 from pymc_is.core.auto import _table
 from pymc_is.core.auto._best_so_far import Candidate
 from pymc_is.core.auto._design import Designer
@@ -118,6 +119,8 @@ def _estimate(search: Search, setup: Setup) -> Outcome:
         finals += plan.is_final
         if plan.is_final and plan.is_cut:
             search.ending = Ending.BUDGET
+        elif plan.is_final and not estimate.reliable and _gives_way(search, setup):
+            search.ending = Ending.TOO_NOISY
         is_hopeless = finals == 2 or {"missed_mass", "heavy_tail"} & set(estimate.codes)
         if search.is_over or (plan.is_final and is_hopeless):
             break
@@ -129,6 +132,11 @@ def _estimate(search: Search, setup: Setup) -> Outcome:
             break
         plan, known = following, run.states.points[:, -1]
     return outcome
+
+
+def _gives_way(search: Search, setup: Setup) -> bool:
+    """Say whether to end at a failure. To run until one passes favours a low estimate."""
+    return search.hints.has_reserve and setup.noise > MAX_NOISE
 
 
 def _record(history: History, outcome: Outcome, is_final: bool) -> None:

@@ -243,31 +243,22 @@ def fitters(
     ]
 
 
-def _best_mixture(
-    rng: Rng, train: Sample, test: Sample, target: Target, start: StudentTMixture | None = None
-) -> StudentTMixture:
-    """Find the best mixture. It is `start` itself if nothing beats that."""
-    fits = (
-        []
-        if start is None
-        else [Fitter(train, test, target.discrete, start.noncentring).judge(start)]
-    )
-    *others, (centred, plain) = (
-        (f, f.single()) for f in fitters(train, test, target, None, True)[::-1]
-    )
-    others = [max(others, key=lambda pair: pair[1].merit)] if others else []
-    for fitter, single in [*(x for x in others if x[1].merit > plain.merit), (centred, plain)]:
-        if not fits or single.merit > best(*fits).merit - 2 or len(best(*fits).mixture.shares) > 1:
-            fits.append(_grown(rng, fitter, single, start))
-    return best(*fits).mixture
+def _best_mixture(rng: Rng, train: Sample, test: Sample, target: Target) -> StudentTMixture:
+    """Grow a non-centred mixture if one component is better so, and a centred one if it may win."""
+    choices = fitters(train, test, target, from_zero=True)
+    (centred, plain), *others = [(fitter, fitter.single()) for fitter in choices]
+    fitter, single = max(others, key=lambda pair: pair[1].merit, default=(centred, plain))
+    if single.merit <= plain.merit:
+        return _grown(rng, centred, plain).mixture
+    fit = _grown(rng, fitter, single)
+    if plain.merit > fit.merit - 2 or len(fit.mixture.shares) > 1:
+        fit = best(fit, _grown(rng, centred, plain))
+    return fit.mixture
 
 
-def _grown(rng: Rng, fitter: Fitter, fit: MixtureFit, start: StudentTMixture | None) -> MixtureFit:
+def _grown(rng: Rng, fitter: Fitter, fit: MixtureFit) -> MixtureFit:
     """Double the components until that fails to help: twice in few dimensions."""
     components, failures = 2, 0
-    if start is not None and len(start.shares) > 1:
-        fit = best(fit, fitter.warm(start, 4))
-        components = min(2 * len(start.shares), MOST_COMPONENTS)
     while failures < (2 if len(fitter.discrete) < 15 else 1) and fitter.affords(components):
         candidate = fitter.fresh(rng, components, 6)
         failures = 0 if candidate.merit > fit.merit else failures + 1
@@ -276,12 +267,7 @@ def _grown(rng: Rng, fitter: Fitter, fit: MixtureFit, start: StudentTMixture | N
 
 
 def fit_to_pools(
-    rng: Rng,
-    target: Target,
-    pools: Sequence[Sequence[Sample]],
-    scored: bool,
-    threads: int,
-    start: StudentTMixture | None = None,
+    rng: Rng, target: Target, pools: Sequence[Sequence[Sample]], scored: bool, threads: int
 ) -> StudentTMixture:
     """Merge each pool, each sample counting by its worth: the first to fit, the second to judge."""
     merged = []
@@ -294,9 +280,7 @@ def fit_to_pools(
         worth = min(1.0, draws * float(weight @ weight))
         merged.append(Sample(points[np.flatnonzero(copies)], weight, None, worth))
     train, test = merged
-    return _best_mixture(
-        rng, train.with_scores(target, threads) if scored else train, test, target, start
-    )
+    return _best_mixture(rng, train.with_scores(target, threads) if scored else train, test, target)
 
 
 def fit_to_draws(

@@ -1,11 +1,11 @@
-"""The adaptive proposal: explore by tempering, fit a mixture, and refit it by iterated weighting.
+"""The adaptive proposal: explore by tempering, fit a mixture, and add the tails that it lacks.
 
 No draw made here enters an estimate, so the adaptation cannot bias one.
 """
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -23,14 +23,13 @@ from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.mixtures._transport import Transport
 from pymc_is.core.modes._missed_modes import with_missed_modes
 from pymc_is.core.proposals._tail_walk import with_walked_tails
-from pymc_is.core.proposals._tails import with_tail_components
 from pymc_is.core.smc._runs import TemperedRun, is_light, temper
 from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, scaled
 
 #: Draws from the prior for each from the mixture. Each keeps a block of Sobol points whole.
 _PRIOR_RATIOS = np.array([1 / 64, 1 / 16, 1 / 4, 1, 4])
 _FIRST_LOOK = TemperingSettings(0.4, 2, (0.5, 0.75))
-_MOST_REFITS = _MOST_TAIL_ROUNDS = 3
+_MOST_TAIL_ROUNDS = 3
 _SPREADING_FITS, _SPREADING_SWEEPS = 2, 3
 #: The seconds for one evaluation from which a density is too dear to spend walkers on.
 EXPENSIVE_SECONDS = 5e-5
@@ -147,42 +146,22 @@ def adapt(
         if len(starts):  # the mean of the inverse weights gives the mass of what was explored
             log_z = -log_mean_exp(mixture.log_density(explored.points) - explored.log_target)
             mixture, added = with_missed_modes(target, mixture, log_z, starts, runner.cores)
-    pilot = _Pilot(target, prior, pilot_draws(target), runner.cores)
-    trial = pilot.run(rng, mixture, _PRIOR_RATIOS[1])
+    ratio = float(_PRIOR_RATIOS[1])
+    first = DefensiveMixture([mixture, prior], [1, ratio])
+    pilot, seconds = timed_pilot(target, first, rng, pilot_draws(target), runner.cores)
+    is_judged = np.count_nonzero(pilot.log_weight > -np.inf) >= 20
+    if is_judged:
+        ratio = _prior_ratio(mixture, pilot, ratio)
 
-    def is_futile(trial: _Trial) -> bool:
-        return len(trial.points) < 20 or trial.efficiency * pilot.draws < target.size**2 / 8
-
-    with np.errstate(all="ignore"):
-        for _ in range(_MOST_REFITS):
-            if trial.efficiency > 0.75 or is_futile(trial):
-                break
-            for half, pool in enumerate(pools):
-                rows = np.arange(half, len(trial.points), 2)
-                pool.append(Sample(trial.points, trial.weight).take(rows))
-            mixture = fit_to_pools(rng, target, pools, scored, runner.cores, trial.mixture)
-            before, trial = trial, pilot.run(rng, mixture, trial.ratio)
-            if trial.efficiency < 1.15 * before.efficiency:
-                trial = trial if trial.efficiency > 0.7 * before.efficiency else before
-                break
-        for _ in range(0 if target.is_concave else _MOST_TAIL_ROUNDS):
-            if trial.peak < 3 or is_futile(trial):
-                break
-            mixture = with_tail_components(trial.mixture, trial.points, trial.weight)
-            if mixture is trial.mixture:
-                break
-            trial = pilot.run(rng, mixture, trial.ratio)
-
-    def defended(mixture: StudentTMixture, ratio: float = trial.ratio) -> Proposal:
+    def defended(mixture: StudentTMixture, ratio: float = ratio) -> Proposal:
         return DefensiveMixture([mixture, prior], [1, ratio])
 
-    fit = FittedProposal(
-        defended(trial.mixture), trial.mixture, (), trial.ratio, *trial.pilot, added
-    )
-    if not is_futile(trial):
+    fit = FittedProposal(defended(mixture), mixture, (), ratio, pilot, seconds, added)
+    # A fit that is poor everywhere has no particular tail to mend.
+    if is_judged and effective_size(pilot.log_weight) >= target.size**2 / 8:
         fit = with_tails_walked(rng, target, fit, defended, runner.cores, explored.points)
     with np.errstate(all="ignore"):
-        ratio = max(trial.ratio, _ratio_for(fit.mixture, explored))
+        ratio = max(ratio, _ratio_for(fit.mixture, explored))
     return fit._replace(proposal=defended(fit.mixture, ratio), defence_ratio=ratio)
 
 
@@ -235,44 +214,6 @@ def pilot_draws(target: Target) -> int:
     return int(np.clip(min(512 * target.size, 2 * batch_size(target.size)), 4096, 16384))
 
 
-class _Trial(NamedTuple):
-    """A mixture's draws of some weight, their truncated weights, and the best ratio of the prior.
-
-    `peak` is the largest weight over the mean.
-    """
-
-    mixture: StudentTMixture
-    points: Array
-    weight: Array
-    efficiency: float
-    peak: float
-    ratio: float
-    pilot: tuple[WeightedDraws, float]
-
-
-@dataclass
-class _Pilot:
-    """Tries mixtures, mixed with the prior, on `draws` draws."""
-
-    target: Target
-    prior: Proposal
-    draws: int
-    threads: int
-
-    def run(self, rng: Rng, mixture: StudentTMixture, ratio: float) -> _Trial:
-        proposal = DefensiveMixture([mixture, self.prior], [1, ratio])
-        weighed, _ = pilot = timed_pilot(self.target, proposal, rng, self.draws, self.threads)
-        alive = weighed.log_weight > -np.inf
-        particles, log_weight = weighed.particles.take(alive), weighed.log_weight[alive]
-        if len(log_weight) < 20:
-            return _Trial(mixture, particles.points, np.empty(0), 0.0, 0.0, ratio, pilot)
-        weight = truncated(log_weight)
-        ratio = _prior_ratio(mixture, particles.points, weight, particles.log_start, ratio)
-        peak = 1 / scaled(log_weight)[0].mean()
-        efficiency = effective_size(log_weight) / self.draws
-        return _Trial(mixture, particles.points, weight, efficiency, peak, ratio, pilot)
-
-
 def truncated(log_weight: Array) -> Array:
     """Return normalised weights, cut off so that no few of them decide a fit."""
     weight = scaled(log_weight)[0]
@@ -288,10 +229,11 @@ def _ratio_for(mixture: StudentTMixture, explored: Particles) -> float:
     return float(_PRIOR_RATIOS[np.argmin([log_mean_exp(row) for row in log_weight])])
 
 
-def _prior_ratio(
-    mixture: StudentTMixture, points: Array, weight: Array, log_mixed: Array, ratio: float
-) -> float:
-    """Choose the share of the prior that would give the weights the least variance."""
+def _prior_ratio(mixture: StudentTMixture, pilot: WeightedDraws, ratio: float) -> float:
+    """Choose the share of the prior that would give a pilot's weights the least variance."""
+    alive = pilot.log_weight > -np.inf
+    points, log_mixed, _ = pilot.particles.take(alive)
+    weight = truncated(pilot.log_weight[alive])
     fitted = np.exp(mixture.log_density(points) - log_mixed)
     prior = np.maximum((1 + ratio - fitted) / ratio, 0.0)
     ratios = _PRIOR_RATIOS[:, None]
