@@ -95,7 +95,7 @@ MECHANISMS = [
         method="grid",
     ),
     Mechanism("Tails from walkers", _FIT + "with_walked_tails", lambda *x: x[2]),
-    Mechanism("Anchors", "pymc_is.latent._tuning.anchored", lambda *x: x[0]),
+    Mechanism("Anchors", "pymc_is.latent._noise.anchored", lambda *x: x[0]),
     Mechanism("Plateaus", "pymc_is.latent._tuning.with_plateaus", lambda *x: x[0]),
     Mechanism("Group means", _NONCENTRING + "_fit_group_means", lambda *_: _NO_GROUP_MEANS),
     _policy("Joint trial", EventKind.JOINT_FIRST, joint_evaluations=np.inf),

@@ -43,7 +43,7 @@ def with_best_effort(
 ) -> tuple[MarginalModel, float]:
     """Choose the effort that buys precision most cheaply at `probes`, and give its variance.
 
-    Raises `TooCostly` if an estimate, with the price of its noise, takes over `most_seconds`.
+    Raises `TooCostly` if no estimate of up to `most_seconds` is precise enough.
     """
     marginal = within_resolution(marginal, np.vstack(probes), rng, threads)
     if not is_split(marginal, probes.typical, rng, threads):
@@ -53,7 +53,7 @@ def with_best_effort(
         seconds = marginal.seconds_for(effort) + _OVERHEAD
         if seconds > least or (lowest > 30 and effort.stages > 32):
             break
-        if seconds > most_seconds + _OVERHEAD:
+        if best is None and seconds > most_seconds + _OVERHEAD:
             raise TooCostly
         is_anchored = marginal.anchors or marginal.starts_afresh
         if effort.stages > 1 and len(probes.rim) and not is_anchored:
@@ -66,8 +66,6 @@ def with_best_effort(
             best, least = (tried, variance), cost
     if best is None:
         raise Unsuitable(too_noisy(lowest))
-    if least > most_seconds + _OVERHEAD:
-        raise TooCostly
     return best
 
 

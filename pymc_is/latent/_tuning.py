@@ -103,7 +103,14 @@ def prepare(
         count = int(np.clip(_SEARCHING / (50 * (marginal.size + 1) * smooth.seconds), 3, 16))
         starts = np.vstack([best[:count], drawn[:count]])
         most_seconds = math.inf if has_grid else most_seconds
-        marginal, variance = with_best_effort(salted, probes, rng, threads, most_seconds)
+        try:
+            marginal, variance = with_best_effort(salted, probes, rng, threads, most_seconds)
+        except TooCostly:
+            rough = salted.using(effort=next(efforts(salted))._replace(stages=1, steps=16))
+            has_others = other_modes(rough, probes.typical, rng, threads).escape(rough.effort)
+            if has_others or not (peak and _is_alone(search, peak, starts, rough, rng)):
+                raise
+            raise TooCostly(_typical_point(rough, probes, rng)) from None
         if has_grid and has_long_tails(marginal, variance):
             raise Unsuitable("given the other variables, they reach far beyond their mode")
         is_alone = peak and _is_alone(search, peak, starts, marginal, rng)
@@ -115,6 +122,11 @@ def prepare(
             peak.mixture, maps, _attempts(marginal, variance, probes, rng, threads), _ATTEMPTS
         )
     return Prepared(marginal, mode, events)
+
+
+def _typical_point(marginal: MarginalModel, probes: Probes, rng: Rng) -> Array:
+    points, log_density = marginal.complete(probes.typical, rng.random(len(probes.typical)))
+    return points[np.argsort(-np.nan_to_num(log_density, nan=-np.inf))[len(points) // 3]]
 
 
 def _is_alone(

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_is._budget import BudgetExhausted, TooCostly, current_budget
 from pymc_is.core._events import EventKind
-from pymc_is.core._protocols import Rng
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.core._thresholds import SHORTFALL_Z
 from pymc_is.core.audit._audit import Finding
 from pymc_is.core.auto._goal import Hints, Leads
@@ -129,15 +129,16 @@ class _Attempts(Generic[T]):
         if self.policy and self._may_try_joint and not way.on_grid:
             try:
                 return self._by_way(way, allowance_for(way.marginal, self.policy))
-            except TooCostly:
-                self._may_try_joint = False
+            except TooCostly as given_up:
+                self._may_try_joint, start = False, given_up.start
                 self.job.history.add(EventKind.JOINT_FIRST, names=listed(way.marginal.names))
-            if outcome := self._joint_trial(self.policy):
+            if outcome := self._joint_trial(self.policy, start):
                 return outcome
         return self._by_way(way, Allowance())
 
-    def _joint_trial(self, policy: Policy) -> Attempt[T] | None:
-        hints = Hints(most_evaluations=policy.joint_patience * policy.joint_evaluations)
+    def _joint_trial(self, policy: Policy, start: Array | None) -> Attempt[T] | None:
+        most = policy.patience * policy.joint_evaluations
+        hints = Hints(start=start, is_searched=start is not None, most_evaluations=most)
         try:
             outcome = self.attempt(self._joint, hints)
         except TooCostly:

@@ -25,6 +25,7 @@ class Allowance(NamedTuple):
 
     seconds: float = math.inf
     expected_evaluations: float = 1.0
+    patience: float = 1.0
 
     def estimate_seconds(self, marginal: MarginalModel) -> float:
         """Return the most seconds that one estimate of the integral may take."""
@@ -32,9 +33,9 @@ class Allowance(NamedTuple):
         return (each - _MARGINAL_COORDINATE * marginal.size) / _MARGINAL_FACTOR
 
     def evaluations(self, marginal: MarginalModel) -> float:
-        """Return the most evaluations of a tuned model."""
+        """Return the evaluations of a tuned model at which its run is given up."""
         each = _MARGINAL_FACTOR * marginal.seconds + _MARGINAL_COORDINATE * max(marginal.size, 1)
-        return self.seconds / each
+        return self.patience * self.seconds / each
 
 
 def allowance_for(marginal: MarginalModel, policy: Policy) -> Allowance:
@@ -47,7 +48,7 @@ def allowance_for(marginal: MarginalModel, policy: Policy) -> Allowance:
     seconds = policy.joint_evaluations * each + _COMPILING
     if seconds > current_budget().seconds_left:
         return Allowance()
-    return Allowance(seconds, least + per_global * marginal.size)
+    return Allowance(seconds, least + per_global * marginal.size, policy.patience)
 
 
 def _may_suit_chains(joint: CompiledModel, policy: Policy) -> bool:

@@ -180,6 +180,12 @@ def test_leads_add_the_mode_that_an_answer_lacked():
     solved.assert_right()
 
 
+def test_a_typical_point_spares_the_search():
+    solved = Solved(Normals(10), Hints(start=np.ones(10), is_searched=True))
+    assert solved.routes == ["Hamiltonian"] and not solved.of(EventKind.ONE_MODE)
+    solved.assert_right()
+
+
 @pytest.mark.parametrize("target", [Normals(2), Normals(10), Normals(2, (-4, 4))])
 def test_a_goal_is_given_up_before_it_costs_more_than_it_is_worth(target):
     free = Solved(target)

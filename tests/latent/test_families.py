@@ -11,7 +11,7 @@ import pymc_is as pmis
 from pymc_is.core._events import EventKind
 from pymc_is.core.auto._policy import Policy
 from pymc_is.latent._nodes import Unsuitable
-from tests.events import events, integrals
+from tests.events import events, integrals, routes
 from tests.exact import QUIET, assert_close
 from tests.latent.families import COUPLED, FAMILIES
 
@@ -38,7 +38,7 @@ def test_evidence_and_scale(name):
 
 @pytest.mark.parametrize("patience", [4, 0])
 def test_a_costly_integral_gives_way_to_a_joint_run_unless_that_is_given_up(monkeypatch, patience):
-    policy = Policy(marginal_evaluations=(10**9, 0), joint_patience=patience)
+    policy = Policy(marginal_evaluations=(10**9, 0), patience=patience)
     monkeypatch.setattr("pymc_is.samplers._automatic.POLICY", policy)
     build, exact, _ = next(each for each in FAMILIES.values() if each[2] == COUPLED)
     fit = pmis.sample(1000, model=build(), **QUIET)

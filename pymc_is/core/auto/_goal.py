@@ -21,6 +21,8 @@ class Hints(NamedTuple):
     ----------
     mode
         The only mode, if a search found just one.
+    start
+        A typical point of the only mode, if no more is known of it.
     leads
         What an audit found.
     is_searched
@@ -32,6 +34,7 @@ class Hints(NamedTuple):
     """
 
     mode: OnlyMode | None = None
+    start: Array | None = None
     leads: Leads | None = None
     is_searched: bool = False
     most_evaluations: float = math.inf

@@ -20,9 +20,9 @@ class Policy:
     tempering_efforts: tuple[int, ...] = (1, 4, 16)
 
     #: The evaluations that a run on all variables takes, most of them gradients.
-    joint_evaluations: float = 7e5
-    #: Such a run is given up at so many times that, if latent variables can be integrated out.
-    joint_patience: float = 4.0
+    joint_evaluations: float = 5.5e5
+    #: Where either could serve, a run that has begun is given up at so many times that cost.
+    patience: float = 4.0
     #: The evaluations that a run takes with those integrated out: at least, and for each global.
     marginal_evaluations: tuple[int, int] = (4000, 1000)
 

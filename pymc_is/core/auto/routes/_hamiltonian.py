@@ -1,4 +1,4 @@
-"""The route by short gradient chains from the end of a climb."""
+"""The route by short gradient chains from the end of a climb, or from a typical point."""
 
 from collections.abc import Iterator
 
@@ -6,12 +6,14 @@ import numpy as np
 
 from pymc_is._progress import current_progress
 from pymc_is.core._events import EventKind
-from pymc_is.core._protocols import Target
+from pymc_is.core._protocols import Array, Target
 from pymc_is.core.auto._route import Route
 from pymc_is.core.auto._search import Search
 from pymc_is.core.auto._starts import FromDraws, Start
 from pymc_is.core.mcmc._path import GeometricPath
 from pymc_is.core.mcmc._warm_up import warmed_up
+from pymc_is.core.mixtures._student_t import Component
+from pymc_is.core.modes._mode_search import ModeSearch
 from pymc_is.core.modes._survey import all_lead_to
 from pymc_is.core.proposals._adaptive_proposal import Explored
 
@@ -31,6 +33,8 @@ def why_no_chains(search: Search) -> str | None:
 
 
 def _refusal(search: Search) -> str | None:
+    if search.hints.start is not None:
+        return why_no_chains(search)
     if reason := search.why_not_climb() or why_no_chains(search):
         return reason
     return "a spike stands on a broad mode" if search.survey.is_layered else None
@@ -41,17 +45,27 @@ def _evaluations(target: Target) -> float:
     return 128 * 64 * 6 * target.size**0.25
 
 
+def _top_and_ends(search: Search) -> tuple[Component, Array | None]:
+    """Return where chains start, and the ends of climbs unless there is surely one mode."""
+    start = search.hints.start
+    if start is None:
+        found = search.survey
+        return found.top, None if found.peak else found.ends
+    with np.errstate(all="ignore"):
+        return Component(start, ModeSearch(search.target, search.runner.cores).widths(start)), None
+
+
 def _locate(search: Search) -> Iterator[Start]:
-    """Yield the states of chains from the highest optimum, if they settle and others join them."""
-    found = search.survey
+    """Yield the states of chains from the top, if they settle and those from other ends join."""
+    top, ends = _top_and_ends(search)
     current_progress().phase("short gradient chains")
     rng, path = search.runner.rng(), GeometricPath(search.target, search.prior, search.runner.cores)
-    warmed = warmed_up(path, found.top, rng)
+    warmed = warmed_up(path, top, rng)
     if not warmed:
         search.history.add(EventKind.CHAINS_UNSETTLED)
         return
     search.best.offer_chains(warmed.by_chain())
-    if not (found.peak or all_lead_to(warmed, found.ends, path, rng)):
+    if ends is not None and not all_lead_to(warmed, ends, path, rng):
         search.history.add(EventKind.CHAINS_APART)
         return
     search.history.add(EventKind.CHAINS_SETTLED)
