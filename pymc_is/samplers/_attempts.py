@@ -164,7 +164,9 @@ class _Attempts(Generic[T]):
             most_seconds = allowance.estimate_seconds(marginal)
             ready = prepare(marginal, prior, rng, cores, way.in_reserve, most_seconds)
         most = allowance.evaluations(ready.marginal)
-        hints = Hints(most_evaluations=most, has_reserve=way.in_reserve)
+        # On a concave conditional, a finer lattice mends noise for less than a grid would.
+        has_reserve = way.in_reserve and not marginal.integrator.is_proved
+        hints = Hints(most_evaluations=most, has_reserve=has_reserve)
         outcome = self._checked(ready, rng, hints)
         if way.in_reserve and self.policy and {*outcome.estimate.codes} - {"budget", "imprecise"}:
             self._lead_from(outcome, rng)
