@@ -33,6 +33,19 @@ def pymc_sample(model: pm.Model) -> Runner:
     return run
 
 
+def compiled_nuts(model: pm.Model) -> Runner:
+    """Four nutpie chains of 1,000 draws, from a model that is compiled already. It gives NaN."""
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(model)
+
+    def run(seed: int) -> float:
+        nutpie.sample(compiled, draws=1000, chains=4, seed=seed, progress_bar=False)
+        return np.nan
+
+    return run
+
+
 def pymc_smc(model: pm.Model) -> Runner:
     """`pm.sample_smc` with defaults and four chains. Each call compiles, from its cache."""
 
@@ -125,6 +138,7 @@ def nautilus_default(model: pm.Model) -> Runner:
 
 PEERS = {
     "pm.sample": pymc_sample,
+    "Compiled NUTS": compiled_nuts,
     "pm.sample_smc": pymc_smc,
     "NUTS + bridge": nuts_and_bridge,
     "dynesty": dynesty_static,

@@ -1,8 +1,9 @@
 """Counting self-avoiding walks of 79 steps, against a plain compiled look-ahead SIS.
 
-Precision per second is 1 / (variance of the log count x wall seconds). Both sides run on the same
-cores with warm compile caches, and each side's variance is the mean of its own squared errors. The
-baseline returns weights only, while `sample_sequential` builds a whole result.
+A gain is the baseline's variance of the log count times its wall seconds, over a method's own. The
+stated gain takes the variance from the standard errors, and the real gain from the errors against
+the exact count. Both sides run on the same cores with warm compile caches. The baseline returns
+weights only, while `sample_sequential` builds a whole result.
 """
 
 import argparse
@@ -72,7 +73,7 @@ def counts(n, seeds, cores, clock):
         "`paths=False`": ours(paths=False),
         '`proposal="look-ahead"`': ours("look-ahead"),
     }
-    print("| Method | Walks | Seconds | Stated error | RMS error | Precision per second | Ratio |")
+    print("| Method | Walks | Seconds | Stated error | RMS error | Stated gain | Real gain |")
     print("|---|---|---|---|---|---|---|")
     reference = None
     for name, method in methods.items():
@@ -81,11 +82,11 @@ def counts(n, seeds, cores, clock):
         value, se = np.transpose([method(n, seed, cores) for seed in range(seeds)])
         seconds = (clock() - start) / seeds
         variance, error = np.mean(se**2), math.sqrt(np.mean((value - LOG_COUNT) ** 2))
-        precision = 1 / (variance * seconds)
-        reference = reference or precision
+        costs = variance * seconds, error**2 * seconds
+        reference = reference or costs
         print(
             f"| {name} | {n:,} | {seconds:.2f} | {math.sqrt(variance):.2%} | {error:.2%} "
-            f"| {precision:,.0f} | {precision / reference:.1f} |"
+            f"| {reference[0] / costs[0]:.1f} | {reference[1] / costs[1]:.1f} |"
         )
 
 
@@ -120,7 +121,7 @@ def main():
     clock = time.process_time if options.cpu_time else time.perf_counter
     long_walks(2500 if options.quick else 10_000, options.cores, clock)  # first, for its memory
     print()
-    counts(*((200_000, 2) if options.quick else (1_000_000, 6)), options.cores, clock)
+    counts(*((200_000, 2) if options.quick else (250_000, 40)), options.cores, clock)
 
 
 if __name__ == "__main__":
