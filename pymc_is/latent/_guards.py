@@ -102,21 +102,32 @@ def too_noisy(variance: float) -> str:
     return f"the log of the estimate of their integral has an sd of {variance**0.5:.2g}"
 
 
-def objection(marginal: MarginalModel, probes: Probes, rng: Rng, threads: int) -> str | None:
+class Objection(NamedTuple):
+    """What is wrong with a conditional. If it only `loses_mass`, log Z is still a lower bound."""
+
+    phrase: str
+    loses_mass: bool = False
+
+
+def objection(marginal: MarginalModel, probes: Probes, rng: Rng, threads: int) -> Objection | None:
     """Say what is wrong with the conditional at the draws of a finished run, if anything."""
     variance, at_rim = inner_variances(marginal, probes, rng, threads)
     if variance > MAX_INNER_VARIANCE:
-        return too_noisy(variance)
+        return Objection(too_noisy(variance))
     if at_rim > MAX_RIM_VARIANCE:
-        return f"{too_noisy(at_rim)} at the rim of the posterior"
+        return Objection(f"{too_noisy(at_rim)} at the rim of the posterior", loses_mass=True)
     if _is_cut_off(marginal, probes, rng, threads):
-        return "the estimate of their integral falls short beyond the rim of the posterior"
+        phrase = "the estimate of their integral falls short beyond the rim of the posterior"
+        return Objection(phrase, loses_mass=True)
     if is_off_plateau(marginal, probes.typical, rng, threads):
-        return "their integral still changes where a scale is too small for floating point"
+        return Objection(
+            "their integral still changes where a scale is too small for floating point"
+        )
     if is_unresolved(marginal, np.vstack(probes), rng, threads):
-        return "floating point gives out before the limit that was set on a scale"
+        phrase = "floating point gives out before the limit that was set on a scale"
+        return Objection(phrase, loses_mass=True)
     others = other_modes(marginal, probes.typical, rng, threads)
-    return SEVERAL_MODES if others.escape(marginal.effort) else None
+    return Objection(SEVERAL_MODES, loses_mass=True) if others.escape(marginal.effort) else None
 
 
 def _is_cut_off(marginal: MarginalModel, probes: Probes, rng: Rng, threads: int) -> bool:

@@ -23,22 +23,40 @@ _BREAK, _FEWEST_STEPS = 0.05, 2
 _RETREATS, _CLEARANCE = np.arange(0.0, 30, 1.5), 1.5
 
 
-def with_plateaus(marginal: MarginalModel, point: Array, rng: Rng, threads: int) -> MarginalModel:
-    """Return the model with a limit on each axis from a typical `point` that needs one."""
+def with_plateaus(marginal: MarginalModel, points: Array, rng: Rng, threads: int) -> MarginalModel:
+    """Return the model with a limit on each axis that needs one.
+
+    A plateau can lie round a bend, as where the steps of a walk take over from its noise. So each
+    axis is followed from that one of the typical `points` from which it stays highest.
+    """
     axes = np.eye(marginal.size)[marginal.transformed]
     rays = np.vstack([-axes, axes])
-    if marginal.integrator.conditional is None or not len(rays):
+    if marginal.integrator.conditional is None or marginal.table or not len(rays):
         return marginal
-    terms = marginal.terms(np.vstack([point, point + _GLANCE * rays]), threads)
-    prior, whole = terms[:, :-1].sum(axis=1), terms.sum(axis=1)
-    fall = np.where(np.isfinite(whole), whole[0] - whole, prior[0] - prior)[1:]
-    limits = np.full((2, marginal.size), [[-np.inf], [np.inf]])
-    for ray in rays[fall < _GLANCE_FALL]:
-        distance = _plateau_end(marginal, point, ray, rng, threads)
+    origins = np.where(rays[:, None] == 0, points, np.median(points, axis=0))
+    falls = _falls(marginal, points, origins + _GLANCE * rays[:, None], threads)
+    limits = marginal.joint_limits[:, marginal.is_global]
+    for ray, starts, fall in zip(rays, origins, falls, strict=True):
+        side, column = int(ray.sum() > 0), np.abs(ray).argmax()
+        if np.isfinite(limits[side, column]) or not fall.min() < _GLANCE_FALL:
+            continue
+        origin = starts[fall.argmin()]
+        distance = _plateau_end(marginal, origin, ray, rng, threads)
         if distance is not None:
-            column = np.abs(ray).argmax()
-            limits[int(ray[column] > 0), column] = (point + distance * ray)[column]
+            limits[side, column] = (origin + distance * ray)[column]
     return marginal.using(limits=limits) if np.isfinite(limits).any() else marginal
+
+
+def _falls(marginal: MarginalModel, points: Array, ends: Array, threads: int) -> Array:
+    """Return how far each of the ``(ray, point)`` `ends` lies below the best of `points`.
+
+    Where the integral has given out, it is taken to be that of the point.
+    """
+    terms = marginal.terms(np.vstack([points, *ends]), threads)
+    terms = terms.reshape(len(ends) + 1, len(points), -1)
+    prior, whole = terms[..., :-1].sum(axis=2), terms.sum(axis=2)
+    heights = np.where(np.isfinite(whole), whole, prior + terms[0, :, -1])
+    return finite_or_zero(heights[0]).max() - finite_or_zero(heights[1:])
 
 
 def _plateau_end(
@@ -113,7 +131,8 @@ def _breaks_down(
     points = marginal.held(points)
     moved, keys = points.copy(), rng.random(len(points))
     moved[:, column] = value
-    unlimited = marginal.using(limits=None)
+    # Only a draw shows what floats cannot resolve. Laplace's approximation does not.
+    unlimited = marginal.using(limits=None, effort=marginal.effort._replace(spread=1))
     before, after = (unlimited.terms(x, threads, keys)[:, -1] for x in (points, moved))
     return bool((np.isfinite(before) & ~np.isfinite(after)).any())
 

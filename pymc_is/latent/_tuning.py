@@ -93,7 +93,8 @@ def prepare(
         smooth, peak = at_peak(smooth, search, best[:3], rng)
         near = _around(peak, search, rng) if peak else Probes(best[:TRIED], best[:0])
         probes = Probes(*(Composition(maps).inverse(points) for points in near))
-        smooth = with_plateaus(smooth, probes.typical[0], rng, threads)
+        glances = math.ceil(_SCREENING / (2 * (marginal.size + 1) * smooth.seconds))
+        smooth = with_plateaus(smooth, probes.typical[:glances], rng, threads)
         if smooth.limits is not None:
             search.target = smooth
         salted = smooth.using(salt=int(rng.integers(2**52)))

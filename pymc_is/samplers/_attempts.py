@@ -16,9 +16,11 @@ from pymc_is.core.audit._audit import Finding
 from pymc_is.core.auto._goal import Hints, Leads
 from pymc_is.core.auto._policy import POLICY, Policy
 from pymc_is.core.errors._codes import Problem
+from pymc_is.core.errors._estimate import Estimate
 from pymc_is.latent._guards import objection
 from pymc_is.latent._marginal import MarginalModel
 from pymc_is.latent._nodes import Unsuitable, listed, refusal
+from pymc_is.latent._plateaus import with_plateaus
 from pymc_is.latent._structure import LatentPlan
 from pymc_is.latent._tabulation import prepare_grid, retabulated
 from pymc_is.latent._tuning import Prepared, prepare, retuned
@@ -203,7 +205,7 @@ class _Attempts(Generic[T]):
 
     def _checked(self, ready: Prepared, rng: Rng, hints: Hints) -> Attempt[T]:
         """Run, and check the conditional at the draws. If it fails, tune it there for one more."""
-        for is_last in (ready.marginal.is_exact, True):
+        for is_last in (False, True):
             for event in ready.events:
                 self.job.history.add(event.kind, **event.figures)
             mode = None if hints.leads else ready.mode
@@ -211,15 +213,21 @@ class _Attempts(Generic[T]):
             self._hold(outcome)
             marginal, probes = outcome.target, outcome.probes(rng)
             assert isinstance(marginal, MarginalModel)
-            phrase = objection(marginal, probes, rng, self.run.cores)
-            if not phrase:
+            fault = objection(marginal, probes, rng, self.run.cores)
+            if not fault:
                 break
+            if fault.loses_mass and outcome.estimate.reliable:
+                self._raise_floor(outcome.estimate)
             if is_last:
-                raise Unsuitable(phrase)
-            self.job.history.add(EventKind.OBJECTION, reason=phrase)
+                raise Unsuitable(fault.phrase)
+            with np.errstate(all="ignore"):
+                limited = with_plateaus(marginal, np.vstack(probes), rng, self.run.cores)
+            if marginal.is_exact and limited.limits is None:  # there is nothing else to tune
+                raise Unsuitable(fault.phrase)
+            self.job.history.add(EventKind.OBJECTION, reason=fault.phrase)
             again = retabulated if marginal.table else retuned
             probes = probes._replace(rim=np.vstack([probes.rim, probes.beyond_rim()]))
-            ready = again(marginal, ready.shape, probes, rng, self.run.cores)
+            ready = again(limited, ready.shape, probes, rng, self.run.cores)
         return outcome
 
     def _jointly(self, is_audited: bool) -> Attempt[T] | None:
@@ -265,9 +273,12 @@ class _Attempts(Generic[T]):
         self._held = outcome, as_problem(finding)
         if finding.leads is not None:
             self._leads = np.vstack([self._leads, finding.leads])
-            # An answer that lacks mass is too low, so no later one may be lower still.
-            self._log_floor = max(self._log_floor, estimate.value - SHORTFALL_Z * estimate.se)
+            self._raise_floor(estimate)
         return False
+
+    def _raise_floor(self, estimate: Estimate) -> None:
+        """Note an answer that lacks mass. It is too low, so no later one may be lower still."""
+        self._log_floor = max(self._log_floor, estimate.value - SHORTFALL_Z * estimate.se)
 
     def _too_low(self, outcome: Attempt[T]) -> Finding | None:
         value, se = outcome.estimate.value, outcome.estimate.se

@@ -126,8 +126,8 @@ def _walked(
         history.append(described)
         target = replace(smooth, marginal=marginal)
         walked = walk(target, found, work.draws, work.precision, run, history)
-        if phrase := objection(marginal, probes(walked.points), rng, run.cores):
-            raise Unsuitable(phrase)
+        if fault := objection(marginal, probes(walked.points), rng, run.cores):
+            raise Unsuitable(fault.phrase)
         codes = walked.codes
         if not codes or particles == _PARTICLES[-1] or work.draws < MIN_PARTICLES:
             break
