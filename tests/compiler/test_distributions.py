@@ -9,6 +9,7 @@ import scipy.sparse
 from scipy import stats
 
 from pymc_is.compiler import BatchedFunction, gradient
+from pymc_is.model.prior._lkj import draw_lkj
 from tests.compiler.reference import assert_same, one_by_one, slopes
 
 X = pt.vector("x", shape=(3,))
@@ -165,10 +166,6 @@ DRAWS = {
         lambda: pm.AR.dist([1.0], A, init_dist=pm.Normal.dist(0, A), shape=4)[-1],
         lambda a: stats.norm(0, 2 * a),
     ),
-    "lkj": (
-        lambda: pm.LKJCholeskyCov.dist(n=4, eta=A, sd_dist=pm.HalfNormal.dist())[1][3, 2],
-        lambda a: stats.beta(a + 1, a + 1, -1, 2),
-    ),
     "custom": (lambda: pm.CustomDist.dist(A, random=custom_draws), stats.norm),
 }
 
@@ -181,6 +178,27 @@ def test_draws(name):
     assert stats.kstest(exact(a).cdf(draws), "uniform").pvalue > 1e-4
     assert bool(function.looped) == (name == "custom")
     np.testing.assert_array_equal(function(a, rng=np.random.default_rng(1), threads=2)[0], draws)
+
+
+def test_lkj_draws_are_those_of_pymc():
+    """PyMC 6.3 does not draw from the LKJ distribution, so the exact law is no reference."""
+
+    def correlation(eta):
+        return pm.LKJCholeskyCov.dist(n=4, eta=eta, sd_dist=pm.HalfNormal.dist())[1][3, 2]
+
+    function = BatchedFunction([A], [correlation(A)])
+    (draws,) = function(np.tile([0.7, 3.0], 4000), rng=np.random.default_rng(1))
+    assert not function.looped
+    assert stats.ks_2samp(draws[::2], pm.draw(correlation(0.7), 4000, 1)).pvalue > 1e-4
+
+
+def test_our_own_lkj_draws_have_the_exact_law():
+    factor = pm.LKJCholeskyCov.dist(n=4, eta=A, sd_dist=pm.HalfNormal.dist(), compute_corr=False)
+    rows = pm.expand_packed_triangular(4, draw_lkj(factor, (10,)))[2:]
+    correlation = rows[0] @ rows[1] / pt.sqrt((rows**2).sum(axis=1).prod())
+    a = np.tile([0.7, 3.0], 20_000)
+    (draws,) = BatchedFunction([A], [correlation])(a, rng=np.random.default_rng(1))
+    assert stats.kstest(stats.beta.cdf(draws, a + 1, a + 1, -1, 2), "uniform").pvalue > 1e-4
 
 
 def test_bad_parameters_spoil_only_their_row_and_the_graph_keeps_its_state():

@@ -1,4 +1,4 @@
-"""The LKJ priors, whose densities are wrong up to PyMC 6.3 and whose draws PyMC cannot batch."""
+"""The LKJ priors, whose densities are wrong up to PyMC 6.3, as are the draws of that release."""
 
 from functools import cache
 
