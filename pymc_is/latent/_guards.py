@@ -27,6 +27,8 @@ from pymc_is.latent._plateaus import is_off_plateau, is_unresolved
 TRIED, _REPEATS, _TRIED_LATER = 8, 8, 32
 #: The tries at each point beyond the rim, and how far below the bulk its log density has mass.
 _BEYOND_REPEATS, _RIM_FALL = 3, 3.5
+#: How far beyond the rim those points lie. A grid fails by degrees, and so is tried at several.
+_FURTHER, _FURTHER_ON_GRID = 0.15, (0.0, 0.15, 0.3)
 #: The shares of the way to the end of a climb at which a valley is sought.
 _BETWEEN = (0.5, 0.85)
 NOT_SPLIT = "the parts into which the density was split do not add up to it"
@@ -67,9 +69,9 @@ class Probes(NamedTuple):
                 rim[-1][column] += tail + step if is_abrupt else step / 2
         return cls(typical, np.reshape(rim, (len(rim), draws.shape[1])))
 
-    def beyond_rim(self) -> Array:
-        """Return the points of the rim, a little further out."""
-        return self.rim + 0.15 * (self.rim - np.median(self.typical, axis=0))
+    def beyond_rim(self, further: float = _FURTHER) -> Array:
+        """Return the points of the rim, `further` out by this share of their distance."""
+        return self.rim + further * (self.rim - np.median(self.typical, axis=0))
 
 
 def inner_variances(
@@ -135,11 +137,13 @@ def _is_cut_off(marginal: MarginalModel, probes: Probes, rng: Rng, threads: int)
     effort = marginal.effort
     if marginal.method == "annealing":
         patient = effort._replace(growth=np.inf, newton=Effort().newton)
-    elif marginal.method == "lattice" and effort.generator == 1:
+    elif effort.generator == 1 and not marginal.is_exact:  # a lattice or a grid, on a line
         patient = effort._replace(draws=4 * effort.draws, width=3 * effort.width)
     else:
         return False
-    points = probes.beyond_rim().repeat(_BEYOND_REPEATS, axis=0)
+    distances = _FURTHER_ON_GRID if marginal.table else (_FURTHER,)
+    points = np.vstack([probes.beyond_rim(each) for each in distances])
+    points = points.repeat(_BEYOND_REPEATS, axis=0)
     keys = rng.random(len(points))
     own, better = (
         np.median(

@@ -11,19 +11,16 @@ import numpy as np
 from pymc_is._budget import BudgetExhausted, TooCostly, current_budget
 from pymc_is.core._events import EventKind
 from pymc_is.core._protocols import Array, Rng
-from pymc_is.core._thresholds import SHORTFALL_Z
-from pymc_is.core.audit._audit import Finding
 from pymc_is.core.auto._goal import Hints, Leads
 from pymc_is.core.auto._policy import POLICY, Policy
 from pymc_is.core.errors._codes import Problem
-from pymc_is.core.errors._estimate import Estimate
-from pymc_is.latent._guards import objection
+from pymc_is.latent._guards import Objection, Probes, objection
 from pymc_is.latent._marginal import MarginalModel
 from pymc_is.latent._nodes import Unsuitable, listed, refusal
 from pymc_is.latent._plateaus import with_plateaus
 from pymc_is.latent._structure import LatentPlan
 from pymc_is.latent._tabulation import prepare_grid, retabulated
-from pymc_is.latent._tuning import Prepared, prepare, retuned
+from pymc_is.latent._tuning import ModeShape, Prepared, prepare, retuned
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.runtime._run import Run
@@ -31,6 +28,7 @@ from pymc_is.samplers._audit import UNCHECKED, Attempt, as_problem, audited
 from pymc_is.samplers._costs import Allowance, allowance_for
 from pymc_is.samplers._job import Job
 from pymc_is.samplers._latent import Names, Way, latent_plans, ways_of
+from pymc_is.samplers._lower_bounds import LowerBounds
 
 T = TypeVar("T")
 
@@ -69,8 +67,9 @@ class _Attempts(Generic[T]):
 
     def __post_init__(self) -> None:
         self._joint = self.job.compiled
-        #: Points of the whole model where mass was missed, and a lower bound on log Z.
-        self._leads, self._log_floor = np.empty((0, self._joint.size)), -math.inf
+        #: Points of the whole model where mass was missed, and the answers that missed some.
+        self._leads = np.empty((0, self._joint.size))
+        self._bounds = LowerBounds(self._joint, self.run)
         #: The latest answer, with the problem that it has unless it is cleared or replaced.
         self._held: tuple[Attempt[T], str] | None = None
         self._reason = ""
@@ -217,18 +216,36 @@ class _Attempts(Generic[T]):
             if not fault:
                 break
             if fault.loses_mass and outcome.estimate.reliable:
-                self._raise_floor(outcome.estimate)
+                self._bounds.add(outcome)
             if is_last:
                 raise Unsuitable(fault.phrase)
-            with np.errstate(all="ignore"):
-                limited = with_plateaus(marginal, np.vstack(probes), rng, self.run.cores)
-            if marginal.is_exact and limited.limits is None:  # there is nothing else to tune
-                raise Unsuitable(fault.phrase)
-            self.job.history.add(EventKind.OBJECTION, reason=fault.phrase)
-            again = retabulated if marginal.table else retuned
-            probes = probes._replace(rim=np.vstack([probes.rim, probes.beyond_rim()]))
-            ready = again(limited, ready.shape, probes, rng, self.run.cores)
+            ready = self._retuned(marginal, ready.shape, probes, fault, rng)
         return outcome
+
+    def _retuned(
+        self,
+        marginal: MarginalModel,
+        shape: ModeShape | None,
+        probes: Probes,
+        fault: Objection,
+        rng: Rng,
+    ) -> Prepared:
+        """Tune the conditional where it failed, or raise `Unsuitable` if it still fails there.
+
+        A new run could hide that, since its draws would keep away from the place.
+        """
+        cores = self.run.cores
+        with np.errstate(all="ignore"):
+            marginal = with_plateaus(marginal, np.vstack(probes), rng, cores)
+        if marginal.is_exact and marginal.limits is None:  # there is nothing else to tune
+            raise Unsuitable(fault.phrase)
+        self.job.history.add(EventKind.OBJECTION, reason=fault.phrase)
+        again = retabulated if marginal.table else retuned
+        wider = probes._replace(rim=np.vstack([probes.rim, probes.beyond_rim()]))
+        ready = again(marginal, shape, wider, rng, cores)
+        if still := objection(ready.marginal, probes, rng, cores):
+            raise Unsuitable(still.phrase)
+        return ready
 
     def _jointly(self, is_audited: bool) -> Attempt[T] | None:
         outcome = self.attempt(self._joint, Hints())
@@ -264,7 +281,7 @@ class _Attempts(Generic[T]):
                 raise BudgetExhausted("max_seconds" if is_late else "max_evaluations")
             return True
         marginal = outcome.target if isinstance(outcome.target, MarginalModel) else None
-        finding = self._too_low(outcome) or audited(
+        finding = self._bounds.finding(outcome) or audited(
             self._joint, marginal, outcome, self.run, is_repaired=len(self._leads) > 0
         )
         if finding is None:
@@ -273,16 +290,5 @@ class _Attempts(Generic[T]):
         self._held = outcome, as_problem(finding)
         if finding.leads is not None:
             self._leads = np.vstack([self._leads, finding.leads])
-            self._raise_floor(estimate)
+            self._bounds.add(outcome)
         return False
-
-    def _raise_floor(self, estimate: Estimate) -> None:
-        """Note an answer that lacks mass. It is too low, so no later one may be lower still."""
-        self._log_floor = max(self._log_floor, estimate.value - SHORTFALL_Z * estimate.se)
-
-    def _too_low(self, outcome: Attempt[T]) -> Finding | None:
-        value, se = outcome.estimate.value, outcome.estimate.se
-        if value + SHORTFALL_Z * se >= self._log_floor:
-            return None
-        phrase = f"an earlier run gave log Z = {self._log_floor:.6g} or more, above {value:.6g}"
-        return Finding("missed_mass", phrase)

@@ -34,6 +34,8 @@ _GLANCE, _SCOUTING = 0.004, 0.08
 _USUAL_RUN, _MOST_GROWTH = 1.0, 8
 #: The most values in the audit's draws, and the draws of each kind for a concave log density.
 _MOST_VALUES, _FEW_DRAWS = 2**21, 256
+#: About the evaluations of the density for each draw that jumps to where the noise vanishes.
+_INTERPOLANT_EVALUATIONS = 100
 UNCHECKED = Problem(
     "budget",
     "The budget ran out before the answer had been checked. Raise `max_evaluations` or "
@@ -141,7 +143,12 @@ def audited(
     # A budget that is nearly spent leaves a weaker audit, but never none.
     share = np.clip(budget.left_with_grace / (2 * wanted.sum()), 0.02, 1)
     count, prior_draws, jumps, scouts = np.ceil(share * wanted).astype(int).tolist()
-    plan = AuditPlan(prior_draws, jumps, scouts * bool(len(suspects)), suspects, not is_second)
+    scouts = scouts if len(suspects) else 0
+    plan = AuditPlan(prior_draws, jumps, scouts, suspects, not is_second)
+    # An exact integral follows the noise to zero. Any other may give out on the way.
+    if not (is_second or (isinstance(completion, MarginalModel) and completion.is_exact)):
+        affordable = budget.left_with_grace / (4 * _INTERPOLANT_EVALUATIONS)
+        plan = plan._replace(interpolants=int(min(jumps // 4, affordable)))
     answer = _answer(joint, completion, outcome, outcome.rows(rng, count), rng, run.cores)
     return audit(ModelUnderAudit(joint, rng), answer, plan, rng, run.cores)
 

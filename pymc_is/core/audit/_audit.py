@@ -18,6 +18,7 @@ from pymc_is.core._thresholds import (
     SHORTFALL_Z,
 )
 from pymc_is.core.audit import _jumps as jumps
+from pymc_is.core.audit._interpolation import interpolations
 from pymc_is.core.audit._regions import (
     Region,
     Shortfall,
@@ -44,6 +45,7 @@ class AuditPlan(NamedTuple):
 
     Scouts go along the coordinates `suspects`. An audit `may_climb` by the gradient. If the
     density `is_noisy`, it is only an unbiased estimate, which no stored value need equal.
+    `interpolants` is the number of draws that jump to where the noise vanishes.
     """
 
     prior_draws: int
@@ -52,6 +54,7 @@ class AuditPlan(NamedTuple):
     suspects: Array = np.empty(0, int)
     may_climb: bool = False
     is_noisy: bool = False
+    interpolants: int = 0
 
 
 class Finding(NamedTuple):
@@ -81,7 +84,10 @@ def audit(
             return finding
         if not ((plan.jumps or plan.scouts) and (halves := _halves(answer, terms))):
             return None
-        lacking = _lacking(model.for_jumps(), halves, prior.points, plan, rng, threads)
+        model = model.for_jumps()
+        lacking = _lacking(model, halves, prior.points, plan, rng, threads)
+        if not lacking and plan.interpolants >= _FEWEST_DRAWS:
+            lacking = _lacking_small_noise(model, halves, plan.interpolants, rng, threads)
     return lacking and Finding("missed_mass", _described(lacking), lacking.points)
 
 
@@ -211,6 +217,18 @@ def _lacking(
                 longer = on_excursions(target, test.region, judges, rng, threads)
                 if found := shortfall([longer], judges.worth, checker):
                     return found
+    return None
+
+
+def _lacking_small_noise(
+    model: AuditedModel, halves: Sequence[Panel], count: int, rng: Rng, threads: int
+) -> Shortfall | None:
+    """Make excursions at once. So few draws can jump there that screening would miss them."""
+    choosers, judges = halves[0], halves[1].some(count)
+    for region in interpolations(model, choosers):
+        test = on_excursions(model.target, region, judges, rng, threads)
+        if found := shortfall([test], judges.worth, model.target):
+            return found
     return None
 
 

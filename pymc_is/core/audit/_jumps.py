@@ -55,7 +55,8 @@ class _Stretch(NamedTuple):
     about: Array
 
 
-def _coordinate(column: int) -> Callable[[Array], Array]:
+def coordinate(column: int) -> Callable[[Array], Array]:
+    """Return the feature that is one coordinate."""
     return lambda points: points[:, column]
 
 
@@ -78,7 +79,7 @@ def _involution(names: tuple[str, ...], apply: Callable[[Array], Array], panel: 
     return Jump(names, lambda rng, points: (apply(points), 0.0), feature)
 
 
-def _are_plain(model: AuditedModel, variable: AuditedVariable) -> bool:
+def are_plain(model: AuditedModel, variable: AuditedVariable) -> bool:
     """Say whether the coordinates of a variable are its own values, and continuous."""
     target, columns = model.target, variable.columns
     return len(columns) > 0 and not (target.discrete | target.transformed)[columns].any()
@@ -155,7 +156,7 @@ def rescalings(model: AuditedModel, panel: Panel) -> Iterator[Jump]:
     target = model.target
     smooth = [x for x in model.variables if len(x.columns) and not target.discrete[x.columns].any()]
     scales = [x for x in smooth if len(x.columns) <= _FEW and target.transformed[x.columns].all()]
-    vectors = [x.columns for x in smooth if _are_plain(model, x) and len(x.columns) > 1]
+    vectors = [x.columns for x in smooth if are_plain(model, x) and len(x.columns) > 1]
     vectors = sorted(vectors, key=len, reverse=True)[:_MOST_VECTORS]
     for place, child in enumerate(model.variables):
         parents = [x for x in scales if len(x.columns) == 1 and place in x.descendants]
@@ -163,7 +164,7 @@ def rescalings(model: AuditedModel, panel: Panel) -> Iterator[Jump]:
         locations = [
             x.columns
             for x in smooth
-            if len(x.columns) == 1 and place in x.descendants and _are_plain(model, x)
+            if len(x.columns) == 1 and place in x.descendants and are_plain(model, x)
         ]
         whole, zero = child.columns, child.columns[:0]
         stretches = [_Stretch(whole, x) for x in (zero, *locations[-_MOST_LOCATIONS:])]
@@ -176,13 +177,13 @@ def rescalings(model: AuditedModel, panel: Panel) -> Iterator[Jump]:
             power = _power(model, panel.some(_PROBES), place, columns, stretches)
             for band, stretch in product(_BANDS, stretches):
                 move = partial(_rescaled, columns, band, power, stretch)
-                yield Jump(names, move, _coordinate(columns[0]))
+                yield Jump(names, move, coordinate(columns[0]))
     for name, columns, _, descendants in scales:
         for column, band in product(columns, _BANDS):
             move = partial(_rescaled, [column], band, 1.0, _Stretch(columns[:0], columns[:0]))
-            yield Jump((name,), move, _coordinate(column))
+            yield Jump((name,), move, coordinate(column))
         for vector in vectors if len(columns) == 1 and not descendants else ():
-            yield Jump((name,), partial(_traded, columns[0], vector), _coordinate(columns[0]))
+            yield Jump((name,), partial(_traded, columns[0], vector), coordinate(columns[0]))
 
 
 def _power(
@@ -190,7 +191,7 @@ def _power(
 ) -> float:
     """Return the power of its scales at which a stretch changes a variable's prior the least."""
     child, rng = model.variables[place], np.random.default_rng(0)
-    options = list(product(_POWERS if _are_plain(model, child) else _POWERS_OF_LOGS, stretches))
+    options = list(product(_POWERS if are_plain(model, child) else _POWERS_OF_LOGS, stretches))
     moves = [_rescaled(columns, (1, 1), *x, rng, probes.points) for x in options]
     terms = model.target.terms(np.vstack([points for points, _ in moves]))[:, place]
     change = terms.reshape(len(moves), -1) - probes.terms[:, place] + [x for _, x in moves]
@@ -231,7 +232,7 @@ def _traded(column: int, vector: Array, rng: Rng, points: Array) -> tuple[Array,
 
 def reflections(model: AuditedModel, panel: Panel) -> Iterator[Jump]:
     """Yield changes of sign: of a variable, of two, of all, and of the end of a long one."""
-    plain = [each for each in model.variables if _are_plain(model, each)]
+    plain = [each for each in model.variables if are_plain(model, each)]
     largest = sorted(plain, key=lambda each: -len(each.columns))
     groups: list[Sequence[AuditedVariable]] = [[each] for each in largest[:_MOST_PAIRS]]
     groups += list(combinations(largest[:_MOST_PAIRS], 2))[:_MOST_PAIRS]
@@ -295,7 +296,7 @@ def local_steps(model: AuditedModel, panel: Panel) -> Iterator[Jump]:
             continue
         if len(columns) == 1:
             move = partial(_stepped, columns[0], sign * spread[columns[0]])
-            yield Jump((name,), move, _coordinate(columns[0]))
+            yield Jump((name,), move, coordinate(columns[0]))
         else:
             radius = partial(_radius, columns, mean[columns], spread[columns])
             yield Jump((name,), partial(_stretched, columns, mean[columns], sign), radius)
