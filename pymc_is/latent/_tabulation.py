@@ -111,7 +111,8 @@ def _roughly(
     """Return the model centred by Laplace's method, a few global points, and any peak it shows."""
     smooth = marginal.using(effort=smooth_effort(marginal))
     search = TransportedSearch(smooth.using(effort=smooth.effort._replace(spread=1)), threads, ())
-    drawn, best = screened(search, prior, rng, smooth.seconds)
+    drawn, log_ps = screened(search, prior, rng, smooth.seconds)
+    best = drawn[np.argsort(-log_ps)]
     points, peak = np.vstack([drawn[: TRIED // 2], best[: TRIED // 2]]), None
     with suppress(Unsuitable):
         smooth, peak = at_peak(smooth, search, best[:3], rng, climbs=3)

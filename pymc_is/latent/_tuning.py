@@ -21,7 +21,7 @@ from pymc_is.core._thresholds import (
 from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.mixtures._transport import CholeskyRow, Composition, Transport
 from pymc_is.core.modes._known_mode import MeasuredTarget, OnlyMode
-from pymc_is.core.modes._laplace import SmoothPeak, is_only_peak, other_optima
+from pymc_is.core.modes._laplace import SmoothPeak, is_only_peak, least_explained, other_optima
 from pymc_is.core.modes._mode_search import ModeSearch, TransportedSearch
 from pymc_is.core.modes._survey import is_layered
 from pymc_is.latent._centring import at_peak
@@ -89,7 +89,8 @@ def prepare(
         search = TransportedSearch(
             smooth.using(effort=smooth.effort._replace(spread=1)), threads, maps
         )
-        drawn, best = screened(search, prior, rng, smooth.seconds)
+        drawn, log_ps = screened(search, prior, rng, smooth.seconds)
+        best = drawn[np.argsort(-log_ps)]
         smooth, peak = at_peak(smooth, search, best[:3], rng)
         near = _around(peak, search, rng) if peak else Probes(best[:TRIED], best[:0])
         probes = Probes(*(Composition(maps).inverse(points) for points in near))
@@ -102,7 +103,8 @@ def prepare(
         if is_doubtful and other_modes(salted, probes.typical, rng, threads).exist:
             raise Unsuitable(SEVERAL_MODES)
         count = int(np.clip(_SEARCHING / (50 * (marginal.size + 1) * smooth.seconds), 3, 16))
-        starts = np.vstack([best[:count], drawn[:count]])
+        promising = least_explained(peak, drawn, log_ps) if peak else best
+        starts = np.vstack([promising[:count], drawn[:count]])
         most_seconds = math.inf if has_grid else most_seconds
         try:
             marginal, variance = with_best_effort(salted, probes, rng, threads, most_seconds)
@@ -224,7 +226,7 @@ def _described(marginal: MarginalModel, variance: float) -> Event:
 def screened(
     search: TransportedSearch, prior: Proposal, rng: Rng, seconds: float
 ) -> tuple[Array, Array]:
-    """Return points of the prior that have some density: as they came, and best first."""
+    """Return points of the prior that have some density, and its log."""
     count = int(np.clip(_SCREENING / seconds, 15, 1023))
     points = np.vstack([prior.draw(rng, count).points, np.zeros(search.target.size)])
     points = Composition(search.maps).forward(points)[0]
@@ -233,7 +235,7 @@ def screened(
     alive = log_p > -np.inf
     if not alive.any():
         raise Unsuitable("their integral came out as zero at every draw from the prior")
-    return points[alive], points[alive][np.argsort(-log_p[alive])]
+    return points[alive], log_p[alive]
 
 
 def _around(peak: SmoothPeak, search: ModeSearch, rng: Rng) -> Probes:

@@ -7,7 +7,7 @@ region's mass.
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import combinations, product
+from itertools import combinations, islice, product
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,8 @@ _POWERS, _POWERS_OF_LOGS = (1.0, 0.5, -0.5), (1.0, -1.0)
 _RESOLUTION = 1e-11
 #: The most pairs to mirror or swap, places to cut a vector, and vectors to trade a scale with.
 _MOST_PAIRS, _CUTS, _MOST_VECTORS = 10, 6, 3
+#: The most labels that may belong to scalar components.
+_MOST_LABELS = 3
 #: The most parents of a variable that are tried as its location, and the draws that show a power.
 _MOST_LOCATIONS, _PROBES = 2, 4
 #: The range of a short move, in standard deviations.
@@ -254,7 +256,7 @@ def _negated(columns: Array, points: Array) -> Array:
 
 
 def relabellings(model: AuditedModel, panel: Panel) -> Iterator[Jump]:
-    """Yield swaps of two components, in all the variables that have equally few."""
+    """Yield swaps of two components: in all the variables that have equally few, or two scalars."""
     target = model.target
     smooth = [each for each in model.variables if not target.discrete[each.columns].any()]
     for count in sorted({each.shape[-1] for each in smooth if each.shape} & {*range(2, _FEW + 1)}):
@@ -262,6 +264,25 @@ def relabellings(model: AuditedModel, panel: Panel) -> Iterator[Jump]:
         names = tuple(each.name for each in alike)
         for pair in list(combinations(range(count), 2))[:_MOST_PAIRS] if alike else ():
             yield _involution(names, partial(_swapped, alike, target.discrete, pair), panel)
+    scalars = [each for each in smooth if len(each.columns) == 1]
+    labels = np.unique(panel.points[0, target.discrete])[:_MOST_LABELS].tolist()
+    label_pairs = list(combinations(labels, 2)) or [(0, 1)]
+    alike_pairs = (
+        (one, two)
+        for one, two in combinations(scalars, 2)
+        if target.transformed[one.columns] == target.transformed[two.columns]
+    )
+    for (one, two), pair in islice(product(alike_pairs, label_pairs), _MOST_PAIRS):
+        columns = np.concatenate([one.columns, two.columns])
+        apply = partial(_exchanged, columns, target.discrete, pair)
+        yield _involution((one.name, two.name), apply, panel)
+
+
+def _exchanged(columns: Array, discrete: Array, pair: tuple[int, int], points: Array) -> Array:
+    """Swap two coordinates, and two labels."""
+    moved = _swapped((), discrete, pair, points)
+    moved[:, columns] = points[:, columns[::-1]]
+    return moved
 
 
 def _swapped(

@@ -49,6 +49,14 @@ def find_peak(search: ModeSearch, point: Array) -> tuple[SmoothPeak, bool]:
     return SmoothPeak(Component(point, shape), log_p), peak is not None and peak[1] <= 0.1
 
 
+def least_explained(peak: SmoothPeak, points: Array, log_ps: Array) -> Array:
+    """Sort `points` by how far their density exceeds that of the fit at `peak`, most first.
+
+    The highest draws nearly all lie by the peak itself, and so would lead to no other mode.
+    """
+    return points[np.argsort(peak.mixture.locate(points).log_density - log_ps)]
+
+
 def other_optima(
     search: ModeSearch, peak: SmoothPeak, starts: Array, rounds: int
 ) -> tuple[Array, Array]:

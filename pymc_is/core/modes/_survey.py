@@ -11,7 +11,13 @@ from pymc_is.core._protocols import Array, Rng, Target
 from pymc_is.core.mcmc._path import GeometricPath
 from pymc_is.core.mcmc._warm_up import Warmed, comes_to
 from pymc_is.core.mixtures._student_t import Component
-from pymc_is.core.modes._laplace import SmoothPeak, find_peak, is_only_peak, other_optima
+from pymc_is.core.modes._laplace import (
+    SmoothPeak,
+    find_peak,
+    is_only_peak,
+    least_explained,
+    other_optima,
+)
 from pymc_is.core.modes._mode_search import ModeSearch
 
 #: The seconds that the climbs may take, and the fewest and most starts of each kind.
@@ -48,19 +54,20 @@ class Survey(NamedTuple):
 
 
 def survey(target: Target, screened: WeightedDraws, rng: Rng, threads: int) -> Survey:
-    """Climb from the origin, and from some of these draws: the best, and others as they came."""
+    """Climb from the origin, and from some of these draws: the most promising, and any."""
     search, (points, _, log_ps) = ModeSearch(target, threads), screened.particles
     points = np.vstack([points, np.zeros(target.size)])
     with np.errstate(all="ignore"):
         log_ps = np.append(log_ps, search.log_density(points[-1:]))
         points, log_ps = points[log_ps > -np.inf], log_ps[log_ps > -np.inf]
-        best, slope = points[np.argsort(-log_ps)], 3 if search.exact else 2 * target.size + 1
-        peak, is_smooth = find_peak(search, best[0])
+        slope = 3 if search.exact else 2 * target.size + 1
+        peak, is_smooth = find_peak(search, points[log_ps.argmax()])
         if target.is_concave and is_smooth:
             return Survey(peak.component, peak, peak.component.mean[None], False, 1)
         affordable = _SEARCHING / (_ROUNDS * slope * target.seconds)
         count = int(np.clip(affordable, _FEWEST_STARTS, _MOST_STARTS))
-        starts = np.vstack([best[1:count], points[: count - 1], points[-1]])
+        promising = least_explained(peak, points, log_ps)
+        starts = np.vstack([promising[: count - 1], points[: count - 1], points[-1]])
         ends, heights = other_optima(search, peak, starts, _ROUNDS + target.size)
         depth = _DEPTH + 2 * target.size
         is_alone = is_smooth and is_only_peak(search, peak, ends, heights, rough=depth)
