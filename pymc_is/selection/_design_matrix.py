@@ -255,6 +255,8 @@ def _from_columns(X: Mapping[Any, Any]) -> pd.DataFrame:
 
 
 def _from_rows(X: Any, name: str = "X") -> pd.DataFrame:
+    if hasattr(X, "collect"):
+        raise ValueError(f"{name} is a lazy query, and not yet a table. Call its collect().")
     if hasattr(X, "toarray"):
         X = X.toarray()
     if isinstance(X, list | tuple):

@@ -127,6 +127,12 @@ def test_a_polars_categorical_has_the_order_of_text():
         assert "1 for 'yes'" in idata["evidence"].attrs["history"]
 
 
+def test_a_lazy_table_is_told_to_be_collected():
+    pl = pytest.importorskip("polars")
+    with pytest.raises(ValueError, match=r"collect\(\)"):
+        pmis.select_variables("y ~ u", data=pl.LazyFrame({"u": U, "y": Y}), **QUIET)
+
+
 def test_an_arrow_table_is_left_as_it_was():
     data = DATA.assign(
         k=pd.arrays.ArrowExtensionArray(pytest.importorskip("pyarrow").array(K).dictionary_encode())
