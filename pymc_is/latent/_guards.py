@@ -205,9 +205,12 @@ class OtherModes(NamedTuple):
 def scattered_climbs(
     marginal: MarginalModel, points: Array, rng: Rng, threads: int
 ) -> tuple[Array, Array, Array]:
-    """Return each of a few `points` four times, its usual mode, and the end of another climb."""
+    """Return each of a few `points` four times, its usual mode, and the end of another climb.
+
+    A point beyond a limit is moved onto it, since that is where its modes are found.
+    """
     marginal = marginal.using(effort=Effort(tolerance=1e-4), correction=Correction(), anchors=None)
-    points = points[:: max(len(points) // TRIED, 1)]
+    points = marginal.held(points[:: max(len(points) // TRIED, 1)])
     modes = marginal.integrated(points, np.full(len(points), 0.5), threads).mode
     points, modes = (np.repeat(x, 4, axis=0) for x in (points, modes))
     # Mirror images, and noise on the scale of the coordinates and on that of the modes.

@@ -9,6 +9,7 @@ from scipy import special, stats
 import pymc_is as pmis
 from pymc_is.core._events import EventKind
 from pymc_is.latent import _efforts
+from pymc_is.latent._guards import other_modes
 from pymc_is.latent._marginal import MarginalModel, structure_of
 from pymc_is.latent._plateaus import is_unresolved, within_resolution
 from pymc_is.model._compiled import compile_model
@@ -88,6 +89,15 @@ def test_a_limit_at_which_floats_have_given_out_is_objected_to_and_moved_in():
     assert not is_unresolved(marginal, small, rng, 1)
     assert is_unresolved(marginal, large, rng, 1)
     assert not is_unresolved(within_resolution(marginal, large, rng, 1), large, rng, 1)
+
+
+def test_rounding_beyond_a_limit_is_not_taken_for_other_modes():
+    joint, rng = compile_model(model_of(all_successes)), np.random.default_rng(0)
+    marginal = MarginalModel(joint, structure_of(joint).plan_for(("u",), ()))
+    marginal = marginal.using(limits=np.array([[-np.inf, -20], [np.inf, np.inf]]))
+    for log_scale in range(-30, -60, -5):
+        points = np.column_stack([rng.uniform(5, 60, 8), np.full(8, log_scale)])
+        assert not other_modes(marginal, points, rng, 1).escape(_efforts.Effort(16))
 
 
 def test_a_location_that_rounding_cannot_tell_from_its_groups():
