@@ -21,6 +21,11 @@ _GLANCE_FALL, _NEGLIGIBLE_FALL = 7.5, 12.0
 _BREAK, _FEWEST_STEPS = 0.05, 2
 #: The distances by which a limit is moved in, and the one that it keeps from a breakdown.
 _RETREATS, _CLEARANCE = np.arange(0.0, 30, 1.5), 1.5
+#: Floats are strained if this relative step of the latent values bends the log density so much.
+#: A factor of the precision squares their ratio to a scale, and so gives out near 1e7.
+_NUDGE, _LEAST_BEND = 1e-6, 1e-3
+#: Beyond this a transformed coordinate may itself overflow, or be rounded onto its bound.
+_EXTREME = 30.0
 
 
 def with_plateaus(marginal: MarginalModel, points: Array, rng: Rng, threads: int) -> MarginalModel:
@@ -82,6 +87,9 @@ def _plateau_end(
     noise = np.abs(integral - other - (integral - other)[start])[broken : broken + 2]
     if (noise < 0.01 * _BREAK).all():
         return None
+    is_extreme = abs(points[broken] @ ray) > _EXTREME
+    if not (is_extreme or _strains_floats(marginal, points[broken - 1 : broken + 1], rng)):
+        return None
     prior = first[:, :-1].sum(axis=1)
     if (
         prior[broken - 1] + integral[start]
@@ -90,6 +98,22 @@ def _plateau_end(
         return None
     last = np.flatnonzero(is_flat[:broken])[-1]
     return float(_DISTANCES[max(last, start + 1)])
+
+
+def _strains_floats(marginal: MarginalModel, points: Array, rng: Rng) -> bool:
+    """Say whether the latent values at some of `points` are far larger than their spread.
+
+    If not, a noisy end of a plateau is a real feature with the estimate's own noise on it.
+    """
+    joint, drawing = marginal.joint, marginal.using(effort=marginal.effort._replace(spread=1))
+    whole = drawing.complete(points, rng.random(len(points)))[0]
+    whole = whole[np.isfinite(whole).all(axis=1)]
+    is_moved = ~(marginal.is_global | joint.discrete)
+    step = _NUDGE * (np.abs(whole) + joint.transformed) * is_moved
+    step *= rng.standard_normal(step.shape)
+    terms = joint.terms(np.vstack([whole - step, whole, whole + step]))
+    below, middle, above = np.split(terms.sum(axis=1), 3)
+    return bool((np.abs(below + above - 2 * middle) > _LEAST_BEND).any())
 
 
 def within_resolution(

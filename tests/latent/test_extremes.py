@@ -11,7 +11,7 @@ from pymc_is.core._events import EventKind
 from pymc_is.latent import _efforts
 from pymc_is.latent._guards import other_modes
 from pymc_is.latent._marginal import MarginalModel, structure_of
-from pymc_is.latent._plateaus import is_unresolved, within_resolution
+from pymc_is.latent._plateaus import is_unresolved, with_plateaus, within_resolution
 from pymc_is.model._compiled import compile_model
 from tests.events import events
 from tests.exact import QUIET, assert_close, model_of
@@ -98,6 +98,18 @@ def test_rounding_beyond_a_limit_is_not_taken_for_other_modes():
     for log_scale in range(-30, -60, -5):
         points = np.column_stack([rng.uniform(5, 60, 8), np.full(8, log_scale)])
         assert not other_modes(marginal, points, rng, 1).escape(_efforts.Effort(16))
+
+
+def test_a_noisy_integral_gets_no_limit_where_it_only_begins_to_fall():
+    """Far above zero the data are certain, until the scale grows as large as the location."""
+    joint, rng = compile_model(model_of(all_successes)), np.random.default_rng(0)
+    marginal = MarginalModel(joint, structure_of(joint).plan_for(("u",), ()))
+    marginal = marginal.using(effort=_efforts.Effort(12))
+    for location in (10.0, 20.0, 40.0):
+        with np.errstate(all="ignore"):
+            limits = with_plateaus(marginal, np.array([[location, -9.0]]), rng, 1).limits
+        assert limits[0, 1] < -20
+        assert limits[1, 1] == np.inf
 
 
 def test_a_location_that_rounding_cannot_tell_from_its_groups():
