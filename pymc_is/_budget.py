@@ -20,13 +20,7 @@ class BudgetExhausted(BaseException):
 
 
 class TooCostly(Exception):
-    """The work was given up, as it was going to cost more than another way that is at hand.
-
-    If it had found that the whole model has one mode, `start` is a typical point of that.
-    """
-
-    def __init__(self, start: Any = None) -> None:
-        self.start = start
+    """The work was given up, as it was going to cost more than another way that is at hand."""
 
 
 class Stopped(BaseException):

@@ -23,8 +23,8 @@ class EventKind(Enum):
 
     INTEGRATED = "{how}. That leaves {size:,} global value(s).{limits}{noise}"
     ONE_GLOBAL_MODE = "A mode search from {starts} starts found one mode of the rest."
-    JOINT_FIRST = "To integrate out {names} looked costly, so all variables were tried jointly."
-    JOINT_GIVEN_UP = "That gave no sound answer within its guessed cost, and was given up."
+    JOINT_GIVEN_UP = "So Hamiltonian chains on all the variables were given up."
+    TOO_COSTLY = "They would have taken over {evaluations:,.0f} gradients."
     NOT_INTEGRATED = "Could not integrate out {names}: {reason}."
     NOT_AT_MODE = "A fit at the mode of {names} does not serve: {reason}."
     OBJECTION = "At the posterior draws, {reason}."
@@ -45,9 +45,8 @@ class EventKind(Enum):
     CONCAVE = "The log density is concave, so it has one mode."
     ONE_MODE = "A mode search from {starts} starts found one mode."
     NO_SINGLE_MODE = "A mode search from {starts} starts found no single smooth mode."
-    CHAINS_SETTLED = "Short gradient chains from there settled."
-    CHAINS_UNSETTLED = "Short gradient chains from there did not settle."
-    CHAINS_APART = "Short gradient chains settled, but in one of several modes."
+    CHAINS_SETTLED = "Hamiltonian chains from scattered starts settled together."
+    CHAINS_UNSETTLED = "Hamiltonian chains from scattered starts did not settle together."
     TEMPERED = (
         "Explored by tempering from the prior, with {particles:,} particles a chain and up to "
         "{stages} stages: log Z = {log_z}."
@@ -60,6 +59,10 @@ class EventKind(Enum):
     TRIED_AGAIN = "Tried again, with {how}."
     PILOT = f"As a pilot, ran {_TWO_SIDED}"
     ESTIMATED = f"Ran {_TWO_SIDED}"
+    BRIDGED = (
+        "Ran {walkers} chains of {states:,} states, and bridged them to a normal by {paths:,} pairs "
+        "of trajectories{annealing}. That gave log Z = {log_z}."
+    )
     FAILED = "It failed the check(s) {codes}."
     AVERAGED = "Averaged {draws:,} filters, for log Z = {log_z}."
     AUDIT = "The audit found that {finding}."

@@ -42,6 +42,12 @@ class Particles(NamedTuple):
         return (1 - temperature) * self.log_start + temperature * self.log_target
 
 
+def by_walker(states: Sequence[Particles]) -> Particles:
+    """Join successive states of the same walkers, with those of each walker together."""
+    joined = (np.stack(history, axis=1) for history in zip(*states, strict=True))
+    return Particles(*(each.reshape(-1, *each.shape[2:]) for each in joined))
+
+
 class WeightedDraws(NamedTuple):
     """Draws with both log densities, and the number at which the target was NaN.
 

@@ -88,6 +88,9 @@ TAIL_DRIFT_Z = 3.5
 #: The chains are stuck if those halves are more correlated than this, and if what lasts exceeds
 #: the standard error and than this share of the mass: a tenth of the default tolerance.
 MAX_STUCK_CORRELATION, MAX_STUCK_MASS = 0.5, 0.002
+#: The draws that each of many Hamiltonian chains must be worth, for their spread to give the error.
+#: If one of 64 stays three standard deviations from the rest, they fall below this.
+MIN_ESS_PER_CHAIN = 7
 #: An unbiased estimate of Z is this many times too high once in as many runs, at most.
 MAX_SHORTFALL_ODDS = 1000
 #: The variance of the log of a noisy target above which the tail of its weights is judged too.

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from pymc_is._budget import TooCostly
 from pymc_is.core._protocols import Rng
 from pymc_is.core._thresholds import (
     MAX_EXACT_VARIANCE,
@@ -39,12 +38,9 @@ _OVERHEAD = 3e-5
 
 
 def with_best_effort(
-    marginal: MarginalModel, probes: Probes, rng: Rng, threads: int, most_seconds: float = math.inf
+    marginal: MarginalModel, probes: Probes, rng: Rng, threads: int
 ) -> tuple[MarginalModel, float]:
-    """Choose the effort that buys precision most cheaply at `probes`, and give its variance.
-
-    Raises `TooCostly` if no estimate of up to `most_seconds` is precise enough.
-    """
+    """Choose the effort that buys precision most cheaply at `probes`, and give its variance."""
     marginal = within_resolution(marginal, np.vstack(probes), rng, threads)
     if not is_split(marginal, probes.typical, rng, threads):
         raise Unsuitable(NOT_SPLIT)
@@ -53,8 +49,6 @@ def with_best_effort(
         seconds = marginal.seconds_for(effort) + _OVERHEAD
         if seconds > least or (lowest > 30 and effort.stages > 32):
             break
-        if best is None and seconds > most_seconds + _OVERHEAD:
-            raise TooCostly
         is_anchored = marginal.anchors or marginal.starts_afresh
         if effort.stages > 1 and len(probes.rim) and not is_anchored:
             short = marginal.using(effort=effort._replace(stages=1, steps=16))

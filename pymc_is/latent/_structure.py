@@ -152,9 +152,9 @@ class Structure:
         kinds = {kind for kind, _, left in self._candidates(()) if not self._has_continuous(left)}
         return not self.plans() and not kinds.isdisjoint({"blocks", "chain"})
 
-    def is_small_chain(self, plan: LatentPlan) -> bool:
-        """Say whether a plan is worth trying only on a grid."""
-        return {kind for kind, each, _ in self._candidates(()) if each == plan} == {"chain"}
+    def kinds(self, plan: LatentPlan) -> set[str]:
+        """Return the kinds of method that serve a plan. A mere "chain" is worth only a grid."""
+        return {kind for kind, each, _ in self._candidates(()) if each == plan}
 
     def largest_alone(self, plan: LatentPlan) -> LatentPlan | None:
         """Return the plan for its one large continuous variable alone, if there is just one."""

@@ -6,20 +6,17 @@ No draw made here enters an estimate.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is._budget import TooCostly
-from pymc_is._compat._pymc import is_a
 from pymc_is.core._events import Event, EventKind
 from pymc_is.core._protocols import Array, Proposal, Rng
 from pymc_is.core._thresholds import (
     MAX_NOISE,
 )
 from pymc_is.core.mixtures._student_t import StudentTMixture
-from pymc_is.core.mixtures._transport import CholeskyRow, Composition, Transport
+from pymc_is.core.mixtures._transport import Composition, Transport
 from pymc_is.core.modes._known_mode import MeasuredTarget, OnlyMode
 from pymc_is.core.modes._laplace import SmoothPeak, is_only_peak, least_explained, other_optima
 from pymc_is.core.modes._mode_search import ModeSearch, TransportedSearch
@@ -33,6 +30,7 @@ from pymc_is.latent._guards import (
     inner_variances,
     other_modes,
 )
+from pymc_is.latent._layers import cholesky_rows
 from pymc_is.latent._marginal import MarginalModel
 from pymc_is.latent._nodes import Unsuitable, listed
 from pymc_is.latent._noise import has_long_tails, with_best_effort
@@ -69,22 +67,19 @@ def prepare(
     rng: Rng,
     threads: int,
     has_grid: bool = False,
-    most_seconds: float = math.inf,
 ) -> Prepared:
     """Tune a marginal model, or raise `Unsuitable` if its conditionals are poor.
 
     If it `has_grid` in reserve, any sign of several modes or of long tails is enough to leave the
-    work to that. Raises `TooCostly` if an estimate would have to take over `most_seconds`.
+    work to that.
     """
     if not marginal.is_exact and marginal.discrete.all():
         raise Unsuitable(
             "unless they are normal or discrete, a continuous variable must stay global"
         )
-    if min(map(marginal.seconds_for, efforts(marginal))) > most_seconds:
-        raise TooCostly
     smooth = marginal.using(effort=smooth_effort(marginal))
     with np.errstate(all="ignore"):
-        maps = _cholesky_rows(marginal)
+        maps = cholesky_rows(marginal)
         # Laplace's approximation can be far too high where it fails, and a draw from it cannot.
         search = TransportedSearch(
             smooth.using(effort=smooth.effort._replace(spread=1)), threads, maps
@@ -105,15 +100,7 @@ def prepare(
         count = int(np.clip(_SEARCHING / (50 * (marginal.size + 1) * smooth.seconds), 3, 16))
         promising = least_explained(peak, drawn, log_ps) if peak else best
         starts = np.vstack([promising[:count], drawn[:count]])
-        most_seconds = math.inf if has_grid else most_seconds
-        try:
-            marginal, variance = with_best_effort(salted, probes, rng, threads, most_seconds)
-        except TooCostly:
-            rough = salted.using(effort=next(efforts(salted))._replace(stages=1, steps=16))
-            has_others = other_modes(rough, probes.typical, rng, threads).escape(rough.effort)
-            if has_others or not (peak and _is_alone(search, peak, starts, rough, rng)):
-                raise
-            raise TooCostly(_typical_point(rough, probes, rng)) from None
+        marginal, variance = with_best_effort(salted, probes, rng, threads)
         if has_grid and has_long_tails(marginal, variance):
             raise Unsuitable("given the other variables, they reach far beyond their mode")
         is_alone = peak and _is_alone(search, peak, starts, marginal, rng)
@@ -125,11 +112,6 @@ def prepare(
             peak.mixture, maps, _attempts(marginal, variance, probes, rng, threads), _ATTEMPTS
         )
     return Prepared(marginal, mode, events)
-
-
-def _typical_point(marginal: MarginalModel, probes: Probes, rng: Rng) -> Array:
-    points, log_density = marginal.complete(probes.typical, rng.random(len(probes.typical)))
-    return points[np.argsort(-np.nan_to_num(log_density, nan=-np.inf))[len(points) // 3]]
 
 
 def _is_alone(
@@ -172,17 +154,6 @@ def retuned(
     if shape:
         mode = OnlyMode(*shape, _attempts(marginal, variance, probes, rng, threads), _ATTEMPTS)
     return Prepared(marginal, mode, [_described(marginal, variance)])
-
-
-def _cholesky_rows(marginal: MarginalModel) -> list[CholeskyRow]:
-    """Find the rows, but the first, of each packed Cholesky factor of a covariance."""
-    rows = []
-    for variable in marginal.variables:
-        links, place = marginal.graph.sites[variable.name].links, variable.slice
-        if len(links) == len(variable.shape) == 1 and is_a(links[0], "CholeskyCovPacked"):
-            ends = place.start + np.cumsum(np.arange(1, math.isqrt(2 * variable.shape[0]) + 1))
-            rows += [CholeskyRow(slice(start, end - 1), end - 1) for start, end in pairwise(ends)]
-    return rows
 
 
 def _attempts(

@@ -53,6 +53,10 @@ class CheckedDensity:
         vars(twin).update(vars(self), _is_watched=False)
         return twin
 
+    def without_model(self) -> "CheckedDensity":
+        """Return the density alone, which may be kept with the graph and keeps no model alive."""
+        return CheckedDensity(self.graph, self._whole, self._part, quiet=True)
+
     @property
     def backend(self) -> str:
         """The backend that evaluates the log density."""

@@ -10,10 +10,11 @@ import numpy as np
 
 from pymc_is._budget import BudgetExhausted, TooCostly, current_budget
 from pymc_is.core._events import EventKind
-from pymc_is.core._protocols import Array, Rng
+from pymc_is.core._protocols import Rng
 from pymc_is.core.auto._goal import Hints, Leads
 from pymc_is.core.auto._policy import POLICY, Policy
 from pymc_is.core.errors._codes import Problem
+from pymc_is.latent._dynamics import dynamics_of
 from pymc_is.latent._guards import Objection, Probes, objection
 from pymc_is.latent._marginal import MarginalModel
 from pymc_is.latent._nodes import Unsuitable, listed, refusal
@@ -25,7 +26,7 @@ from pymc_is.model._compiled import CompiledModel
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.runtime._run import Run
 from pymc_is.samplers._audit import UNCHECKED, Attempt, as_problem, audited
-from pymc_is.samplers._costs import Allowance, allowance_for
+from pymc_is.samplers._costs import trial_evaluations
 from pymc_is.samplers._job import Job
 from pymc_is.samplers._latent import Names, Way, latent_plans, ways_of
 from pymc_is.samplers._lower_bounds import LowerBounds
@@ -73,9 +74,16 @@ class _Attempts(Generic[T]):
         #: The latest answer, with the problem that it has unless it is cleared or replaced.
         self._held: tuple[Attempt[T], str] | None = None
         self._reason = ""
-        self._may_try_joint = bool(self.policy) and not self.is_given
+        self._have_chains_run = False
 
     def first_sound(self, plans: list[LatentPlan]) -> tuple[Job, T]:
+        try:
+            if outcome := self._by_chains(plans):
+                return self._returned(outcome)
+        except BudgetExhausted:
+            if not self._held:
+                raise
+            return self._returned(*self._held)
         try:
             for plan in plans:
                 if outcome := self._by_plan(plan):
@@ -109,7 +117,7 @@ class _Attempts(Generic[T]):
             ways = ways_of(self._joint, plan, self.is_given)
             for way in ways:
                 try:
-                    if outcome := self._by_cheaper(way):
+                    if outcome := self._by_way(way):
                         return outcome
                 except Unsuitable as reason:
                     self._refuse(way.marginal.names, reason, way)
@@ -125,33 +133,29 @@ class _Attempts(Generic[T]):
         if self._held and self._held[1] == UNCHECKED:
             self._held = self._held[0], Problem("latent_integral", self._reason)
 
-    def _by_cheaper(self, way: Way) -> Attempt[T] | None:
-        """Follow a way, but once it looks costlier than a joint run, first give that a trial."""
-        if self.policy and self._may_try_joint and not way.on_grid:
-            try:
-                return self._by_way(way, allowance_for(way.marginal, self.policy))
-            except TooCostly as given_up:
-                self._may_try_joint, start = False, given_up.start
-                self.job.history.add(EventKind.JOINT_FIRST, names=listed(way.marginal.names))
-            if outcome := self._joint_trial(self.policy, start):
-                return outcome
-        return self._by_way(way, Allowance())
-
-    def _joint_trial(self, policy: Policy, start: Array | None) -> Attempt[T] | None:
-        most = policy.patience * policy.joint_evaluations
-        hints = Hints(start=start, is_searched=start is not None, most_evaluations=most)
-        try:
-            outcome = self.attempt(self._joint, hints)
-        except TooCostly:
-            self.job.history.add(EventKind.JOINT_GIVEN_UP)
+    def _by_chains(self, plans: list[LatentPlan]) -> Attempt[T] | None:
+        """Give Hamiltonian chains on all the variables a trial, if they look the cheaper."""
+        if not (plans and self.policy) or self.is_given:
             return None
-        if outcome.estimate.reliable:
-            return outcome if self._is_settled(outcome) else None
+        most = trial_evaluations(self._joint, plans[0], self.policy)
+        if not most:
+            return None
+        hints = Hints(dynamics=dynamics_of(self._joint), is_searched=True, most_evaluations=most)
+        try:
+            outcome = self.attempt(self._joint, hints._replace(is_trial=True))
+        except TooCostly:
+            self.job.history.add(EventKind.TOO_COSTLY, evaluations=most)
+        else:
+            self._have_chains_run = True
+            if outcome.estimate.reliable and self._is_settled(outcome):
+                return outcome
+            if outcome.is_cut and not outcome.estimate.reliable:
+                return outcome
+            self._held = self._held or (outcome, "")
         self.job.history.add(EventKind.JOINT_GIVEN_UP)
-        self._held = self._held or (outcome, "")
         return None
 
-    def _by_way(self, way: Way, allowance: Allowance) -> Attempt[T] | None:
+    def _by_way(self, way: Way) -> Attempt[T] | None:
         """Return an answer that needs no other way, or None. Raises `Unsuitable`."""
         marginal, rng, cores = way.marginal, self.run.rng(), self.run.cores
         if self.exact and not marginal.is_exact:
@@ -162,13 +166,10 @@ class _Attempts(Generic[T]):
         if way.on_grid:
             ready = on_grid(self._leads)
         else:
-            most_seconds = allowance.estimate_seconds(marginal)
-            ready = prepare(marginal, prior, rng, cores, way.in_reserve, most_seconds)
-        most = allowance.evaluations(ready.marginal)
+            ready = prepare(marginal, prior, rng, cores, way.in_reserve)
         # On a concave conditional, a finer lattice mends noise for less than a grid would.
         has_reserve = way.in_reserve and not marginal.integrator.is_proved
-        hints = Hints(most_evaluations=most, has_reserve=has_reserve)
-        outcome = self._checked(ready, rng, hints)
+        outcome = self._checked(ready, rng, Hints(has_reserve=has_reserve))
         if way.in_reserve and self.policy and {*outcome.estimate.codes} - {"budget", "imprecise"}:
             self._lead_from(outcome, rng)
             return None
@@ -248,7 +249,9 @@ class _Attempts(Generic[T]):
         return ready
 
     def _jointly(self, is_audited: bool) -> Attempt[T] | None:
-        outcome = self.attempt(self._joint, Hints())
+        has_chains = self.policy and self._joint.size > self.policy.max_weighted_size
+        dynamics = dynamics_of(self._joint) if has_chains and not self._have_chains_run else None
+        outcome = self.attempt(self._joint, Hints(dynamics=dynamics))
         if not is_audited:
             return outcome
         for _ in range((self.policy or POLICY).max_repairs):

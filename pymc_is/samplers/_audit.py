@@ -47,6 +47,7 @@ class Attempt(NamedTuple, Generic[T]):
     """What an algorithm found: the target on which it ended, weighted points, and its log Z.
 
     `log_target` is the density that it stored. `keys` seeded a noisy target, if the points did not.
+    It `is_cut` if the budget ended it.
     """
 
     found: T
@@ -56,6 +57,7 @@ class Attempt(NamedTuple, Generic[T]):
     estimate: Estimate
     log_target: Array | None = None
     keys: Array | None = None
+    is_cut: bool = False
 
     def rows(self, rng: Rng, count: int) -> Array:
         """Return the flat places of so many equally weighted draws, in order."""

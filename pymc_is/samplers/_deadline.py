@@ -53,4 +53,5 @@ def _thinned(reservoir: Reservoir, count: int) -> Reservoir:
     rows = np.arange(size) * count // size * size // count
     thinned = copy.copy(reservoir)
     thinned.particles, thinned.cluster = particles.take(rows), cluster[rows]
+    thinned.place = rows
     return thinned

@@ -16,6 +16,7 @@ from pymc_is.core.auto._policy import Policy
 from pymc_is.core.auto._solve import solve
 from pymc_is.core.auto._strata import with_doubts
 from pymc_is.core.auto._walls import Walled, walled
+from pymc_is.core.auto.routes._hamiltonian import HAMILTONIAN
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._codes import Problem
 from pymc_is.core.estimators._two_sided import MOST_KEPT_VALUES, STATISTICS
@@ -96,14 +97,15 @@ class Fits:
         with whole.within(math.inf, math.inf):  # without these there is no estimate
             self.job.check_room(2 * run.chains * self.draws, TOO_MANY, target.size)
             prior = prior_proposal(target, rng)
-            is_safe = is_marginal or target.is_concave or target.looped
+            is_safe = is_marginal or hints.is_trial or target.is_concave or target.looped
             inside = None if is_safe else walled(target, prior, rng, run.cores)
+        routes = [HAMILTONIAN] if hints.is_trial else None
         goal = Goal(inside or target, prior, self.draws, self.tolerance, hints, log_others)
         # Drawing the latent values comes afterwards, and takes about twice an evaluation's guess.
         each = target.seconds_to_complete if isinstance(target, MarginalModel) else 0
         later, seconds = 2 * run.chains * self.draws * each / run.cores, whole.seconds_left
         with whole.within(whole.left, max(seconds - later, seconds / 2)):
-            found = solve(goal, run, self.job.history, self.policy)
+            found = solve(goal, run, self.job.history, self.policy, routes)
         if inside:
             found = with_doubts(found._replace(target=target), _at_walls(target, inside, found))
         return as_attempt(self.job, found)
@@ -127,7 +129,8 @@ def as_attempt(job: Job, found: Candidate) -> Attempt[Candidate]:
     """Return a run with the very particles that its result would hold."""
     (points, _, log_target), weighted = stored(job, found)
     target = cast(CompiledModel, found.target)
-    return Attempt(found, target, points, weighted.log_weight, found.estimate, log_target)
+    weighted_points = points, weighted.log_weight
+    return Attempt(found, target, *weighted_points, found.estimate, log_target, None, found.is_cut)
 
 
 def stored(job: Job, found: Candidate) -> tuple[Particles, Weighted]:

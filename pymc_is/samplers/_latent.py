@@ -93,7 +93,7 @@ def ways_of(compiled: CompiledModel, plan: LatentPlan, is_given: bool) -> Iterat
         yield Way(gridded, on_grid=True)
         yield Way(own)
         return
-    if not structure_of(compiled).is_small_chain(plan) or is_given:
+    if structure_of(compiled).kinds(plan) != {"chain"} or is_given:
         yield Way(own, in_reserve=integrator.suits_grid)
         if gridded := _for_grid(own, is_given):
             yield Way(gridded, on_grid=True)

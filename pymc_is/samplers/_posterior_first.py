@@ -14,10 +14,10 @@ from pymc_is.core.errors._autocorrelation import mixing
 from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.mcmc._last_resort import posterior_chains
-from pymc_is.core.mcmc._path import GeometricPath
+from pymc_is.core.mcmc._warm_up import WarmUp
 from pymc_is.core.weights._reservoir import Reservoir
+from pymc_is.latent._dynamics import dynamics_of
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.proposals._prior import prior_proposal
 from pymc_is.runtime._run import Run
 from pymc_is.samplers._job import Job
 
@@ -58,18 +58,20 @@ def _new_chains(job: Job, found: Candidate, run: Run) -> Particles | None:
     model, budget, rng = job.compiled, current_budget(), run.rng()
     run.progress.phase("gradient chains, for the posterior alone")
     with budget.within(math.inf, math.inf):
-        if not model.has_gradient:
+        dynamics = dynamics_of(model)
+        if dynamics is None:
             return None
-        path = GeometricPath(model, prior_proposal(model, rng), run.cores)
-        start = _start(job, found, path)
+        start = _start(job, found)
+        WarmUp(dynamics, start[None], rng, run.cores)  # which compiles them
     with budget.within(budget.left, max(budget.seconds_left, _LEAST_SECONDS), grace=False):
-        return posterior_chains(path, start, run.chains * found.reservoirs[0].size, rng)
+        draws = run.chains * found.reservoirs[0].size
+        return posterior_chains(dynamics, start, draws, rng, run.cores)
 
 
-def _start(job: Job, found: Candidate, path: GeometricPath) -> Array:
+def _start(job: Job, found: Candidate) -> Array:
     """Return PyMC's initial point, or if that has no density the best draw so far."""
     initial = job.compiled.initial_point()
-    if path.particles(initial[None]).log_target[0] > -np.inf:
+    if np.isfinite(job.compiled.terms(initial[None])).all():
         return initial
     draws = found.reservoirs[0].ordered()[0]
     best = draws.points[[draws.log_target.argmax()]]
@@ -80,10 +82,6 @@ def _start(job: Job, found: Candidate, path: GeometricPath) -> Array:
 
 def _reservoirs(states: Particles, size: int, run: Run) -> list[Reservoir]:
     """Share the Markov chains among the chains of the result."""
-    count, length = states.log_target.shape
-    reservoirs, rng = [Reservoir(size) for _ in range(run.chains)], run.rng()
-    for index, reservoir in enumerate(reservoirs):
-        rows = np.arange(index % count, count, run.chains)
-        own = Particles(*(np.concatenate(each[rows]) for each in states))
-        reservoir.add(rng, own, np.zeros(len(own.points)), rows.repeat(length))
-    return reservoirs
+    count, rng = len(states.points), run.rng()
+    shares = (np.arange(index % count, count, run.chains) for index in range(run.chains))
+    return [Reservoir.of_chains(rng, states, rows, size) for rows in shares]

@@ -50,7 +50,11 @@ def emit(inputs: Sequence[Node], outputs: Sequence[Node], lanes: int) -> Program
     for first in code.range("%start", "%stop", lanes):
         code.overflow = MutableVector(code.vector(False, "b")) if counts else None
         for number, node in enumerate(inputs):
-            _transfer(memory.place(node), number, node.size, first, inward=True)
+            if node.attr:  # it is shared, and so read where it lies
+                rows = _rows(code, number)
+                memory.places[node] = StridedArray(code, rows, contiguous(node.shape), shared=True)
+            else:
+                _transfer(memory.place(node), number, node.size, first, inward=True)
         _emit_nodes(memory, outputs, inputs)
         for number, node in enumerate(outputs, len(inputs)):
             _transfer(_contiguous(memory, node), number, node.size, first, inward=False)
@@ -71,13 +75,17 @@ def _contiguous(memory: Memory, node: Node) -> StridedArray:
     return array
 
 
+def _rows(code: Code, number: int) -> str:
+    entry = code.pure(f"getelementptr ptr, ptr %arrays, i64 {number}")
+    return code.pure(f"load ptr, ptr {entry}")
+
+
 def _transfer(array: StridedArray, number: int, size: int, first: Index, inward: bool) -> None:
     """Move a block between rows and vectors. Lanes past the last row repeat that row."""
     code, name = array.code, "rows.in" if inward else "rows.out"
     if name not in code.module.definitions:
         _define_transfer(Code(code.module), name, inward)
-    entry = code.pure(f"getelementptr ptr, ptr %arrays, i64 {number}")
-    rows, vectors = code.pure(f"load ptr, ptr {entry}"), array.address([0] * len(array.strides))
+    rows, vectors = _rows(code, number), array.address([0] * len(array.strides))
     args = f"ptr {rows}, ptr {vectors}, i64 {size}, i64 {first}, i64 %stop"
     code.lines.append(f"call fastcc void @{name}({args})")
     code.cost += 2 * size * code.lanes

@@ -62,6 +62,7 @@ class NativeRunner:
         self._least, self._most = (
             max(1, int(work / (program.cost + 1))) for work in (_LEAST_WORK, _MOST_WORK)
         )
+        self._is_shared = [bool(node.attr) for node in trace.inputs]
         self._spare: list[tuple[np.ndarray, int]] = []
 
     def _run(self, start: int, stop: int, pointers: Any) -> None:
@@ -74,7 +75,8 @@ class NativeRunner:
         self._spare.append(scratch)
 
     def __call__(self, arrays: Arrays, n: int, rng: Any, threads: int) -> Arrays:
-        doubles = [np.ascontiguousarray(x, np.float64) for x in arrays]
+        pairs = zip(arrays, self._is_shared, strict=True)
+        doubles = [np.ascontiguousarray(x[:1] if one else x, np.float64) for x, one in pairs]
         results = [np.empty((n, *shape)) for shape in self._shapes]
         pointers = self._pointers(*map(_address, doubles + results))
         pieces = max(min(8 * threads, n // self._least) if threads > 1 else 1, n // self._most)

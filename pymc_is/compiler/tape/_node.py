@@ -122,9 +122,9 @@ def make(op: str, args: Iterable[Node], attr: Any, shape: Shape, kind: str) -> N
     return node
 
 
-def placeholder(shape: Shape, kind: str) -> Node:
-    """Return a new input."""
-    return Node("input", (), None, tuple(shape), kind)
+def placeholder(shape: Shape, kind: str, is_shared: bool = False) -> Node:
+    """Return a new input. One that `is_shared` has the same value in all the rows of a call."""
+    return Node("input", (), is_shared, tuple(shape), kind)
 
 
 def kind_of(dtype: Any) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 
 from pymc_is.compiler.tape._moves import build, positions, reshape, take
-from pymc_is.compiler.tape._node import Node, const, make, ordered, uniform
+from pymc_is.compiler.tape._node import Loop, Node, captured_by, const, make, ordered, uniform
 
 
 def rebuilt(node: Node, args: list[Node]) -> Node:
@@ -17,10 +17,20 @@ def rebuilt(node: Node, args: list[Node]) -> Node:
     test = uniform(args[0]) if node.op == "switch" else None
     if test is not None and (chosen := args[1 if test else 2]).size == node.size:
         return reshape(chosen, node.shape)
-    if node.op in ("scan", "call"):
-        raise NotImplementedError(f"The arguments of a {node.op} cannot be replaced.")
-    build_one = make if node.op in ("solve", "item") else build
+    if node.op == "scan":
+        return _rebuilt_loop(node.attr, args)
+    build_one = make if node.op in ("solve", "item", "call") else build
     return build_one(node.op, args, node.attr, node.shape, node.kind)
+
+
+def _rebuilt_loop(loop: Loop, args: list[Node]) -> Node:
+    count = len(args) - len(loop.captured)
+    outer = dict(zip(loop.captured, args[count:], strict=True))
+    values = replace([write[0] for write in loop.writes], outer)
+    writes = tuple((x, *write[1:]) for x, write in zip(values, loop.writes, strict=True))
+    captured = captured_by(values, [read[0] for read in loop.reads])
+    attr = Loop(loop.steps, loop.reads, writes, captured, loop.open)
+    return make("scan", [*args[:count], *captured], attr, (), "f")
 
 
 def replace(

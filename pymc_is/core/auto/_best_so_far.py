@@ -18,6 +18,7 @@ from pymc_is.core.errors._averages import Weighted, mean_weight
 from pymc_is.core.errors._checks import RAISE_BUDGET
 from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import Estimate, with_problems
+from pymc_is.core.estimators._annealed_bridge import BridgedChains
 from pymc_is.core.estimators._two_sided import OwnWeights, TwoSided
 from pymc_is.core.smc._runs import TemperedRun, pool_runs
 from pymc_is.core.weights._log_weights import log_mean_exp
@@ -153,16 +154,33 @@ class BestSoFar:
     def _raise_floor(self, log_floor: float) -> None:
         self._log_floor = max(self._log_floor, log_floor)
 
+    def _above_floor(self, estimate: Estimate) -> Estimate:
+        """Return an estimate with a further problem if it lies below the floor."""
+        if estimate.value + SHORTFALL_Z * estimate.se >= self._log_floor:
+            return estimate
+        shortfall = (
+            f"Two independent estimates of log Z disagree: it is {estimate.value:.6g} by the "
+            f"final run, and at least {self._log_floor:.6g} by draws from the prior. Part of "
+            "the target has been missed. Remove a symmetry of the model, or reparametrise it."
+        )
+        return with_problems(estimate, [Problem("missed_mass", shortfall)])
+
+    def offer_bridged(self, target: Target, run: BridgedChains) -> Estimate:
+        """Offer a final run of Hamiltonian chains, and return its estimate with its verdict."""
+        estimate, states, rng = self._above_floor(run.estimate()), run.walk.states, self._runner.rng()
+        shares = np.split(np.arange(len(run.above)), self._runner.chains)
+        reservoirs = [Reservoir.of_chains(rng, states, rows, self._draws) for rows in shares]
+        log_z = np.array([run.log_z_of(rows) for rows in shares])
+        kept = [OwnWeights(run.drawn(rows)) for rows in shares]
+        weights = mean_weight(Weighted(run.walk.forward), RAISE_BUDGET)
+        found = Candidate("bridge", estimate, weights, target, log_z, reservoirs, kept)
+        self.chains = states
+        self._offer(found, Standing.FINAL)
+        return estimate
+
     def offer_run(self, target: Target, run: TwoSided, noise: float, is_final: bool) -> Estimate:
         """Offer a two-sided run on a target with this variance, and return it with its verdict."""
-        estimate, weights = run.ratio.estimate, run.weights
-        if estimate.value + SHORTFALL_Z * estimate.se < self._log_floor:
-            shortfall = (
-                f"Two independent estimates of log Z disagree: it is {estimate.value:.6g} by the "
-                f"final run, and at least {self._log_floor:.6g} by draws from the prior. Part of "
-                "the target has been missed. Remove a symmetry of the model, or reparametrise it."
-            )
-            estimate = with_problems(estimate, [Problem("missed_mass", shortfall)])
+        estimate, weights = self._above_floor(run.ratio.estimate), run.weights
         if noise > MAX_NOISE:  # chains cannot steer towards rare large values of a noisy target
             estimate = with_problems(estimate, weights.problems)
         is_whole = run.ratio.retained == 1 and math.isclose(weights.value, estimate.value)

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from pymc_is.core._protocols import Array, Proposal, Target
+from pymc_is.core.mcmc._hamiltonian import Dynamics
 from pymc_is.core.modes._known_mode import OnlyMode
 
 
@@ -21,23 +22,26 @@ class Hints(NamedTuple):
     ----------
     mode
         The only mode, if a search found just one.
-    start
-        A typical point of the only mode, if no more is known of it.
+    dynamics
+        The target's equations of motion, if Hamiltonian chains are to be tried.
     leads
         What an audit found.
     is_searched
         Whether a search for modes has been made, so that another would add nothing.
     most_evaluations
         The work beyond which the caller would rather try another target.
+    is_trial
+        Whether only the chains are to be tried, as the caller has another target if they fail.
     has_reserve
         Whether the caller has a less noisy target, to take if a run on a noisy one fails.
     """
 
     mode: OnlyMode | None = None
-    start: Array | None = None
+    dynamics: Dynamics | None = None
     leads: Leads | None = None
     is_searched: bool = False
     most_evaluations: float = math.inf
+    is_trial: bool = False
     has_reserve: bool = False
 
 

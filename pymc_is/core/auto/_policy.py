@@ -19,12 +19,19 @@ class Policy:
     #: Tempering runs with these multiples of its particles. Four times as many halve its error.
     tempering_efforts: tuple[int, ...] = (1, 4, 16)
 
-    #: The evaluations that a run on all variables takes, most of them gradients.
-    joint_evaluations: float = 5.5e5
-    #: Where either could serve, a run that has begun is given up at so many times that cost.
-    patience: float = 4.0
-    #: The evaluations that a run takes with those integrated out: at least, and for each global.
-    marginal_evaluations: tuple[int, int] = (4000, 1000)
+    #: The Hamiltonian chains. The spread of so many gives an error to within a tenth.
+    walkers: int = 64
+    #: Chains that are worth fewer draws than this each are in different modes, or as good as that.
+    least_ess_per_chain: float = 1.5
+    #: The variance that a pair of trajectories leaves in log Z: the most that a pilot can measure,
+    #: and that at which longer ones would save too little to be worth another pilot.
+    measurable_variance: float = 6.0
+    good_variance: float = 1.5
+    #: Chains give way to tempering if they would take so many times its guess, which is low.
+    patience: float = 2.0
+    #: They give way to integrating out after so many gradients, if the latent variables are known
+    #: to have one mode or lie in small blocks.
+    trial_evaluations: float = 1.5e6
 
     #: The efficiency below which a fit at a mode has missed its shape, and is not worth a run.
     min_efficiency: float = 0.02

@@ -19,7 +19,6 @@ from pymc_is.core.modes._mode_search import is_searchable
 from pymc_is.core.modes._survey import Survey, survey
 from pymc_is.core.proposals._support import find_support
 from pymc_is.core.smc._runs import TemperedRun
-from pymc_is.core.weights._log_weights import log_mean_exp
 
 
 class Ending(Enum):
@@ -87,11 +86,11 @@ class Search:
         if current_budget().spent - self._spent_before + evaluations > self.hints.most_evaluations:
             raise TooCostly
 
-    def needs(self, pilot: WeightedDraws) -> tuple[float, int]:
+    def needs(self, log_z: float) -> tuple[float, int]:
         """Return the tolerance and the draws in all, for a term of the size that a pilot shows."""
         goal, share = self.goal, 1.0
         if goal.log_others > -math.inf:
-            log_z = log_mean_exp(pilot.log_weight) + self.policy.pilot_shortfall
+            log_z += self.policy.pilot_shortfall
             share = max(math.exp(log_z - np.logaddexp(log_z, goal.log_others)), 1e-6)
         loosened = min(goal.tolerance / math.sqrt(share), self.policy.loosest_tolerance)
         draws = math.ceil(share * goal.draws * self.runner.chains)
@@ -114,32 +113,38 @@ class Search:
         """Draw from the prior, or from where the support is, unless that has been done."""
         return self._screened
 
+    def _drawn(self, count: int) -> WeightedDraws:
+        found = draw_weighted(self.target, self.prior, self.runner.rng(), count, self.runner.cores)
+        self.best.offer_draws(self.target, found, is_prior=True)
+        return found
+
     @cached_property
-    def _screened(self) -> WeightedDraws:
-        target, rng, budget = self.target, self.runner.rng(), current_budget()
-
-        def drawn(count: int) -> WeightedDraws:
-            found = draw_weighted(target, self.prior, rng, count, self.runner.cores)
-            self.best.offer_draws(target, found, is_prior=True)
-            return found
-
+    def first_draws(self) -> WeightedDraws:
+        """Draws of the prior, which may all be without density."""
+        target, budget = self.target, current_budget()
         affordable = max(int(self.policy.screening_seconds / target.seconds), 4)
-        count = 128 if target.is_concave or not target.size else np.clip(affordable, 64, 4096)
+        is_few = target.is_concave or not target.size or self.hints.is_trial
+        count = 128 if is_few else np.clip(affordable, 64, 4096)
         count = int(max(min(count, budget.evaluations / 20), 4))
         with budget.within(math.inf, math.inf):  # without these there would be no estimate
-            found = drawn(min(count, affordable))
+            found = self._drawn(min(count, affordable))
         if count > affordable:
-            found = drawn(count)
+            found = self._drawn(count)
         self.nan_share = found.nans / len(found.log_weight)
+        return found
+
+    @cached_property
+    def _screened(self) -> WeightedDraws:
+        found, runner = self.first_draws, self.runner
         if np.count_nonzero(found.log_weight > -np.inf) >= 4:
             return found
-        observe = partial(self.best.offer_draws, target)
-        support = find_support(target, self.prior, rng, self.runner.cores, observe)
+        observe = partial(self.best.offer_draws, self.target)
+        support = find_support(self.target, self.prior, runner.rng(), runner.cores, observe)
         if support is self.prior:
             return found
         self.history.add(EventKind.SUPPORT)
         self.prior = support
-        return drawn(count)
+        return self._drawn(len(found.log_weight))
 
     def why_not_climb(self) -> str | None:
         """Say why no search for modes is to be made, if there is a reason."""

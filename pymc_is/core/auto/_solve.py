@@ -25,6 +25,7 @@ from pymc_is.core.auto._starts import Outcome, Setup, Start
 from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import with_problems
 from pymc_is.core.estimators._two_sided import two_sided
+from pymc_is.core.weights._log_weights import log_mean_exp
 
 _UNCHECKED = Problem(
     "budget",
@@ -102,7 +103,7 @@ def _pursue(search: Search, start: Start | None) -> None:
 def _estimate(search: Search, setup: Setup) -> Outcome:
     """Run pilots, and then the run that they call for, unless a new fit would serve better."""
     target, fit, known = setup.target, setup.fit, setup.known
-    designer = Designer(target, fit, *search.needs(fit.pilot), search.policy)
+    designer = Designer(target, fit, *search.needs(log_mean_exp(fit.pilot.log_weight)), search.policy)
     plan, finals = designer.first(setup.tuning, fit.seconds), 0
     # A call of a filter has such a fixed cost that all Markov chains should share it.
     together = search.particles is not None

@@ -36,7 +36,7 @@ from pymc_is.core.estimators._sir import pool_sample
 from pymc_is.core.mcmc._move_tuning import USELESS_FIT, MoveTuning, Span, span_of
 from pymc_is.core.mcmc._moves import Walkers
 from pymc_is.core.mcmc._path import GeometricPath
-from pymc_is.core.mcmc._warm_up import by_walker
+from pymc_is.core._particles import by_walker
 from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.mixtures._transport import Transport
 from pymc_is.core.proposals._adaptive_proposal import FittedProposal

@@ -1,120 +1,247 @@
-"""Short Hamiltonian chains from the end of a climb, which learn one metric from each other.
+"""Bring Hamiltonian chains from scattered starts to a target's mass, and learn its whitening.
 
-They only supply points to fit to, so they may be tuned, and replaced, as they go.
+No state made here enters an estimate, so the chains may be tuned, and replaced, as they go.
 """
 
-from collections.abc import Iterator
-from itertools import islice
-from typing import NamedTuple
+import math
+from collections import deque
+from contextlib import suppress
 
 import numpy as np
 
 from pymc_is.core._particles import Particles
-from pymc_is.core._protocols import Array, Rng, Target
-from pymc_is.core.mcmc._move_tuning import MoveTuning, span_of
-from pymc_is.core.mcmc._moves import Walkers
-from pymc_is.core.mcmc._path import GeometricPath
-from pymc_is.core.mixtures._fit import Sample, best, fitters, halves
-from pymc_is.core.mixtures._student_t import Component, StudentTMixture, lightest_dof
+from pymc_is.core._protocols import Array, Rng
+from pymc_is.core.mcmc._hamiltonian import (
+    Dynamics,
+    Phase,
+    Schedule,
+    WhitenedTarget,
+    accepted,
+    jittered,
+)
+from pymc_is.core.mixtures._transport import Composition
+from pymc_is.core.mixtures._whitening import Layout, Whitening, fit_whitening
 
-#: The walkers, the sweeps between two fits of the metric, and the most such windows.
-_WALKERS, _SWEEPS, _MOST_WINDOWS = 128, 8, 20
-#: The walkers have settled once no coordinate is more correlated than this with its value a few
-#: windows ago, and neither its mean nor its log spread has moved by so many standard errors.
-_FORGOTTEN, _WINDOWS_AGO, _STEADY_Z = 0.5, 2, 4.0
-#: The windows that then supply draws, unless the target is concave and so has no long tail.
-_SUPPLYING = 4
-
-
-class Warmed(NamedTuple):
-    """The last states, walker by walker, and the tuning and the metric of their moves."""
-
-    particles: Particles
-    tuning: MoveTuning
-    metric: StudentTMixture
-
-    def by_chain(self, count: int = _WALKERS) -> Particles:
-        """Return the states of so many walkers as ``(walker, state, ...)`` arrays."""
-        return Particles(*(x.reshape(count, -1, *x.shape[1:]) for x in self.particles))
-
-    def holds(self, points: Array) -> Array:
-        """Mark the points that lie within the bulk of these walkers."""
-        both = np.vstack([self.particles.points[:: 1 + len(self.particles.points) // 1024], points])
-        distance = self.metric.locate(self.metric.noncentring.forward(both)).distance[:, 0]
-        own, other = np.split(distance, [len(both) - len(points)])
-        return other < np.quantile(own, 0.95)
-
-
-def warmed_up(path: GeometricPath, top: Component, rng: Rng) -> Warmed | None:
-    """Return draws of the target from around `top`, unless the walkers never settle."""
-    windows = adaptation_windows(path, top, _WALKERS, rng)
-    with np.errstate(all="ignore"):
-        for warmed, is_settled in islice(windows, _MOST_WINDOWS):
-            if is_settled:
-                rest = islice(windows, 0 if path.target.is_concave else _SUPPLYING - 1)
-                return _joined([warmed, *(each for each, _ in rest)])
-    return None
+#: The moves in a window, the windows that only scale each coordinate, and the most that follow.
+_MOVES, _SCALING_WINDOWS, _MOST_WINDOWS = 6, 4, 20
+#: The leaps of a move while the chains are scaled, and the most that one makes later.
+_FIRST_LEAPS, _MOST_LEAPS = 6, 16
+#: The acceptance rate to aim for, and the largest step. Beyond that one, leaps resonate.
+_ACCEPTANCE, _LARGEST_STEP = 0.85, 0.8
+#: A quarter of a turn, which gives a fresh draw of a standard normal.
+QUARTER_TURN = math.pi / 2
+#: A chain lags if the log mass about it is below the median by so many sds, and by so much.
+_LAGGING_SDS, _LEAST_LAG = 8, 15.0
+#: The share of the chains that may be replaced. If more lag, the target is too rugged for them.
+_MOST_REPLACED = 0.5
+#: The chains have settled once no mean has moved by so many sds in a window.
+_STEADY = 1.0
+#: They stay apart if a coordinate remains this correlated with its value so many windows ago.
+_LASTING, _WINDOWS_AGO = 0.9, 3
+#: The states of each chain to which a whitening is fitted, by the steady windows before it, and
+#: the multiple of the last for a refined one.
+_FITTED_STATES, _REFINING_WINDOWS = (4, 6, 12, 18), 4
+#: A state is left out of a fit if it lies, or slopes, so many times as much as most do.
+_EXTREME = 4.0
+#: A prior this wide, in a transformed coordinate, says nothing of where to start.
+_VAGUE = 10.0
 
 
-def comes_to(warmed: Warmed, path: GeometricPath, start: Component, rng: Rng) -> bool:
-    """Say whether walkers from `start` end up among those of `warmed`, and not somewhere else."""
-    with np.errstate(all="ignore"):
-        for other, is_settled in islice(
-            adaptation_windows(path, start, _WALKERS // 2, rng), _MOST_WINDOWS
-        ):
-            has_come = warmed.holds(other.particles.points).mean() > 0.5
-            if has_come or is_settled:
-                return bool(has_come)
-    return False
+def scattered_starts(layout: Layout, prior: Array, others: Array, count: int, rng: Rng) -> Array:
+    """Return starts near the middle of the `prior`'s draws, but an eighth at `others`.
+
+    Starts are in the coordinates that the layout's maps lead to.
+    """
+    prior, others = (Composition(layout.maps).forward(x)[0] for x in (prior, others))
+    places = (np.array([0.1, 0.25, 0.5, 0.75, 0.9]) * len(prior[:256])).astype(int)
+    least, low, middle, high, most = np.sort(np.nan_to_num(prior[:256]), axis=0)[places]
+    is_vague = layout.transformed & (high - low > _VAGUE)
+    centre = np.where(is_vague | ((least <= 0) & (most >= 0)), 0.0, middle)
+    spread = np.where(high > low, np.minimum(high - low, 1.5), 1.0)
+    starts = centre + spread * rng.uniform(-1, 1, (count, len(centre)))
+    others = others[np.isfinite(others).all(axis=1)][: count // 8]
+    starts[: len(others)] = others
+    return starts
 
 
-def adaptation_windows(
-    path: GeometricPath, top: Component, count: int, rng: Rng
-) -> Iterator[tuple[Warmed, bool]]:
-    """Yield the states of one window after another, and whether the walkers have settled."""
-    target, starts = path.target, np.tile(top.mean, (count, 1))
-    metric = StudentTMixture((top,), np.ones(1), lightest_dof(target.size), target.discrete)
-    tuning = MoveTuning(use_gradient=True, step=0.5 * target.size**-0.25)
-    past, span = [path.particles(starts)], span_of(starts, target.discrete)
-    while True:
-        walkers, states = Walkers(path, 1.0, metric, past[-1]), []
-        for _ in range(_SWEEPS):
-            tuning = tuning.with_step_for(tuning.local_moves(rng, walkers, span))
-            states.append(walkers.particles)
-        rows, is_stuck = np.arange(count), states[-1].log_target == past[-1].log_target
-        if not is_stuck.all():
-            rows[is_stuck] = rng.choice(rows[~is_stuck], is_stuck.sum())
-        past = [each.take(rows) for each in (*past[-_WINDOWS_AGO:], walkers.particles)]
-        particles = by_walker([each.take(rows) for each in states])
-        metric = _metric(target, particles.points, path.threads)
-        yield Warmed(particles, tuning, metric), _have_settled(past[0].points, past[-1].points)
+class WarmUp:
+    """Chains, with the `target` in its latest whitening and the `step` that suits that.
+
+    Attributes
+    ----------
+    phase : Phase
+        Where the chains are.
+    recent : deque of Phase
+        Where they were after the latest moves.
+    """
+
+    def __init__(self, dynamics: Dynamics, starts: Array, rng: Rng, threads: int) -> None:
+        self._rng, self.step, self._replaced = rng, 0.05, 0
+        layout, size = dynamics.layout, starts.shape[1]
+        unit = Whitening.diagonal(layout, np.zeros(size), np.ones(size))
+        self.target = WhitenedTarget(dynamics, unit, threads)
+        self.phase = self.target.at(starts)
+        self.recent = deque[Phase](maxlen=_FITTED_STATES[-1])
+        self.has_density = self._replace(self.phase.log_density == -np.inf) < len(starts)
+
+    def run(self) -> bool:
+        """Warm up, and say whether the chains have settled together."""
+        if not self.has_density:
+            return False
+        self._scale()
+        steady = list[Array]()
+        for _ in range(_MOST_WINDOWS):
+            before = self.phase.points
+            self.adapt(_MOVES)
+            lags = self._lags()
+            is_steady = lags.mean() < 0.05 and _is_steady(before[~lags], self.phase.points[~lags])
+            steady = [*steady, before] if is_steady or len(steady) > 1 else []
+            points, scores = self._sample(_FITTED_STATES[len(steady)], ~lags)
+            self._replaced += self._replace(lags)
+            if self._replaced > _MOST_REPLACED * len(lags):
+                return False
+            self.refit(points, scores, is_linear=len(steady) < 2)
+            if len(steady) + 1 == len(_FITTED_STATES):
+                self.adapt(_MOVES)
+                return bool(correlations(steady[0], self.phase.points).max() < _LASTING)
+        return False
+
+    def _move(self, schedule: Schedule) -> Array:
+        """Make a Metropolis move, and return the log of its ratios."""
+        momentum = self._rng.standard_normal(self.phase.white.shape)
+        end, _, log_ratio = self.target.proposed(self.phase, momentum, schedule)
+        stayed = np.ones(len(log_ratio), bool)
+        stayed[accepted(self._rng, log_ratio)] = False
+        end.put(stayed, self.phase.take(stayed))
+        self.phase = end
+        self.recent.append(end)
+        return log_ratio
+
+    def _scale(self) -> None:
+        """Leave the starts, each chain with a step of its own. Medians ignore the wild ones."""
+        steps = np.full(len(self.phase.white), self.step)
+        for _ in range(_SCALING_WINDOWS):
+            points, scores = self.phase.points, self.phase.scores
+            centre, spread = _median_and_spread(points)
+            spread = np.where(spread > 0, spread, 1e-3)
+            sd = np.sqrt(spread / np.maximum(_median_and_spread(scores)[1], 1e-4 / spread))
+            self._whiten(Whitening.diagonal(self.target.dynamics.layout, centre, sd))
+            for _ in range(_MOVES):
+                is_smooth = self._move(Schedule(steps, _FIRST_LEAPS)) > -1
+                steps = np.minimum(steps * np.where(is_smooth, 1.5, 0.4), _LARGEST_STEP)
+        self.step = float(np.median(steps))
+
+    def adapt(self, moves: int) -> None:
+        """Move, and adapt the common step. A tenth of the trajectories take far smaller ones."""
+        count = len(self.phase.white)
+        for _ in range(moves):
+            length = min(QUARTER_TURN, _MOST_LEAPS * self.step)
+            steps, leaps, _ = jittered(self._rng, self.step, length, count)
+            is_small = self._rng.random(count) < 0.1
+            log_ratio = self._move(Schedule(np.where(is_small, 0.2, 1) * steps, leaps))
+            rate = np.exp(np.minimum(log_ratio, 0)).mean()
+            self.step = min(self.step * math.exp(1.5 * (rate - _ACCEPTANCE)), _LARGEST_STEP)
+
+    def _window(self, states: int) -> Phase:
+        """Return the latest states, as ``(state, chain, ...)`` arrays."""
+        return Phase(*map(np.stack, zip(*list(self.recent)[-states:], strict=True)))
+
+    def _sample(self, states: int, rows: Array) -> tuple[Array, Array]:
+        latest = list(self.recent)[-states:]
+        return np.vstack([x.points[rows] for x in latest]), np.vstack([x.scores[rows] for x in latest])
+
+    def _lags(self) -> Array:
+        """Mark the chains that are stuck, or have far less mass about them than most.
+
+        Density alone would condemn a broad mode. So each chain gets a normal, fitted to its own
+        states and scores in the last window, and the mass is that of Laplace's approximation.
+        """
+        window = self._window(_MOVES)
+        is_stuck = (window.log_density == window.log_density[0]).all(axis=0)
+        if is_stuck.mean() > 0.25:  # the step is to blame
+            return np.zeros(len(is_stuck), bool)
+        log_mass = _local_log_mass(window)
+        middle, upper = np.quantile(log_mass[~is_stuck], [0.5, 0.84], method="lower")
+        self.debug=np.sort(log_mass)[[0,1,2,3,4,8,54,-1]]-middle
+        lowest = middle - max(_LAGGING_SDS * (upper - middle), _LEAST_LAG)
+        return is_stuck | (log_mass < lowest)
+
+    def _replace(self, is_replaced: Array) -> int:
+        """Put copies of other chains in the place of these, if there are any. Count these."""
+        rows = np.arange(len(is_replaced))
+        if is_replaced.any() and not is_replaced.all():
+            rows[is_replaced] = self._rng.choice(rows[~is_replaced], is_replaced.sum())
+            self.phase = self.phase.take(rows)
+            self.recent = deque((x.take(rows) for x in self.recent), self.recent.maxlen)
+        return int(is_replaced.sum())
+
+    def refine(self) -> None:
+        """Fit the whitening to many more states. That pays if its own noise is costly."""
+        points, scores = [], []
+        for _ in range(_REFINING_WINDOWS):
+            self.adapt(_FITTED_STATES[-1])
+            points += [each.points for each in self.recent]
+            scores += [each.scores for each in self.recent]
+        self.refit(np.vstack(points), np.vstack(scores), is_linear=False)
+        self.adapt(_MOVES)
+
+    def refit(self, points: Array, scores: Array, is_linear: bool) -> None:
+        """Whiten by a fit to these points, but for the few that are extreme, or whose scores are."""
+        centre, spread = _median_and_spread(points[:: 1 + len(points) // 128])
+        usual = np.ones(len(points), bool)
+        for scaled in (scores * spread, (points - centre) / (spread + 1e-300)):
+            largest = np.abs(scaled).max(axis=1)
+            usual &= largest <= _EXTREME * np.median(largest)
+        layout = self.target.dynamics.layout
+        with suppress(np.linalg.LinAlgError):
+            self._whiten(fit_whitening(layout, points[usual], scores[usual], is_linear))
+
+    def _whiten(self, whitening: Whitening) -> None:
+        """Change the coordinates, unless rounding then loses a chain."""
+        target = self.target._replace(whitening=whitening)
+        phase = target.at(whitening.white(self.phase.points))
+        if np.isfinite(phase.log_density).all():
+            self.target, self.phase = target, phase
+
+    def states(self) -> Particles:
+        """Return the recent states as ``(chain, state, ...)`` arrays."""
+        return as_particles(self.target.dynamics.layout, list(self.recent))
 
 
-def _joined(windows: list[Warmed]) -> Warmed:
-    particles = Particles.joined([each.particles for each in windows])
-    walker = np.arange(len(particles.points)) // _SWEEPS % _WALKERS
-    return windows[-1]._replace(particles=particles.take(np.argsort(walker, kind="stable")))
+def as_particles(layout: Layout, states: list[Phase]) -> Particles:
+    """Return successive states as ``(chain, state, ...)`` arrays in the target's coordinates."""
+    points = np.stack([each.points for each in states], axis=1)
+    log_target = np.stack([each.log_target for each in states], axis=1)
+    own = Composition(layout.maps).inverse(points.reshape(log_target.size, -1))
+    return Particles(own.reshape(points.shape), np.zeros_like(log_target), log_target)
 
 
-def by_walker(states: list[Particles]) -> Particles:
-    """Join successive states of the same walkers, with those of each walker together."""
-    joined = (np.stack(history, axis=1) for history in zip(*states, strict=True))
-    return Particles(*(each.reshape(-1, *each.shape[2:]) for each in joined))
+def _local_log_mass(window: Phase) -> Array:
+    """Return the log mass of a normal for each chain, from ``(state, chain, ...)`` states."""
+    states, _, size = window.white.shape
+    white, score = window.white - window.white.mean(axis=0), window.force - window.white
+    slope = score.mean(axis=0)
+    score -= slope
+    variance = np.sqrt(np.square(white).sum(axis=0) / np.square(score).sum(axis=0))
+    level = window.log_density.mean(axis=0) - np.einsum("scd,scd->c", white, score) / (2 * states)
+    # A chain that is still far away promises a rise that it has not shown.
+    rise = np.minimum((variance * slope * slope).sum(axis=1) / 2, size)
+    return np.fmax(level + rise + np.log(variance).sum(axis=1) / 2, -np.inf)
 
 
-def _have_settled(then: Array, now: Array) -> bool:
-    error = _STEADY_Z / len(now) ** 0.5
-    centre, spread = np.median(now, axis=0), 3 * now.std(axis=0)
-    then, now = (np.tanh((each - centre) / spread) for each in (then, now))
-    old, new = then.std(axis=0), now.std(axis=0)
-    shift = now.mean(axis=0) - then.mean(axis=0)
+def _median_and_spread(rows: Array) -> tuple[Array, Array]:
+    low, middle, high = np.sort(rows, axis=0)[np.arange(1, 4) * len(rows) // 4]
+    return middle, (high - low) / 2
+
+
+def _is_steady(then: Array, now: Array) -> bool:
+    shift = np.abs(now.mean(axis=0) - then.mean(axis=0))
+    return bool((shift <= _STEADY * now.std(axis=0) * (64 / len(now)) ** 0.5).all())
+
+
+def correlations(then: Array, now: Array) -> Array:
+    """Return each coordinate's correlation over the chains. Squashing tames the outliers."""
+    centre, spread = _median_and_spread(now)
+    then, now = (np.tanh((each - centre) / (4 * spread + 1e-300)) for each in (then, now))
     lasting = ((then - then.mean(axis=0)) * now).mean(axis=0)
-    is_steady = (np.abs(shift) < 2**0.5 * error * new) & (np.abs(np.log(new / old)) < error)
-    return bool((is_steady & (lasting < _FORGOTTEN * old * new)).all())
-
-
-def _metric(target: Target, points: Array, threads: int) -> StudentTMixture:
-    whole = Sample(points, np.full(len(points), 1 / len(points)), worth=0.5)
-    whole = whole.with_scores(target, threads)
-    choices = fitters(whole, whole.take(halves(len(points)) == 1), target, from_zero=True)
-    return best(*(fitter.single(scored=True) for fitter in choices)).mixture
+    return lasting / (then.std(axis=0) * now.std(axis=0) + 1e-300)

@@ -8,8 +8,6 @@ from scipy import special
 
 from pymc_is.core._particles import WeightedDraws
 from pymc_is.core._protocols import Array, Rng, Target
-from pymc_is.core.mcmc._path import GeometricPath
-from pymc_is.core.mcmc._warm_up import Warmed, comes_to
 from pymc_is.core.mixtures._student_t import Component
 from pymc_is.core.modes._laplace import (
     SmoothPeak,
@@ -81,27 +79,6 @@ def survey(target: Target, screened: WeightedDraws, rng: Rng, threads: int) -> S
         layered = is_layered(search, peak.component, rng)
     only = peak if is_alone and not layered else None
     return Survey(peak.component, only, ends, layered, len(starts) + 1)
-
-
-def all_lead_to(warmed: Warmed, ends: Array, path: GeometricPath, rng: Rng) -> bool:
-    """Say whether the climbs' `ends` belong to the mode of `warmed`, by chains from two of them.
-
-    In a funnel a climb never converges, so where it ends says little by itself.
-    """
-    search = ModeSearch(path.target, path.threads)
-    with np.errstate(all="ignore"):
-        apart = ends[1:][~warmed.holds(ends[1:])]
-        apart = apart[np.argsort(-search.log_density(apart))] if len(apart) else apart
-        tried = [Component(point, search.widths(point)) for point in apart[:1]]
-        if len(apart) > 1:
-            moved = warmed.metric.noncentring.forward(apart)
-            distance = np.linalg.norm(
-                warmed.metric.components[0].shape.whiten(moved - moved[0]), axis=1
-            )
-            if distance.max() > path.target.size**0.5:
-                far = apart[distance.argmax()]
-                tried.append(Component(far, search.widths(far)))
-    return all(comes_to(warmed, path, start, rng) for start in tried)
 
 
 def is_layered(search: ModeSearch, top: Component, rng: Rng) -> bool:

@@ -14,7 +14,7 @@ from pymc_is.core._protocols import Rng
 from pymc_is.core.mcmc._move_tuning import MoveTuning, span_of
 from pymc_is.core.mcmc._moves import Walkers
 from pymc_is.core.mcmc._path import GeometricPath
-from pymc_is.core.mcmc._warm_up import by_walker
+from pymc_is.core._particles import by_walker
 from pymc_is.core.mixtures._fit import Fitter, Sample, best
 from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.mixtures._transport import Composition, Transport

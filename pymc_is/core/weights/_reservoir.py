@@ -19,12 +19,24 @@ class Reservoir:
         The draws, in no order. None until a block with some weight arrives.
     cluster : (size,) ndarray
         Equal for draws that depend on each other, such as copies of one particle.
+    place : (size,) ndarray
+        The order in which the draws of a cluster came.
     """
 
     def __init__(self, size: int) -> None:
         self.size, self.log_total = size, -math.inf
         self.particles: Particles | None = None
-        self.cluster = np.zeros(size, dtype=np.int64)
+        self.cluster, self.place = np.zeros((2, size), dtype=np.int64)
+
+    @classmethod
+    def of_chains(cls, rng: Rng, states: Particles, chains: Array, size: int) -> "Reservoir":
+        """Return evenly spaced ``(chain, state, ...)`` states of some Markov chains."""
+        reservoir, length = cls(size), states.log_target.shape[1]
+        reservoir.place = resample(rng, np.ones(len(chains) * length), size, "systematic")
+        reservoir.cluster, state = np.divmod(reservoir.place, length)
+        reservoir.particles = Particles(*(x[chains[reservoir.cluster], state] for x in states))
+        reservoir.log_total = math.log(len(chains) * length)
+        return reservoir
 
     def add(
         self, rng: Rng, particles: Particles, log_weight: Array, cluster: Array | None = None
@@ -45,15 +57,10 @@ class Reservoir:
         for kept, new in zip(self.particles, particles, strict=True):
             kept[slots] = new[rows]
         self.cluster[slots] = self.cluster.max() + 1 + (rows if cluster is None else cluster[rows])
-
-    def absorb(self, rng: Rng, other: "Reservoir") -> None:
-        """Offer everything that `other`, of the same size, has seen."""
-        if other.particles is not None:
-            log_weight = np.full(other.size, other.log_total - math.log(other.size))
-            self.add(rng, other.particles, log_weight, other.cluster)
+        self.place[slots] = rows
 
     def ordered(self) -> tuple[Particles, Array]:
         """Return the draws, with each cluster in one piece, and their labels from 0."""
         assert self.particles is not None
-        order = np.lexsort([self.particles.log_target, self.cluster])
+        order = np.lexsort([self.place, self.cluster])
         return self.particles.take(order), np.unique(self.cluster[order], return_inverse=True)[1]

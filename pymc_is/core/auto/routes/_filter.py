@@ -24,7 +24,7 @@ from pymc_is.core.mcmc._move_tuning import MoveTuning, TemperingSettings
 from pymc_is.core.proposals._adaptive_proposal import Explored, FittedProposal, adapt, timed_pilot
 from pymc_is.core.proposals._iterated_weighting import IteratedWeighting
 from pymc_is.core.smc._runs import temper
-from pymc_is.core.weights._log_weights import ZeroWeightsError, scaled
+from pymc_is.core.weights._log_weights import ZeroWeightsError, log_mean_exp, scaled
 from pymc_is.core.weights._resampling import resample
 
 #: The variance above which an exploration is made again, and at which it then is.
@@ -155,7 +155,7 @@ def _average(search: Search) -> tuple[()]:
     target = control.target
     pilot, seconds = timed_pilot(target, search.prior, runner.rng(), 64, runner.cores)
     search.best.offer_draws(target, pilot)
-    search.allowed_error, kept = search.needs(pilot)
+    search.allowed_error, kept = search.needs(log_mean_exp(pilot.log_weight))
     count = max(
         2 * math.expm1(noise.bulk) / search.allowed_error**2,
         2 * MIN_ESS * math.exp(noise.bulk),

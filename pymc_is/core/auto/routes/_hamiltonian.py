@@ -1,75 +1,206 @@
-"""The route by short gradient chains from the end of a climb, or from a typical point."""
+"""The route by whitened Hamiltonian chains, which give the posterior and one side of a bridge."""
 
-from collections.abc import Iterator
+import math
+import time
+from dataclasses import replace
 
 import numpy as np
 
+from pymc_is._budget import current_budget
 from pymc_is._progress import current_progress
 from pymc_is.core._events import EventKind
 from pymc_is.core._protocols import Array, Target
+from pymc_is.core._thresholds import MIN_ESS_PER_CHAIN
 from pymc_is.core.auto._route import Route
-from pymc_is.core.auto._search import Search
-from pymc_is.core.auto._starts import FromDraws, Start
-from pymc_is.core.mcmc._path import GeometricPath
-from pymc_is.core.mcmc._warm_up import warmed_up
-from pymc_is.core.mixtures._student_t import Component
-from pymc_is.core.modes._mode_search import ModeSearch
-from pymc_is.core.modes._survey import all_lead_to
-from pymc_is.core.proposals._adaptive_proposal import Explored
+from pymc_is.core.auto._search import Ending, Search
+from pymc_is.core.auto.routes._tempering import TEMPERING
+from pymc_is.core.errors._estimate import Estimate
+from pymc_is.core.estimators._annealed_bridge import (
+    BridgedChains,
+    ChainDesign,
+    bridged_chains,
+)
+from pymc_is.core.mcmc._warm_up import QUARTER_TURN, WarmUp, correlations, scattered_starts
 
-#: The share of the prior's draws without density from which chains would keep hitting a wall.
-_WALLED = 0.9
+#: The fewest states of a chain, those of a pilot, and the fewest trajectories of a chain.
+_FEWEST_STATES, _PILOT_STATES, _FEWEST_PATHS = 64, 4, 8
+#: The fewest states that a run has when the budget cuts it short.
+_LEAST_STATES = 8
+#: The longest move, in quarter turns.
+_LONGEST = 3
+#: Moves start out twice as long if some coordinate is more correlated than this over one.
+_SLOW = 0.7
 
 
 def why_no_chains(search: Search) -> str | None:
-    """Say why gradient chains do not suit a continuous target, if there is a reason."""
+    """Say why gradient chains do not suit a target, if there is a reason."""
     if search.target.size <= search.policy.max_weighted_size:
         return "weighted draws serve so few coordinates better"
-    if not search.target.has_gradient:
-        return "there is no gradient"
-    if np.mean(search.screen().log_weight == -np.inf) > _WALLED:
-        return "most of the prior has no density"
+    if search.hints.dynamics is None:
+        return "there is no gradient, or chains have been tried"
     return None
 
 
+def _is_surveyed(search: Search) -> bool:
+    return not (search.target.is_concave or search.why_not_climb())
+
+
 def _refusal(search: Search) -> str | None:
-    if search.hints.start is not None:
-        return why_no_chains(search)
-    if reason := search.why_not_climb() or why_no_chains(search):
+    if reason := why_no_chains(search):
         return reason
-    return "a spike stands on a broad mode" if search.survey.is_layered else None
+    is_layered = _is_surveyed(search) and search.survey.is_layered
+    return "a spike stands on a broad mode" if is_layered else None
 
 
 def _evaluations(target: Target) -> float:
-    """Guess the gradients of 128 chains of 64 steps, whose trajectories grow with the dimension."""
-    return 128 * 64 * 6 * target.size**0.25
+    """Guess the gradients of a run. Its trajectories grow slowly with the dimension."""
+    return 25_000 * target.size**0.25
 
 
-def _top_and_ends(search: Search) -> tuple[Component, Array | None]:
-    """Return where chains start, and the ends of climbs unless there is surely one mode."""
-    start = search.hints.start
-    if start is None:
-        found = search.survey
-        return found.top, None if found.peak else found.ends
+def _starts(search: Search) -> Array:
+    """Scatter the chains. Some start where climbs have ended, and at draws of the prior."""
+    assert search.hints.dynamics is not None
+    policy, chains, drawn = search.policy, search.runner.chains, search.first_draws
+    points = drawn.particles.points
+    ends = search.survey.ends if _is_surveyed(search) else points[:0]
+    others = np.vstack([ends, points[np.argsort(-drawn.log_weight)[: policy.walkers]]])
+    count = chains * math.ceil(policy.walkers / chains)
+    layout = search.hints.dynamics.layout
+    return scattered_starts(layout, points, others, count, search.runner.rng())
+
+
+def _locate(search: Search) -> tuple[()]:
+    """Warm up, and run until the checks are passed. This route needs no proposal."""
+    assert search.hints.dynamics is not None
+    current_progress().phase("warming up Hamiltonian chains")
+    runner = search.runner
     with np.errstate(all="ignore"):
-        return Component(start, ModeSearch(search.target, search.runner.cores).widths(start)), None
-
-
-def _locate(search: Search) -> Iterator[Start]:
-    """Yield the states of chains from the top, if they settle and those from other ends join."""
-    top, ends = _top_and_ends(search)
-    current_progress().phase("short gradient chains")
-    rng, path = search.runner.rng(), GeometricPath(search.target, search.prior, search.runner.cores)
-    warmed = warmed_up(path, top, rng)
-    if not warmed:
-        search.history.add(EventKind.CHAINS_UNSETTLED)
-        return
-    search.best.offer_chains(warmed.by_chain())
-    if ends is not None and not all_lead_to(warmed, ends, path, rng):
-        search.history.add(EventKind.CHAINS_APART)
-        return
-    search.history.add(EventKind.CHAINS_SETTLED)
-    yield FromDraws(search.target, Explored.of(warmed.particles, warmed.tuning))
+        warm = WarmUp(search.hints.dynamics, _starts(search), runner.rng(), runner.cores)
+        has_settled = warm.run()
+        search.history.add(EventKind.CHAINS_SETTLED if has_settled else EventKind.CHAINS_UNSETTLED)
+        if has_settled:
+            search.best.offer_chains(warm.states())
+            _Runs(search, warm).until_sound()
+    return ()
 
 
 HAMILTONIAN = Route("Hamiltonian", _refusal, _evaluations, _locate)
+
+
+class _Runs:
+    """Pilots and runs of chains that have settled. Each goes on from where the last ended."""
+
+    def __init__(self, search: Search, warm: WarmUp) -> None:
+        self._search, self._warm, self._seconds = search, warm, 0.0
+        self._walkers, self._is_refined = len(warm.phase.white), False
+
+    def until_sound(self) -> None:
+        search, warm = self._search, self._warm
+        pairs = zip(list(warm.recent)[-5:-1], list(warm.recent)[-4:], strict=True)
+        then, now = (np.vstack([x.points for x in each]) for each in zip(*pairs, strict=True))
+        length = QUARTER_TURN * (2 if correlations(then, now).max() > _SLOW else 1)
+        design = self._piloted(ChainDesign(warm.step, length, 1, 0, 0, 0))
+        for _ in range(search.policy.max_fits):
+            if design is None:
+                return
+            run, estimate = self._final(design)
+            if search.is_over or not self._may_mend(estimate):
+                return
+            if estimate.reliable:
+                design = self._sized(design, run.log_z, estimate.se**2 * run.above.size)
+            else:
+                design = self._piloted(self._mended(run, estimate))
+
+    def _is_worthwhile(self, design: ChainDesign) -> bool:
+        """Say whether a run would cost less than tempering is likely to, were both small."""
+        search = self._search
+        most = search.policy.patience * TEMPERING.evaluations(search.target)
+        if self._walkers * design._replace(kept=_FEWEST_STATES, paths=_FEWEST_STATES).work <= most:
+            return True
+        search.history.add(EventKind.TOO_COSTLY, evaluations=most)
+        return False
+
+    def _run(self, design: ChainDesign) -> BridgedChains:
+        search, warm, work = self._search, self._warm, self._walkers * design.work
+        search.afford(work)
+        began = time.monotonic()
+        run = bridged_chains(warm.target, warm.phase, design, search.runner)
+        warm.phase, self._seconds = run.walk.last, (time.monotonic() - began + 1e-6) / work
+        return run
+
+    def _piloted(self, design: ChainDesign) -> ChainDesign | None:
+        """Double the turns for as long as that promises less work, and return the best design."""
+        current_progress().phase("annealing between the chains and a normal")
+        search, best = self._search, None
+        while self._is_worthwhile(design):
+            pilot = self._run(design._replace(kept=1, paths=_PILOT_STATES))
+            search.best.offer_draws(search.target, pilot.drawn(slice(None)))
+            if pilot.walk.divergences.any():
+                search.history.add(EventKind.FAILED, codes="divergences")
+                return None
+            if pilot.variance <= search.policy.measurable_variance:
+                sized = self._sized(design, pilot.log_z, pilot.variance)
+                if best and best.work <= sized.work:
+                    return best
+                best = sized
+                if pilot.variance <= search.policy.good_variance:
+                    return best
+            elif design.turns and not self._is_refined:
+                self._refine()
+                design = design._replace(step=self._warm.step)
+                continue
+            design = design._replace(turns=max(2 * design.turns, 1))
+        return best
+
+    def _refine(self) -> None:
+        self._search.afford(self._walkers * _FEWEST_STATES * QUARTER_TURN / self._warm.step)
+        self._warm.refine()
+        self._is_refined = True
+
+    def _sized(self, design: ChainDesign, log_z: float, variance: float) -> ChainDesign:
+        """Return the design with enough states and trajectories, for pairs of this `variance`."""
+        search, policy = self._search, self._search.policy
+        search.allowed_error, draws = search.needs(log_z)
+        kept = max(math.ceil(draws / self._walkers), _FEWEST_STATES)
+        paths = variance / (policy.close_aim * search.allowed_error) ** 2 / self._walkers
+        # Mass that no backward trajectory has met may be about one over their number.
+        enough = policy.states_per_inverse_error**2 / max(variance, 1e-9) / self._walkers
+        paths = max(paths, min(enough, kept), _FEWEST_PATHS if design.turns else _FEWEST_STATES)
+        return design._replace(kept=kept, paths=math.ceil(paths))
+
+    def _final(self, design: ChainDesign) -> tuple[BridgedChains, Estimate]:
+        search, budget = self._search, current_budget()
+        affordable = 0.8 * min(budget.left, budget.seconds_left / self._seconds)
+        share = affordable / (self._walkers * design.work)
+        if share < 1:
+            kept, paths = (int(share * each) for each in (design.kept, design.paths))
+            design = design._replace(kept=max(kept, _LEAST_STATES), paths=max(paths, 1))
+            search.ending = Ending.BUDGET
+        run = self._run(design)
+        search.best.demote()
+        estimate = search.best.offer_bridged(search.target, run)
+        search.history.add(
+            EventKind.BRIDGED,
+            walkers=self._walkers,
+            states=design.states,
+            paths=run.above.size,
+            annealing=f" of {design.turns * design.leaps} leaps" if design.turns else "",
+            log_z=estimate._rounded(),
+        )
+        if not estimate.reliable:
+            search.history.add(EventKind.FAILED, codes=", ".join(estimate.codes))
+        return run, estimate
+
+    def _may_mend(self, estimate: Estimate) -> bool:
+        """Say whether longer chains could help. They do not join modes, or enter a neck."""
+        is_apart = estimate.ess < self._search.policy.least_ess_per_chain * self._walkers
+        return not (is_apart or {"divergences", "missed_mass"} & set(estimate.codes))
+
+    def _mended(self, run: BridgedChains, estimate: Estimate) -> ChainDesign:
+        """Fit the whitening again, and lengthen the moves as a run's ESS calls for."""
+        self._refine()
+        warm, design = self._warm, run.design
+        shortfall = max(2 * MIN_ESS_PER_CHAIN * self._walkers / estimate.ess, 1)
+        length = min(shortfall * design.length, _LONGEST * QUARTER_TURN)
+        moves = math.ceil(design.moves * shortfall * design.length / length - 0.2)
+        return design._replace(step=warm.step, length=length, moves=moves)

@@ -13,11 +13,9 @@ from pymc_is.core.proposals._adaptive_proposal import EXPENSIVE_SECONDS, pilot_d
 def _refusal(search: Search) -> str | None:
     if reason := search.why_not_climb():
         return reason
-    if not search.survey.peak:
-        return "there is no single smooth mode"
     if search.target.seconds <= EXPENSIVE_SECONDS and not why_no_chains(search):
         return "gradient chains are cheap, and give a better fit"
-    return None
+    return None if search.survey.peak else "there is no single smooth mode"
 
 
 def _locate(search: Search) -> Iterator[Start]:

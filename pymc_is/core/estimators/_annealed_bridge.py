@@ -1,0 +1,241 @@
+"""Bridge sampling between Hamiltonian chains and white noise, along annealed trajectories.
+
+A trajectory starts from white noise, and the target's force is switched on as it goes. Leaps keep
+volume, so its two ends give an importance weight. The same trajectories run backward from the
+chains' states, and Bennett's optimal bridge joins the two kinds of weight. All its terms are bounded.
+
+A trajectory makes whole turns, over which a target's skew and its funnels cancel to first order.
+Each chain has its own trajectories of both kinds, so the spread of the chains gives the error.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from pymc_is.core._particles import Particles, WeightedDraws
+from pymc_is.core._protocols import Array, Chain, Rng, Runner
+from pymc_is.core.errors._averages import standard_error
+from pymc_is.core.errors._estimate import Estimate
+from pymc_is.core.errors._many_chains import chain_verdict, sides_problems
+from pymc_is.core.mcmc._hamiltonian import Phase, Schedule, WhitenedTarget, jittered, moved, squares
+from pymc_is.core.mcmc._warm_up import as_particles
+
+#: A trajectory's step over that of the chains, as it need not be accepted, and its largest.
+_BOLDNESS, _LARGEST_STEP = 1.1, 0.7
+#: Chains are split among threads or workers if one leap of them all takes longer than this.
+_LIGHT_SECONDS = 1e-4
+#: The least and the greatest correlation that a short run is believed to show.
+_CORRELATIONS = 0.2, 0.7
+#: The forward trajectories of each chain whose ends are kept.
+_SHOWN = 16
+
+
+class ChainDesign(NamedTuple):
+    """All that is fixed before a run. Numbers are for each chain.
+
+    Attributes
+    ----------
+    step, length, moves
+        The step and the length of a move, and the moves from one state to the next.
+    kept, paths
+        The states that are kept, and those from which a trajectory runs backward.
+    turns
+        The turns of a trajectory. With none, this is plain bridge sampling.
+    """
+
+    step: float
+    length: float
+    moves: int
+    kept: int
+    paths: int
+    turns: int
+
+    @property
+    def states(self) -> int:
+        """The length of a chain."""
+        return max(self.kept, self.paths)
+
+    @property
+    def leaps(self) -> int:
+        """The leaps in one turn."""
+        return math.ceil(math.tau / min(_BOLDNESS * self.step, _LARGEST_STEP))
+
+    @property
+    def work(self) -> float:
+        """About the gradients that a chain takes."""
+        walking = self.states * self.moves * (self.length / self.step + 0.5)
+        return walking + self.paths * (2 * self.turns * self.leaps + 1)
+
+
+class _Walk(NamedTuple):
+    """By chain: where it ended, its kept states, and the log weights of its trajectories.
+
+    `shown` holds the ends of the first forward ones.
+    """
+
+    last: Phase
+    states: Particles
+    shown: Particles
+    forward: Array
+    backward: Array
+    divergences: Array
+
+
+class BridgedChains(NamedTuple):
+    """A finished run, with the ``(chain, path)`` terms of the bridge's two sides."""
+
+    design: ChainDesign
+    log_z: float
+    above: Array
+    below: Array
+    walk: _Walk
+
+    @property
+    def variance(self) -> float:
+        """The variance that a pair of trajectories leaves in log Z, as a short run shows it.
+
+        The terms of one chain are taken for an autoregression.
+        """
+        spread, jump = self.below.var() + 1e-300, np.square(np.diff(self.below)).mean()
+        correlation = np.clip(1 - jump / (2 * spread), *_CORRELATIONS)
+        return float(self.above.var() + spread * (1 + correlation) / (1 - correlation))
+
+    def estimate(self) -> Estimate:
+        """Return log Z with its verdict."""
+        walk, count = self.walk, len(self.above)
+        se, dof = standard_error((self.above.mean(axis=1) - self.below.mean(axis=1)) / count)
+        ess, problems = chain_verdict(walk.states, int(walk.divergences.sum()))
+        problems += sides_problems(walk.forward - self.log_z, walk.backward - self.log_z)
+        draws = walk.forward.size
+        return Estimate(self.log_z, float(se), ess, problems, dof=float(dof), draws=draws)
+
+    def log_z_of(self, chains: Array) -> float:
+        """Return the estimate of some chains alone."""
+        ratio = (self.above[chains].mean() + 1e-300) / (self.below[chains].mean() + 1e-300)
+        return self.log_z + math.log(ratio)
+
+    def drawn(self, chains: Array | slice) -> WeightedDraws:
+        """Return ends of these chains' forward trajectories, with their weights."""
+        return WeightedDraws(Particles(*(np.concatenate(x[chains]) for x in self.walk.shown)), 0)
+
+
+@dataclass(frozen=True)
+class _Walker:
+    """The work of some chains. It is sent to other processes."""
+
+    target: WhitenedTarget
+    design: ChainDesign
+    starts: list[Phase]
+
+    def __call__(self, chain: Chain) -> _Walk:
+        design, rng, phase = self.design, chain.rng, self.starts[chain.index]
+        target, count = self.target._replace(threads=chain.threads), len(phase.white)
+        kept, ends, forward, backward, divergences = [], list[Phase](), [], [], 0
+        with np.errstate(all="ignore"):
+            for state in range(design.states):
+                chain.report(state / design.states, "")
+                for _ in range(design.moves):
+                    schedule = jittered(rng, design.step, design.length, count)
+                    phase, diverged = moved(rng, target, phase, schedule)
+                    divergences += diverged
+                if _is_due(state, design.kept, design.states):
+                    kept.append(_place_of(phase))
+                if _is_due(state, design.paths, design.states):
+                    end, log_weight = self._forward(rng, target, phase.white.shape)
+                    ends += [_place_of(end)] if len(ends) < _SHOWN else []
+                    forward.append(log_weight)
+                    backward.append(self._backward(rng, target, phase))
+            states, shown = (as_particles(target.dynamics.layout, x) for x in (kept, ends))
+            weights = np.transpose(forward), np.transpose(backward)
+            shown = _weighted(shown, weights[0][:, :_SHOWN])
+        return _Walk(phase, states, shown, *weights, np.array([divergences]))
+
+    def _annealed(
+        self, rng: Rng, target: WhitenedTarget, phase: Phase, temperatures: Array
+    ) -> tuple[Phase, Array]:
+        """Make each turn with a fresh momentum. Return the end, and the kinetic energy lost."""
+        leaps, loss = self.design.leaps, np.zeros(len(phase.white))
+        for first, last in zip(temperatures[:-1], temperatures[1:], strict=True):
+            momentum = rng.standard_normal(phase.white.shape)
+            phase, _, lost = target.flow(
+                phase, momentum, Schedule(math.tau / leaps, leaps, (first, last))
+            )
+            loss += lost
+        return phase, loss
+
+    def _forward(self, rng: Rng, target: WhitenedTarget, shape: tuple) -> tuple[Phase, Array]:
+        white, turns = rng.standard_normal(shape), self.design.turns
+        # At temperature zero the first force counts for nothing.
+        start = Phase(*[white] * len(Phase._fields)) if turns else target.at(white)
+        end, loss = self._annealed(rng, target, start, np.linspace(0, 1, turns + 1))
+        return end, np.fmax(end.log_density - _log_normal(white) + loss, -np.inf)
+
+    def _backward(self, rng: Rng, target: WhitenedTarget, start: Phase) -> Array:
+        end, loss = self._annealed(rng, target, start, np.linspace(1, 0, self.design.turns + 1))
+        return np.fmin(start.log_density - _log_normal(end.white) - loss, np.inf)
+
+
+def _is_due(state: int, wanted: int, states: int) -> bool:
+    """Say whether a state is one of so many that are evenly spread."""
+    return (state + 1) * wanted // states > state * wanted // states
+
+
+def _place_of(phase: Phase) -> Phase:
+    """Let go of all but the points and the target's density."""
+    nothing = np.empty(0)
+    return phase._replace(white=nothing, force=nothing, scores=nothing)
+
+
+def _log_normal(white: Array) -> Array:
+    return -(squares(white) + white.shape[1] * math.log(math.tau)) / 2
+
+
+def _weighted(ends: Particles, log_weight: Array) -> Particles:
+    """Give ends the start's density that yields these weights. Those without any are blank."""
+    alive = (log_weight > -np.inf) & np.isfinite(ends.points).all(axis=2)
+    log_target = np.where(alive, ends.log_target, -np.inf)
+    points = np.where(alive[..., None], ends.points, np.nan)
+    return Particles(points, np.where(alive, log_target - log_weight, 0.0), log_target)
+
+
+def bridged_chains(
+    target: WhitenedTarget, starts: Phase, design: ChainDesign, runner: Runner
+) -> BridgedChains:
+    """Run chains that have settled at `starts`. They are shared evenly among the runner's."""
+    count = len(starts.white)
+    if count * target.dynamics.seconds < _LIGHT_SECONDS or design.states < runner.chains:
+        walk = _Walker(target, design, [starts])(Chain(0, runner.rng(), runner.cores))
+    else:
+        parts = [starts.take(rows) for rows in np.split(np.arange(count), runner.chains)]
+        walk = _joined(runner.map(_Walker(target, design, parts), "Hamiltonian chains"))
+    log_z = _optimal_bridge(walk.forward, walk.backward)
+    above, below = special.expit(walk.forward - log_z), special.expit(log_z - walk.backward)
+    above, below = ((x + 1e-300) / (x.mean() + 1e-300) for x in (above, below))
+    return BridgedChains(design, log_z, above, below, walk)
+
+
+def _joined(parts: list) -> _Walk:
+    """Concatenate the arrays of named tuples, at any depth."""
+    if isinstance(parts[0], np.ndarray):
+        return np.concatenate(parts)
+    return type(parts[0])(*(_joined(list(each)) for each in zip(*parts, strict=True)))
+
+
+def _optimal_bridge(forward: Array, backward: Array) -> float:
+    """Return the log Z at which the two sides have the same mean term."""
+
+    def surplus(log_z: float) -> float:
+        above, below = special.log_expit(forward - log_z), special.log_expit(log_z - backward)
+        return float(np.clip(special.logsumexp(above) - special.logsumexp(below), -1e300, 1e300))
+
+    both = np.r_[forward.ravel(), backward.ravel()]
+    if not (np.isfinite(forward).any() and np.isfinite(backward).any()):
+        return float(np.median(both[np.isfinite(both)])) if np.isfinite(both).any() else 0.0
+    low, high = forward[np.isfinite(forward)].max(), backward[np.isfinite(backward)].min()
+    low, high, margin = min(low, high), max(low, high), 1.0
+    while surplus(low - margin) < 0 or surplus(high + margin) > 0:
+        margin *= 4
+    return float(optimize.brentq(surplus, low - margin, high + margin, xtol=1e-10, maxiter=2000))

@@ -1,0 +1,318 @@
+"""A triangular map from white noise to a target's coordinates, fitted to draws and their scores.
+
+Coordinates come in layers: the global variables, any coupled effects, and independent blocks. Given
+the earlier layers, a block is
+
+    x = mean + spread * (skewed noise) @ root,
+
+with a mean that is linear in the earlier layers, and a spread that is log-linear in the first. That
+undoes most of a funnel, at a cost that grows only linearly with the number of blocks.
+
+Every estimate pairs a moment of the draws with one of the scores, whose errors cancel as the target
+nears a normal. So a thousand draws serve for thousands of coordinates.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is.core._protocols import Array
+from pymc_is.core.mixtures._transport import CholeskyRow
+
+#: Skewed noise is ``z + skew * (sqrt(z² + BEND) - LEVEL)``. At this level a change of the skew is
+#: orthogonal to one of the mean, and has this Fisher information, under a standard normal.
+BEND, LEVEL, _SKEW_INFORMATION = 4.0, 2.2186, 0.235
+_MOST_SKEW = 0.7
+#: The most coordinates on which spreads depend.
+_MOST_SCALES = 40
+#: Their effect levels off at a distance. For a log scale that is absolute, as a vague one must not
+#: be followed far into its tail. The others are in standard deviations.
+_LOG_SCALE_REACH, _LEAST_REACH, _MOST_REACH = 2.5, 2.0, 10.0
+#: The draws for each regressor, without which a layer ignores the earlier ones.
+_DRAWS_PER_REGRESSOR = 2
+
+
+class Layout(NamedTuple):
+    """The ``(blocks, size)`` columns of each layer, in the coordinates that `maps` lead to."""
+
+    layers: tuple[Array, ...]
+    transformed: Array
+    maps: tuple[CholeskyRow, ...] = ()
+
+    def given(self, layer: int) -> Array:
+        """Return the columns of the layers before this one."""
+        return np.concatenate([np.empty(0, int), *(x.ravel() for x in self.layers[:layer])])
+
+    def scales(self, layer: int) -> int:
+        """Return how many of those set its spread."""
+        return min(self.layers[0].size, _MOST_SCALES) if layer else 0
+
+
+class Layer(NamedTuple):
+    """The numbers of one layer. They are arrays, or on the tape, nodes.
+
+    Attributes
+    ----------
+    centre, width, reach
+        How the earlier coordinates are standardised, and where the first of them level off.
+    intercept, slopes, log_slopes
+        The mean's coefficients on the standardised coordinates, and the log spread's on the levels.
+    from_zero
+        1 if the spread multiplies the mean too, as for effects that are written non-centred and
+        that the data pin down. Otherwise 0.
+    root, inverse_root, log_volume
+        ``(blocks, size, size)`` roots of the covariances, and the sum of their log determinants.
+    """
+
+    centre: Array
+    width: Array
+    reach: Array
+    intercept: Array
+    slopes: Array
+    log_slopes: Array
+    from_zero: Array
+    root: Array
+    inverse_root: Array
+    log_volume: Array
+    shift: Array
+    skew: Array
+
+    def regressors(self, given: Array) -> tuple[Array, Array]:
+        """Return the standardised earlier coordinates, and the levels of the first of them."""
+        standard = (given - self.centre) / self.width
+        first = standard[:, : len(self.reach)]
+        return standard, first / np.sqrt(1 + np.square(first / self.reach))
+
+    def residuals(self, x: Array, standard: Array, spread: Array | float) -> Array:
+        """Return the offsets from the mean, over the spread."""
+        mean = self.intercept + standard @ self.slopes
+        return x / spread - mean if self.from_zero else (x - mean) / spread
+
+    def unskewed(self, skewed: Array) -> Array:
+        """Return the white noise behind skewed noise."""
+        offset, shrink = skewed - self.shift + self.skew * LEVEL, 1 - np.square(self.skew)
+        return (offset - self.skew * np.sqrt(offset * offset + BEND * shrink)) / shrink
+
+
+class Whitening:
+    """The map, as one `Layer` for each of a layout's."""
+
+    def __init__(self, layout: Layout, layers: list[Layer]) -> None:
+        self.layout, self.layers = layout, layers
+
+    @classmethod
+    def diagonal(cls, layout: Layout, centre: Array, sd: Array) -> "Whitening":
+        """Return the map that only shifts and scales each coordinate."""
+        places = range(len(layout.layers))
+        return cls(layout, [_diagonal_layer(layout, place, centre, sd) for place in places])
+
+    @cached_property
+    def numbers(self) -> Array:
+        """All the numbers of all the layers, end to end."""
+        return np.concatenate([np.ravel(each) for layer in self.layers for each in layer])
+
+    def white(self, points: Array) -> Array:
+        """Return the noise that is mapped to `points`."""
+        white = np.empty_like(points)
+        for place, layer in enumerate(self.layers):
+            columns = self.layout.layers[place].ravel()
+            standard, levels = layer.regressors(points[:, self.layout.given(place)])
+            spread = np.exp(levels @ layer.log_slopes)
+            residuals = layer.residuals(points[:, columns], standard, spread)
+            white[:, columns] = layer.unskewed(by_block(residuals, layer.inverse_root))
+        return white
+
+
+def _diagonal_layer(layout: Layout, place: int, centre: Array, sd: Array) -> Layer:
+    columns, given, scales = layout.layers[place], layout.given(place), layout.scales(place)
+    identity, zeros = np.eye(columns.shape[1]), np.zeros(columns.size)
+    reach = np.where(layout.transformed[given], _LOG_SCALE_REACH / sd[given], _MOST_REACH)
+    return Layer(
+        centre=centre[given],
+        width=sd[given],
+        reach=reach[:scales].clip(_LEAST_REACH, _MOST_REACH),
+        intercept=centre[columns.ravel()],
+        slopes=np.zeros((len(given), columns.size)),
+        log_slopes=np.zeros((scales, columns.size)),
+        from_zero=np.zeros(()),
+        root=identity * sd[columns][:, None],
+        inverse_root=identity / sd[columns][:, None],
+        log_volume=np.log(sd[columns]).sum(),
+        shift=zeros,
+        skew=zeros,
+    )
+
+
+def by_block(rows: Array, matrices: Array) -> Array:
+    """Multiply each block of each row by its own matrix."""
+    count, size, _ = matrices.shape
+    if size == 1:
+        return rows * matrices[:, 0, 0]
+    blocks = rows.reshape(len(rows), count, size).swapaxes(0, 1)
+    return (blocks @ matrices).swapaxes(0, 1).reshape(rows.shape)
+
+
+def fit_whitening(layout: Layout, points: Array, scores: Array, is_linear: bool) -> Whitening:
+    """Fit the last layer first. The scores of the rest are then those with its noise held fixed.
+
+    A fit that `is_linear` has no spread or skew. It is exact for a normal target, even from points
+    that are still far from its mass.
+    """
+    centre = points.mean(axis=0)
+    sd = np.maximum(points.std(axis=0), 1e-14 * np.abs(centre) + 1e-150)
+    layers, scores = Whitening.diagonal(layout, centre, sd).layers, scores.copy()
+    for place in reversed(range(len(layers))):
+        columns, given = layout.layers[place].ravel(), layout.given(place)
+        fit = _LayerFit(layers[place], points[:, given], points[:, columns], scores[:, columns])
+        layer = fit.refitted(layers[place])
+        if not is_linear:
+            layer = fit.with_skew(fit.with_spread(layer))
+        layers[place] = layer
+        scores[:, given] += fit.score_of_given(layer)
+    return Whitening(layout, layers)
+
+
+class _LayerFit:
+    """The draws of one layer, their scores, and their regressors."""
+
+    def __init__(self, layer: Layer, given: Array, points: Array, scores: Array) -> None:
+        self._points, self._scores = points, scores
+        self._standard, self._levels = layer.regressors(given)
+        is_affordable = len(points) > _DRAWS_PER_REGRESSOR * given.shape[1]
+        self._regression = _Regression(self._standard * is_affordable)
+
+    def _spread(self, layer: Layer) -> Array | float:
+        return np.exp(self._levels @ layer.log_slopes) if layer.log_slopes.any() else 1.0
+
+    def _scaled(self, layer: Layer) -> tuple[Array, Array]:
+        """Return the residuals, and the scores with respect to them."""
+        spread = self._spread(layer)
+        return layer.residuals(self._points, self._standard, spread), self._scores * spread
+
+    def _whitened(self, layer: Layer) -> tuple[Array, Array]:
+        residuals, scores = self._scaled(layer)
+        return by_block(residuals, layer.inverse_root), by_block(scores, layer.root.mT)
+
+    def refitted(self, layer: Layer) -> Layer:
+        """Fit the mean and the roots, for the present spread."""
+        own, steep = map(self._regression.of, self._scaled(layer))
+        root, inverse_root, log_volume = _roots(own.rest, steep.rest, layer.root.shape[1])
+        # A score has mean zero given the earlier layers, and so is a control variate.
+        change = own.coefficients + by_block(steep.coefficients, root.mT @ root)
+        return layer._replace(
+            intercept=layer.intercept + change[0],
+            slopes=layer.slopes + change[1:],
+            root=root,
+            inverse_root=inverse_root,
+            log_volume=log_volume,
+        )
+
+    def with_spread(self, plain: Layer) -> Layer:
+        """Fit the spread about the mean and about zero, and keep the better."""
+        if not plain.log_slopes.size:
+            return plain
+        regression = _Regression(self._levels - self._levels.mean(axis=0))
+        first = self._spread_step(self._spread_step(plain, regression), regression)
+        about_mean = self.refitted(first)
+        about_zero = self.refitted(first._replace(from_zero=np.ones(())))
+        about_zero = self.refitted(self._spread_step(about_zero, regression))
+        return min(about_mean, about_zero, key=self._misfit)
+
+    def _spread_step(self, layer: Layer, regression: "_Regression") -> Layer:
+        """Take a step of Fisher scoring. Too small a spread shows in both the draws and scores."""
+        residuals, scores = self._scaled(layer)
+        precision, covariance = layer.inverse_root @ layer.inverse_root.mT, layer.root.mT @ layer.root
+        excess = residuals * by_block(residuals, precision) - scores * by_block(scores, covariance)
+        information = 2 * (np.eye(precision.shape[1]) + precision * covariance)
+        response = by_block(excess, np.linalg.inv(information)).clip(-2, 2)
+        return layer._replace(log_slopes=layer.log_slopes + regression.shrunken_slopes(response))
+
+    def _misfit(self, layer: Layer) -> float:
+        """Return the mean distance between the white score and that of a standard normal."""
+        misfit = float(np.linalg.norm(np.add(*self._whitened(layer)), axis=1).mean())
+        return misfit if misfit < np.inf else np.inf
+
+    def with_skew(self, layer: Layer) -> Layer:
+        """Fit each coordinate's skew, by two steps of Fisher scoring."""
+        skewed, scores = self._whitened(layer)
+        for _ in range(2):
+            white = layer.unskewed(skewed)
+            bend = np.sqrt(white * white + BEND)
+            slope = 1 + layer.skew * white / bend
+            misfit = white + scores * slope + layer.skew * BEND / (bend * bend * bend * slope)
+            skew = layer.skew + (misfit * (bend - LEVEL)).mean(axis=0) / _SKEW_INFORMATION
+            shift = layer.shift + misfit.mean(axis=0).clip(-0.5, 0.5)
+            layer = layer._replace(shift=shift, skew=skew.clip(-_MOST_SKEW, _MOST_SKEW))
+        return layer
+
+    def score_of_given(self, layer: Layer) -> Array:
+        """Return what the layer adds to the scores of the earlier ones, its Jacobian included."""
+        spread = self._spread(layer)
+        total = (self._scores * spread if layer.from_zero else self._scores) @ layer.slopes.T
+        if layer.log_slopes.any():
+            offsets = self._points
+            if not layer.from_zero:
+                offsets = layer.residuals(self._points, self._standard, 1.0)
+            scales = len(layer.reach)
+            flattening = (1 + np.square(self._standard[:, :scales] / layer.reach)) ** -1.5
+            total[:, :scales] += flattening * ((self._scores * offsets + 1) @ layer.log_slopes.T)
+        return total / layer.width
+
+
+class _Regressed(NamedTuple):
+    """The intercept and then the slopes, and what they leave."""
+
+    coefficients: Array
+    rest: Array
+
+
+class _Regression:
+    """Least squares on centred regressors, for many responses."""
+
+    def __init__(self, regressors: Array) -> None:
+        count, size = regressors.shape
+        gram = regressors.T @ regressors / count + 1e-8 * np.eye(size)
+        self._turn = np.eye(size + 1)
+        self._turn[1:, 1:] = _powers(gram, -0.5)[0]
+        self._orthonormal = np.hstack([np.ones((count, 1)), regressors]) @ self._turn
+
+    def of(self, responses: Array) -> _Regressed:
+        """Regress each column."""
+        found = self._orthonormal.T @ responses / len(responses)
+        return _Regressed(self._turn @ found, responses - self._orthonormal @ found)
+
+    def shrunken_slopes(self, responses: Array) -> Array:
+        """Return the slopes alone, with those that noise would explain set to zero."""
+        found = self._orthonormal.T @ responses / len(responses)
+        noise = 3 * responses.var(axis=0) / len(responses)
+        return (self._turn @ (found * np.maximum(1 - noise / (found * found + 1e-300), 0)))[1:]
+
+
+def _roots(residuals: Array, scores: Array, size: int) -> tuple[Array, Array, Array]:
+    """Return the roots of each block's covariance, their inverses, and the total log volume.
+
+    The covariance is the geometric mean of the residuals' and the inverse of the scores'. Its root
+    is symmetric but for the scales, so that each white coordinate stays close to one of the block's.
+    """
+    spread, steepness = (np.sqrt(np.einsum("ij,ij->j", x, x) / len(x)) for x in (residuals, scores))
+    spread = spread + 1e-150
+    scale = np.sqrt(spread / np.maximum(steepness, 0.1 / spread)).reshape(-1, size)
+    ridge = np.eye(size) * (1e-9 if len(scores) > 3 * size else 1e-2)
+
+    def covariance(x: Array, unit: Array) -> Array:
+        blocks = x.reshape(len(x), -1, size).swapaxes(0, 1)
+        return blocks.mT @ blocks / (len(x) * unit[:, None] * unit[..., None]) + ridge
+
+    steep, inverse_steep = _powers(covariance(scores, 1 / scale), 0.5, -0.5)
+    [middle] = _powers(steep @ covariance(residuals, scale) @ steep, 0.5)
+    root, inverse = _powers(inverse_steep @ middle @ inverse_steep, 0.5, -0.5)
+    log_volume = np.linalg.slogdet(root)[1].sum() + np.log(scale).sum()
+    return root * scale[:, None], inverse / scale[..., None], log_volume
+
+
+def _powers(matrices: Array, *exponents: float) -> list[Array]:
+    """Return powers of symmetric matrices that are positive definite, but for rounding."""
+    values, axes = np.linalg.eigh(matrices)
+    values = np.maximum(values, 1e-14 * values[..., -1:])[..., None, :]
+    return [(axes * values**exponent) @ axes.mT for exponent in exponents]
