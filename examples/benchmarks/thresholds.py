@@ -86,7 +86,7 @@ with pm.Model() as model:
 
 def particles(rng):
     target, n = compile_model(model), int(10 ** rng.uniform(1.4, 2.6))
-    start = prior_proposal(target, rng)
+    start = prior_proposal(target)
     found = pool_runs([temper(target, start, n, Chain(0, rng)) for _ in range(4)])
     return n, covers(found, 4 * stats.norm.logpdf(1, 0, np.hypot(1, 0.2)))
 

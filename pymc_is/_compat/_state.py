@@ -1,5 +1,6 @@
 """Changing the process's warning filters and PyTensor's config, safely among threads."""
 
+import gc
 import threading
 import warnings
 from collections.abc import Iterator
@@ -17,15 +18,25 @@ def building_graphs() -> Iterator[None]:
     """
     import pytensor
 
-    with _GRAPH_LOCK, pytensor.config.change_flags(cxx=""):
+    with compiling(), pytensor.config.change_flags(cxx=""):
         yield
 
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """Do as `building_graphs`, for a call into PyMC or PyTensor that may need the C compiler."""
+    """Do as `building_graphs`, for a call into PyMC or PyTensor that may need the C compiler.
+
+    Most nodes of a graph soon die. The collector waits meanwhile, or it would take them for
+    long-lived objects, and go through the whole heap.
+    """
     with _GRAPH_LOCK:
-        yield
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_collecting:
+                gc.enable()
 
 
 class _ThisThread:

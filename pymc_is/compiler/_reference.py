@@ -16,12 +16,12 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_is._compat._pytensor import is_rng, library_name
 from pymc_is._compat._state import building_graphs, silenced
-from pymc_is.compiler._rewrites import has_short_floats
 from pymc_is.compiler._substitute import clone
 from pymc_is.compiler.lowering._looping import is_foreign, performer
 
-# The relative error of one step: that of the native functions, and that of single precision.
-_NOISE, _SHORT_NOISE = 1e-13, 1e-6
+# The relative error of one step: that of the native functions, and that of a whole loop, whose
+# cancellations cannot be seen, and which may be in single precision.
+_NOISE, _LOOP_NOISE = 1e-13, 1e-6
 _TINY = np.finfo(float).tiny
 # Scalar Ops whose result is an operand or a whole number, and so has no rounding error of its own.
 _EXACT = {
@@ -64,6 +64,8 @@ class Reference:
     def __init__(self, outputs: Sequence[Any]):
         self._outputs, self.cost = clone(outputs), 0.0
         self._functions: dict[Any, Any] = {}
+        #: The values, without errors added, of the variables that are made of constants alone.
+        self._constants: dict[Any, Value] = {}
 
     def __call__(self, given: Mapping[Any, Any], which: Sequence[int], rng: Any = None) -> list:
         """Evaluate some outputs. With `rng`, add an error to each step and note each `Loss`."""
@@ -73,7 +75,8 @@ class Reference:
             return self._evaluate([self._outputs[i] for i in which], values, rng)
 
     def _evaluate(self, outputs: list[Any], values: dict[Any, Value], rng: Any) -> list[Value]:
-        stack = list(outputs)
+        stack, constants = list(outputs), self._constants if rng is None else {}
+        values = constants | values
         while stack:
             var = stack.pop()
             if var in values:
@@ -93,6 +96,9 @@ class Reference:
             else:
                 results = self._apply(node, args, rng)
             values.update(zip(node.outputs, results, strict=True))
+            is_fixed = all(isinstance(x, Constant) or x in constants for x in node.inputs)
+            if is_fixed and not is_foreign(node.op):
+                constants.update(zip(node.outputs, results, strict=True))
         return [values[var] for var in outputs]
 
     def _apply(self, node: Any, args: list[Value], rng: Any) -> list[Value]:
@@ -125,7 +131,7 @@ class Reference:
                 saturated: Any = False
                 if varies:
                     saturated, loss = _losses(op, operands, array, loss)
-                noise = _SHORT_NOISE if has_short_floats(op) else _NOISE
+                noise = _LOOP_NOISE if isinstance(op, HasInnerGraph) else _NOISE
                 array = _perturbed(array, saturated, noise, rng)
             results.append(Value(array, varies, loss))
         return results

@@ -35,7 +35,9 @@ class TapeFunction:
     def __call__(self, rows: int, *arrays: Any, threads: int = 1) -> Arrays:
         """Evaluate `rows` rows. An input without the batch axis is the same for all."""
         pairs = zip(arrays, self._shapes, strict=True)
-        return self._runner([_batched(x, (rows, *shape)) for x, shape in pairs], rows, None, threads)
+        return self._runner(
+            [_batched(x, (rows, *shape)) for x, shape in pairs], rows, None, threads
+        )
 
 
 def _batched(x: Any, shape: tuple[int, ...]) -> np.ndarray:

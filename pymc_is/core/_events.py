@@ -60,8 +60,8 @@ class EventKind(Enum):
     PILOT = f"As a pilot, ran {_TWO_SIDED}"
     ESTIMATED = f"Ran {_TWO_SIDED}"
     BRIDGED = (
-        "Ran {walkers} chains of {states:,} states, and bridged them to a normal by {paths:,} pairs "
-        "of trajectories{annealing}. That gave log Z = {log_z}."
+        "Ran {walkers} chains of {states:,} states, and bridged them to a normal by {paths:,} "
+        "pairs of trajectories{annealing}. That gave log Z = {log_z}."
     )
     FAILED = "It failed the check(s) {codes}."
     AVERAGED = "Averaged {draws:,} filters, for log Z = {log_z}."

@@ -89,7 +89,7 @@ TAIL_DRIFT_Z = 3.5
 #: the standard error and than this share of the mass: a tenth of the default tolerance.
 MAX_STUCK_CORRELATION, MAX_STUCK_MASS = 0.5, 0.002
 #: The draws that each of many Hamiltonian chains must be worth, for their spread to give the error.
-#: If one of 64 stays three standard deviations from the rest, they fall below this.
+#: If one of 64 stays four standard deviations from the rest, they fall below this.
 MIN_ESS_PER_CHAIN = 7
 #: An unbiased estimate of Z is this many times too high once in as many runs, at most.
 MAX_SHORTFALL_ODDS = 1000
@@ -135,6 +135,9 @@ UNREACHED_WEIGHT, MAX_UNREACHED_MASS = 10, 0.002
 #: The change of the log integral, as a scale shrinks by 4.5, below which it has stopped changing.
 #: It converges at least as fast as the scale, so log Z is off by less than this.
 MAX_PLATEAU_SLOPE = 3e-4
+#: What a sum over counts may gain in its log by going three times as far: in the posterior's bulk,
+#: and beyond its rim, where about 0.2% of the mass lies. Log Z is then low by under 1e-4 (chosen).
+MAX_CUT_TAIL, MAX_CUT_TAIL_AT_RIM = 2e-5, 0.01
 #: The gap between the whole log density and the sum of its parts, and the share of the draws that
 #: rounding may take beyond it (chosen).
 MAX_SPLIT_GAP, MAX_SPLIT_SHARE = 1e-3, 0.005

@@ -71,7 +71,9 @@ class TapeDynamics:
         log_target, gradient = replace(scored[1:], {scored.point: own})
         [score] = pull_back([(own, gradient), (log_jacobian, const(1.0))], [mapped])
         point, log_volume = _coloured(self.layout, layers, self._white)
-        log_target, log_jacobian, score = replace([log_target, log_jacobian, score], {mapped: point})
+        log_target, log_jacobian, score = replace(
+            [log_target, log_jacobian, score], {mapped: point}
+        )
         [slope] = pull_back([(point, score), (log_volume, const(1.0))], [self._white])
         force, score = (tape.switch(abs(x) < np.inf, x, 0.0) for x in (slope + self._white, score))
         return [force, point, score, possible(log_target + log_jacobian + log_volume), log_target]

@@ -8,6 +8,8 @@ from scipy import special
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.core._thresholds import (
+    MAX_CUT_TAIL,
+    MAX_CUT_TAIL_AT_RIM,
     MAX_INNER_VARIANCE,
     MAX_RIM_SHORTFALL,
     MAX_RIM_VARIANCE,
@@ -19,8 +21,9 @@ from pymc_is.core._thresholds import (
 )
 from pymc_is.latent._conditional import Correction
 from pymc_is.latent._estimators import Effort, log_lattice_fall
-from pymc_is.latent._marginal import MarginalModel
+from pymc_is.latent._marginal import MarginalModel, structure_of
 from pymc_is.latent._plateaus import is_off_plateau, is_unresolved
+from pymc_is.latent._structure import CUTS
 
 #: The typical points at which the conditional is tried, and how often at each. After a run the same
 #: work goes on more points, so that one from a tail does not speak for the bulk.
@@ -32,6 +35,7 @@ _FURTHER, _FURTHER_ON_GRID = 0.15, (0.0, 0.15, 0.3)
 #: The shares of the way to the end of a climb at which a valley is sought.
 _BETWEEN = (0.5, 0.85)
 NOT_SPLIT = "the parts into which the density was split do not add up to it"
+LONG_COUNTS = "the counts have mass beyond the end of their sum"
 SEVERAL_MODES = "given the other variables, they have several modes"
 
 
@@ -113,6 +117,8 @@ class Objection(NamedTuple):
 
 def objection(marginal: MarginalModel, probes: Probes, rng: Rng, threads: int) -> Objection | None:
     """Say what is wrong with the conditional at the draws of a finished run, if anything."""
+    if cuts_off_counts(marginal, probes, threads):
+        return Objection(LONG_COUNTS, loses_mass=True)
     variance, at_rim = inner_variances(marginal, probes, rng, threads)
     if variance > MAX_INNER_VARIANCE:
         return Objection(too_noisy(variance))
@@ -130,6 +136,23 @@ def objection(marginal: MarginalModel, probes: Probes, rng: Rng, threads: int) -
         return Objection(phrase, loses_mass=True)
     others = other_modes(marginal, probes.typical, rng, threads)
     return Objection(SEVERAL_MODES, loses_mass=True) if others.escape(marginal.effort) else None
+
+
+def cuts_off_counts(marginal: MarginalModel, probes: Probes, threads: int) -> bool:
+    """Say whether sums over unbounded counts gain by going on to the next cut."""
+    plan = marginal.plan
+    if structure_of(marginal.joint).counts.isdisjoint(plan.discrete):
+        return False
+    longer = MarginalModel(marginal.joint, plan._replace(cut=CUTS[CUTS.index(plan.cut) + 1]))
+    longer = longer.using(effort=marginal.effort, start=marginal.start)
+    points = np.vstack([probes.typical, probes.beyond_rim()])
+    keys = np.full(len(points), 0.5)
+    own, further = (
+        finite_or_zero(x.terms(points, threads, keys)[:, -1]) for x in (marginal, longer)
+    )
+    with np.errstate(invalid="ignore"):
+        bulk, rim = np.split(np.where(further > own, further - own, 0), [len(probes.typical)])
+    return bool(bulk.mean() > MAX_CUT_TAIL or rim.max(initial=0) > MAX_CUT_TAIL_AT_RIM)
 
 
 def _is_cut_off(marginal: MarginalModel, probes: Probes, rng: Rng, threads: int) -> bool:

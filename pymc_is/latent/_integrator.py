@@ -81,7 +81,7 @@ class Integrator:
         self._key, self._reductions = placeholder((), "f"), list[Reduction]()
         factors = [x for name, x in structure.terms.items() if name not in self.global_names]
         try:
-            factors = self._summed(structure, plan.discrete, factors)
+            factors = self._summed(structure, plan, factors)
             factors = self._simplified(structure, plan.continuous, factors)
         except NoDerivative as error:
             raise Unsuitable(f"their Hessian cannot be had, because of {error}") from error
@@ -98,15 +98,15 @@ class Integrator:
     def _next_key(self) -> Node:
         return subkey(self._key, len(self._reductions))
 
-    def _summed(
-        self, structure: Structure, names: Sequence[str], factors: list[Node]
-    ) -> list[Node]:
+    def _summed(self, structure: Structure, plan: LatentPlan, factors: list[Node]) -> list[Node]:
+        names = plan.discrete
         if not names:
             return factors
-        enumeration = structure.enumeration(factors, names)
+        enumeration = structure.enumeration(factors, names, plan.cut)
         count = enumeration.coupling.count
         how = f"{count:,} chain(s)" if enumeration.is_chain else f"{count:,} independent block(s)"
-        self._phrases.append(f"summed out {listed(names)} exactly, in {how}")
+        extent = "exactly" if structure.counts.isdisjoint(names) else f"up to {plan.cut - 1}"
+        self._phrases.append(f"summed out {listed(names)} {extent}, in {how}")
         return self._reduced(enumeration.summed(self._next_key()))
 
     def _simplified(
@@ -213,16 +213,19 @@ class Integrator:
         return found._replace(log_integral=tape.switch(counts, found.log_integral, -np.inf)), start
 
     @functools.cached_property
-    def _compiled(self) -> tuple[TapeFunction, tuple[float, float, float]]:
-        """The function of the integrator's own method, and its costs."""
+    def _tape(self) -> tuple[list[Node], list[Node]]:
+        """The inputs and the outputs of the integrator's own method."""
         effort = Effort(*(placeholder((), "f") for _ in Effort()))
         start = mode = placeholder((self.start_size,), "f")
         found = None
         if self.conditional:
             found, mode = self._estimate(self.conditional, start, effort)
-        outputs = [*self._outputs(found), mode]
         inputs = [*self._globals, self._key, start, *self._correction, *effort]
-        return TapeFunction(inputs, outputs, self._native), self._measured(outputs)
+        return inputs, [*self._outputs(found), mode]
+
+    @functools.cached_property
+    def _compiled(self) -> TapeFunction:
+        return TapeFunction(*self._tape, self._native)
 
     def _outputs(self, found: InnerEstimate | None) -> list[Node]:
         """Return the terms, a draw and its log density, given the last step's estimate if any."""
@@ -244,9 +247,11 @@ class Integrator:
             log_density + total(priors),
         ]
 
-    def _measured(self, outputs: list[Node]) -> tuple[float, float, float]:
+    @functools.cached_property
+    def _nanoseconds(self) -> tuple[float, float, float]:
         """Guess the nanoseconds for a Newton step, for weighing a draw, and for a leapfrog step."""
         if self.method == "exact" or not (conditional := self.conditional):
+            outputs = self._tape[1]
             return nanoseconds(outputs) + 2 * outputs[1].size, 0.0, 0.0
         cholesky, size = conditional.cholesky, conditional.size
         solve = nanoseconds(
@@ -262,7 +267,7 @@ class Integrator:
 
     def seconds(self, effort: Effort) -> float:
         """Guess the time for one row on one core."""
-        fit, weigh, leap = self._compiled[1]
+        fit, weigh, leap = self._nanoseconds
         fit *= 1 if self.method == "exact" else min(effort.newton, _USUAL_STEPS)
         return 1e-9 * (fit + effort.draws * (weigh + effort.stages * (weigh + effort.steps * leap)))
 
@@ -274,7 +279,7 @@ class Integrator:
     ) -> Integrated:
         """Evaluate points of the global variables. Each row's randomness comes from its key."""
         inputs = *self._split(points), keys, start, *correction, *effort
-        return Integrated(*self._compiled[0](len(points), *inputs))
+        return Integrated(*self._compiled(len(points), *inputs))
 
     def on_grid(
         self, points: Array, keys: Array, table: Table, effort: Effort, with_mass: bool = False

@@ -54,7 +54,9 @@ def layout_of(model: CompiledModel, structure: Structure | None) -> tuple[Layout
     leaves, blocks = _in_blocks(structure, large) if structure else ([], None)
     small = joined([name for name in names if name not in large])
     coupled = joined([name for name in large if name not in leaves])
-    layers = [x[None] if len(x) <= LARGEST_DENSE else x[:, None] for x in (small, coupled) if len(x)]
+    layers = [
+        x[None] if len(x) <= LARGEST_DENSE else x[:, None] for x in (small, coupled) if len(x)
+    ]
     if blocks is not None:
         layers.append(joined(leaves)[blocks])
     is_complete = max(len(small), len(coupled)) <= LARGEST_DENSE

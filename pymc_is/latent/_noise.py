@@ -15,9 +15,11 @@ from pymc_is.latent._centring import anchored
 from pymc_is.latent._efforts import efforts
 from pymc_is.latent._estimators import Effort
 from pymc_is.latent._guards import (
+    LONG_COUNTS,
     NOT_SPLIT,
     SEVERAL_MODES,
     Probes,
+    cuts_off_counts,
     inner_variances,
     is_split,
     other_modes,
@@ -44,6 +46,8 @@ def with_best_effort(
     marginal = within_resolution(marginal, np.vstack(probes), rng, threads)
     if not is_split(marginal, probes.typical, rng, threads):
         raise Unsuitable(NOT_SPLIT)
+    if cuts_off_counts(marginal, probes._replace(rim=probes.rim[:0]), threads):
+        raise Unsuitable(LONG_COUNTS)
     best, least, lowest = None, math.inf, math.inf
     for effort in _ladder(marginal, probes, rng, threads):
         seconds = marginal.seconds_for(effort) + _OVERHEAD

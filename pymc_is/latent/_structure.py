@@ -17,7 +17,7 @@ from pymc_is.latent._linear import centred, is_normal
 from pymc_is.latent._nodes import Unsuitable
 from pymc_is.latent._parameter_checks import without_idle_checks
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.model._ranges import finite_states
+from pymc_is.model._ranges import finite_states, is_unbounded_count
 
 #: The fewest coordinates worth integrating out: exactly or in blocks, and by annealing.
 FEWEST_LATENT, _FEWEST_COUPLED = 8, 20
@@ -25,6 +25,8 @@ FEWEST_LATENT, _FEWEST_COUPLED = 8, 20
 FEWEST_RUGGED = 5
 #: The most global coordinates. They have no gradient, so with more the joint method does better.
 _MOST_GLOBAL = 60
+#: Where the sums over unbounded counts may be cut. Each is checked by the next.
+CUTS = 32, 96, 320, 1024
 #: A method is preferred to another unless it leaves this many more global coordinates.
 _HANDICAP = {
     "exact": 0,
@@ -38,10 +40,14 @@ _HANDICAP = {
 
 
 class LatentPlan(NamedTuple):
-    """The names of the latent variables: those that are summed out, and the continuous ones."""
+    """The names of the latent variables: those that are summed out, and the continuous ones.
+
+    The sum over an unbounded count ends before the `cut`.
+    """
 
     discrete: tuple[str, ...]
     continuous: tuple[str, ...]
+    cut: int = CUTS[0]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -60,6 +66,8 @@ class Structure:
         The variables that must be global if a variable is, since its prior depends on them.
     states : dict
         The values that each discrete variable can take, if they are known and finite.
+    counts : set
+        The discrete variables that are unbounded counts.
     """
 
     def __init__(self, compiled: CompiledModel):
@@ -78,6 +86,7 @@ class Structure:
         self.terms = dict(zip(graph.terms, simplified, strict=True))
         self.states = {name: states for name, states in found.items() if states}
         self.discrete = set(found)
+        self.counts = {name for name in found if is_unbounded_count(graph.sites[name].rv)}
         self.unbounded = {name for name, site in graph.sites.items() if not site.links}
         self.parents = {name: set(graph.lineage([name])) - {name} for name in graph.sites}
         self._found: dict[tuple[str, ...], list[tuple[str, LatentPlan, list[str]]]] = {}
@@ -95,9 +104,16 @@ class Structure:
         needed = set().union(*(each for name, each in self.parents.items() if name not in names))
         return tuple(name for name in self.inputs if name in names and name not in needed)
 
-    def enumeration(self, factors: Sequence[Node], names: Sequence[str]) -> Enumeration:
+    def enumeration(
+        self, factors: Sequence[Node], names: Sequence[str], cut: int = CUTS[0]
+    ) -> Enumeration:
         """Return the sum over some discrete variables."""
-        return Enumeration(factors, {self.inputs[name]: self.states[name] for name in names})
+        states = {self.inputs[name]: self.states.get(name, range(cut)) for name in names}
+        return Enumeration(factors, states)
+
+    def is_summable(self, name: str) -> bool:
+        """Say whether a variable is discrete, with values that can be listed."""
+        return name in self.states or name in self.counts
 
     def _visible(self, factors: Sequence[Node], kept: Collection[str]) -> list[str]:
         """List the variables that may be latent, largest first and else in reverse order."""
@@ -116,8 +132,10 @@ class Structure:
                 )
             if name in kept:
                 raise Unsuitable(f"the proposal covers {name!r}. Leave it out of one or the other")
-            if name in self.discrete and name not in self.states:
-                raise Unsuitable(f"{name!r} is discrete, and has no fixed bounds")
+            if name in self.discrete and not self.is_summable(name):
+                raise Unsuitable(
+                    f"{name!r} is discrete, and neither has fixed bounds nor is a count"
+                )
             if self.inputs[name] in hidden:
                 raise Unsuitable(f"{name!r} enters a scan, a black-box Op or a factorised matrix")
         names = [name for name in names if self.inputs[name].size]
@@ -176,7 +194,7 @@ class Structure:
         terms = list(self.terms.values())
         options: list[tuple[tuple[str, ...], list[Node]]] = [((), terms)]
         for name in self._visible(terms, kept):
-            if name in self.states and self.size([name]) >= FEWEST_LATENT:
+            if self.is_summable(name) and self.size([name]) >= FEWEST_LATENT:
                 with suppress(Unsuitable):
                     names = (*options[-1][0], name)
                     enumeration = self.enumeration(terms, names)

@@ -85,6 +85,12 @@ def finite_states(rv: Symbol, random: Container[Symbol]) -> range | None:
     return range(int(low.min()), int(high.max()) + 1) if is_bounded else None
 
 
+def is_unbounded_count(rv: Symbol) -> bool:
+    """Say whether `rv` takes whole numbers from zero on, without end."""
+    op = family(rv)
+    return op is unwrap(rv).owner.op and is_a(op, "PoissonRV", "NegBinomialRV", "GeometricRV")
+
+
 def hull(ranges: Iterable[Range]) -> Range:
     """Return the least range that holds all of `ranges`."""
     lows, highs = zip(*ranges, strict=True)

@@ -72,7 +72,7 @@ class _Independent:
 class _SecondModel(OwnScale):
     """The prior of another model."""
 
-    def __init__(self, model: pm.Model, target: CompiledModel, rng: Rng) -> None:
+    def __init__(self, model: pm.Model, target: CompiledModel) -> None:
         for extra in (*model.observed_RVs, *model.potentials):
             raise ValueError(
                 f"The proposal model has an observed variable or Potential, {extra.name!r}, which "
@@ -95,7 +95,7 @@ class _SecondModel(OwnScale):
             if own.shape != site.shape:
                 raise matching.shape_error(site, own.shape)
             matching.check_surface(site, matching.surface_of(own))
-        super().__init__(ForwardProposal(second, rng, strict=True), second)
+        super().__init__(ForwardProposal(second, strict=True), second)
 
 
 def _check_on_surfaces(
@@ -112,7 +112,7 @@ def declared_part(spec: Any, compiled: CompiledModel, rng: Rng) -> DeclaredPart:
     if isinstance(spec, Mapping):
         return _Independent(spec, compiled)
     if is_model(spec):
-        return _SecondModel(spec, compiled, rng)
+        return _SecondModel(spec, compiled)
     if hasattr(spec, "draw") or (hasattr(spec, "logp") and not hasattr(spec, "sample")):
         return CustomPart(spec, compiled, rng)
     example = next(iter(compiled.graph.sites), "x")
@@ -127,8 +127,8 @@ def declared_proposal(spec: Any, compiled: CompiledModel, rng: Rng) -> ForwardPr
     """Return the proposal that draws a `declared_part`, and then the rest from its prior."""
     part = declared_part(spec, compiled, rng)
     if not part.names:
-        return ForwardProposal(compiled, rng, strict=True)
-    proposal = ForwardProposal(compiled, rng, strict=True, declared_part=part)
+        return ForwardProposal(compiled, strict=True)
+    proposal = ForwardProposal(compiled, strict=True, declared_part=part)
     if isinstance(part, CustomPart):
         _check_on_surfaces(proposal, part, compiled, rng)
     proposal.problems = tuple(support_problems(proposal, part, compiled, rng))

@@ -18,7 +18,7 @@ _FEWEST_DRAWS = 20
 def adaptive_proposal(compiled: CompiledModel, runner: Runner) -> Proposal:
     """Return a mixture fitted by tempering and iterated weighting, mixed with the prior."""
     rng = runner.rng()
-    prior = find_support(compiled, prior_proposal(compiled, rng), rng, runner.cores)
+    prior = find_support(compiled, prior_proposal(compiled), rng, runner.cores)
     if not compiled.size:
         return prior
     explored = Explored.from_runs(explore(compiled, prior, runner))
@@ -33,7 +33,7 @@ def laplace_proposal(compiled: CompiledModel, runner: Runner) -> Proposal:
             "proposal='adaptive'."
         )
     rng = runner.rng()
-    prior = prior_proposal(compiled, rng)
+    prior = prior_proposal(compiled)
     if not compiled.size:
         return prior
     starts = np.vstack([compiled.initial_point(), prior.draw(rng, 32).points])
@@ -43,7 +43,7 @@ def laplace_proposal(compiled: CompiledModel, runner: Runner) -> Proposal:
 def result_proposal(idata: Result, compiled: CompiledModel, runner: Runner) -> Proposal:
     """Return a mixture fitted to the posterior of an earlier result or a trace."""
     if not compiled.size:
-        return prior_proposal(compiled, runner.rng())
+        return prior_proposal(compiled)
     points = posterior_points(idata, compiled, "The proposal").reshape(-1, compiled.size)
     points = points[np.isfinite(points).all(axis=1)]
     first = np.flatnonzero(np.r_[True, (points[1:] != points[:-1]).any(axis=1)][: len(points)])

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_is.core._protocols import Array, Draws, Proposal, Rng
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model.prior._draw import Source, blank_outside, fill
-from pymc_is.model.prior._draw_plan import pilot_size, plan_draws
+from pymc_is.model.prior._draw_plan import pilot_size, plan_draws, prior_plan
 from pymc_is.model.prior._variable_mass import variable_masses
 
 
@@ -39,7 +39,6 @@ class ForwardProposal(Proposal):
     def __init__(
         self,
         target: CompiledModel,
-        rng: Rng,
         *,
         strict: bool,
         declared_part: DeclaredPart | None = None,
@@ -56,10 +55,13 @@ class ForwardProposal(Proposal):
                 f"drawn from. Give it a proposal, as in proposal={{{improper[0]!r}: ...}}, or use "
                 'proposal="adaptive".'
             )
-        given = (
-            declared_part.draw(rng, pilot_size(target.graph)) if declared_part and masses else {}
-        )
-        plan = plan_draws(target, masses, rng, given)
+        if declared_part and masses:
+            rng = np.random.default_rng(0)
+            plan = plan_draws(
+                target, masses, rng, declared_part.draw(rng, pilot_size(target.graph))
+            )
+        else:
+            plan = prior_plan(target, masses)
         self._sources = dict.fromkeys(declared, Source.VALUE) | plan.sources
         self._fallbacks = [
             (variable, plan.fallbacks[variable.name])
@@ -142,6 +144,6 @@ class OwnScale:
         return logp
 
 
-def prior_proposal(compiled: CompiledModel, rng: Rng, *, strict: bool = False) -> ForwardProposal:
+def prior_proposal(compiled: CompiledModel, *, strict: bool = False) -> ForwardProposal:
     """Return the prior as a proposal. A Flat variable gets a fallback, unless `strict`."""
-    return ForwardProposal(compiled, rng, strict=strict)
+    return ForwardProposal(compiled, strict=strict)

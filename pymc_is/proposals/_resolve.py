@@ -25,7 +25,7 @@ def resolve_proposal(
     if isinstance(spec, str):
         check_choice("proposal", spec, ("adaptive", "laplace", "prior"))
         if spec == "prior":
-            return prior_proposal(compiled, runner.rng(), strict=True)
+            return prior_proposal(compiled, strict=True)
         if mode and spec == "laplace":
             return Transported(mode.mixture, mode.maps)
         if mode:

@@ -51,7 +51,7 @@ def marginalized(
     Where the user gave the `names` there is no other target: a failure is an error before a
     run, and a problem in the verdict after one.
     """
-    plans = latent_plans(job.compiled, names, proposal)
+    plans = latent_plans(job.compiled, names, proposal, sums_counts=policy is not None)
     return _Attempts(job, run, attempt, bool(names), exact, policy).first_sound(plans)
 
 
@@ -161,7 +161,7 @@ class _Attempts(Generic[T]):
         if self.exact and not marginal.is_exact:
             raise Unsuitable("with a checkpoint, they must be normal or discrete")
         self.run.progress.phase("integrating out latent variables")
-        prior = prior_proposal(marginal, rng)
+        prior = prior_proposal(marginal)
         on_grid = partial(prepare_grid, marginal, prior, rng, cores)
         if way.on_grid:
             ready = on_grid(self._leads)

@@ -78,8 +78,8 @@ class Attempt(NamedTuple, Generic[T]):
 class ModelUnderAudit:
     """The `AuditedModel` of a PyMC model, whose density may be replaced by another `target`."""
 
-    def __init__(self, joint: CompiledModel, rng: Rng, target: CompiledModel | None = None) -> None:
-        self._joint, self._rng, self.target = joint, rng, target or joint
+    def __init__(self, joint: CompiledModel, target: CompiledModel | None = None) -> None:
+        self._joint, self.target = joint, target or joint
         names = list(joint.graph.sites)
         lineages = [joint.graph.lineage([name]) for name in names]
         self.variables = [
@@ -94,7 +94,7 @@ class ModelUnderAudit:
 
     @cached_property
     def prior(self) -> Proposal:
-        return prior_proposal(self._joint, self._rng)
+        return prior_proposal(self._joint)
 
     def for_jumps(self) -> "ModelUnderAudit":
         twin = copy.copy(self)
@@ -152,7 +152,7 @@ def audited(
         affordable = budget.left_with_grace / (4 * _INTERPOLANT_EVALUATIONS)
         plan = plan._replace(interpolants=int(min(jumps // 4, affordable)))
     answer = _answer(joint, completion, outcome, outcome.rows(rng, count), rng, run.cores)
-    return audit(ModelUnderAudit(joint, rng), answer, plan, rng, run.cores)
+    return audit(ModelUnderAudit(joint), answer, plan, rng, run.cores)
 
 
 def _suspects(joint: CompiledModel, completion: Completion | None, is_second: bool) -> Array:

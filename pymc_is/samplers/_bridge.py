@@ -198,7 +198,7 @@ def _bridged(
     proposal = fit_bridge_proposal(target, points, run, twin)
     bridged, missed = bridge(target, proposal, draws, run, twin), 0.0
     if not hints.mode:
-        prior = prior_proposal(target, run.rng())
+        prior = prior_proposal(target)
         missed = missed_mass(target, prior, proposal.mixture, bridged, run)
     known = read.problems + read.drift_problems(proposal.drift)
     estimate = with_problems(replace(bridged.estimate, ess=read.ess), known)

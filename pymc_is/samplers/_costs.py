@@ -7,7 +7,9 @@ import math
 
 from pymc_is.core.auto._policy import Policy
 from pymc_is.latent._dynamics import dynamics_of
-from pymc_is.latent._marginal import structure_of
+from pymc_is.latent._efforts import efforts
+from pymc_is.latent._marginal import MarginalModel, structure_of
+from pymc_is.latent._nodes import Unsuitable
 from pymc_is.latent._structure import LatentPlan
 from pymc_is.model._compiled import CompiledModel
 
@@ -21,5 +23,20 @@ def trial_evaluations(joint: CompiledModel, plan: LatentPlan, policy: Policy) ->
     dynamics = dynamics_of(joint) if joint.size > policy.max_weighted_size else None
     if dynamics is None or not dynamics.is_complete:
         return 0
-    is_benign = not kinds.isdisjoint({"exact", "blocks", "concave"})
-    return policy.trial_evaluations if is_benign else math.inf
+    if kinds.isdisjoint({"exact", "blocks", "concave"}):
+        return math.inf
+    seconds = policy.chain_evaluations * dynamics.seconds
+    if seconds > policy.marginal_seconds and seconds > _marginal_seconds(joint, plan, policy):
+        return 0
+    return policy.trial_evaluations
+
+
+def _marginal_seconds(joint: CompiledModel, plan: LatentPlan, policy: Policy) -> float:
+    try:
+        marginal = MarginalModel(joint, plan)
+    except Unsuitable:
+        return math.inf
+    usual = list(efforts(marginal))[:2][-1]  # the least effort is seldom enough
+    least, per_global = policy.marginal_evaluations
+    evaluations = least + per_global * marginal.size
+    return policy.marginal_seconds + evaluations * marginal.seconds_for(usual)

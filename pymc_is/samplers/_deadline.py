@@ -1,6 +1,5 @@
 """Keep the drawing of latent values within `max_seconds`."""
 
-import copy
 import time
 from dataclasses import replace
 
@@ -12,7 +11,6 @@ from pymc_is.core._thresholds import MIN_ESS
 from pymc_is.core.auto._best_so_far import Candidate
 from pymc_is.core.auto._strata import with_doubts
 from pymc_is.core.errors._codes import Problem
-from pymc_is.core.weights._reservoir import Reservoir
 from pymc_is.runtime._run import Run
 from pymc_is.samplers._job import Job
 
@@ -37,7 +35,7 @@ def in_time(job: Job, run: Run, found: Candidate, budget: Budget) -> tuple[Job, 
     if count >= size:
         return job, found
     event = job.history.add(EventKind.FEW_COMPLETED, draws=count * run.chains)
-    reservoirs = [_thinned(reservoir, count) for reservoir in found.reservoirs]
+    reservoirs = [reservoir.thinned(count) for reservoir in found.reservoirs]
     ess = min(found.estimate.ess, count * run.chains)
     found = found._replace(
         reservoirs=reservoirs, kept=(), is_plain=False, estimate=replace(found.estimate, ess=ess)
@@ -45,13 +43,3 @@ def in_time(job: Job, run: Run, found: Candidate, budget: Budget) -> tuple[Job, 
     if count * run.chains < MIN_ESS:
         found = with_doubts(found, [Problem("budget", f"{event} Raise it.")])
     return replace(job, shares_copies=True), found
-
-
-def _thinned(reservoir: Reservoir, count: int) -> Reservoir:
-    """Fill a reservoir with copies of `count` of its draws, evenly spaced."""
-    (particles, cluster), size = reservoir.ordered(), reservoir.size
-    rows = np.arange(size) * count // size * size // count
-    thinned = copy.copy(reservoir)
-    thinned.particles, thinned.cluster = particles.take(rows), cluster[rows]
-    thinned.place = rows
-    return thinned

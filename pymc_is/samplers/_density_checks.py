@@ -57,9 +57,8 @@ def _survey(target: CompiledModel, proposal: Callable[[], Proposal], n: int) -> 
 
 def check_at_prior(target: CompiledModel) -> _Surveyed:
     """Check the density at draws of the prior, once for each model and its data."""
-    rng = np.random.default_rng(0)
     return target.once(
-        "prior", lambda: _survey(target, lambda: prior_proposal(target, rng), _affordable(target))
+        "prior", lambda: _survey(target, lambda: prior_proposal(target), _affordable(target))
     )
 
 

@@ -92,13 +92,13 @@ class Fits:
     def _attempt(
         self, log_others: float, target: CompiledModel, hints: Hints
     ) -> Attempt[Candidate]:
-        run, whole, rng = self.run, current_budget(), self.run.rng()
+        run, whole = self.run, current_budget()
         is_marginal = isinstance(target, MarginalModel)
         with whole.within(math.inf, math.inf):  # without these there is no estimate
             self.job.check_room(2 * run.chains * self.draws, TOO_MANY, target.size)
-            prior = prior_proposal(target, rng)
+            prior = prior_proposal(target)
             is_safe = is_marginal or hints.is_trial or target.is_concave or target.looped
-            inside = None if is_safe else walled(target, prior, rng, run.cores)
+            inside = None if is_safe else walled(target, prior, run.rng(), run.cores)
         routes = [HAMILTONIAN] if hints.is_trial else None
         goal = Goal(inside or target, prior, self.draws, self.tolerance, hints, log_others)
         # Drawing the latent values comes afterwards, and takes about twice an evaluation's guess.

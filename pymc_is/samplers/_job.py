@@ -112,7 +112,7 @@ class Job:
         if rest is None or known.refusal:
             return LogMass(Estimate(known.log_mass, 0.0), known.improper, known.refusal)
         names = ", ".join(repr(variable.name) for variable in rest.variables)
-        start = prior_proposal(rest, run.rng())
+        start = prior_proposal(rest)
         whole = current_budget()
         evaluations = min(whole.left / 2, _MASS_EVALUATIONS)
         try:

@@ -8,7 +8,7 @@ from pymc_is.core._protocols import Proposal
 from pymc_is.core.modes._known_mode import OnlyMode
 from pymc_is.latent._marginal import MarginalModel, structure_of
 from pymc_is.latent._nodes import Unsuitable, refusal
-from pymc_is.latent._structure import FEWEST_LATENT, FEWEST_RUGGED, LatentPlan
+from pymc_is.latent._structure import CUTS, FEWEST_LATENT, FEWEST_RUGGED, LatentPlan
 from pymc_is.model._compiled import CompiledModel, suggest
 from pymc_is.proposals._resolve import covered_by, resolve_proposal
 from pymc_is.runtime._run import Run
@@ -52,8 +52,13 @@ def latent_names(latent: Any, compiled: CompiledModel) -> Names:
     return tuple(name for name in graph.sites if name in names)
 
 
-def latent_plans(compiled: CompiledModel, names: Names, proposal: Any) -> list[LatentPlan]:
-    """List the choices of latent variables. Those that `proposal` covers stay global."""
+def latent_plans(
+    compiled: CompiledModel, names: Names, proposal: Any, sums_counts: bool = False
+) -> list[LatentPlan]:
+    """List the choices of latent variables. Those that `proposal` covers stay global.
+
+    So do unbounded counts that are not named, unless the caller `sums_counts`.
+    """
     is_promising = compiled.size > FEWEST_RUGGED and compiled.backend == "native"
     if names == () or not (names or is_promising):
         return []
@@ -69,7 +74,7 @@ def latent_plans(compiled: CompiledModel, names: Names, proposal: Any) -> list[L
     if sum(sizes) >= FEWEST_RUGGED:
         with suppress(Unsuitable):
             structure = structure_of(compiled)
-            plans = structure.plans(kept)
+            plans = structure.plans(kept if sums_counts else [*kept, *sorted(structure.counts)])
             fewest = compiled.size - _MOST_GLOBAL_LATER
             return plans[:1] + [plan for plan in plans[1:2] if structure.size(plan.names) >= fewest]
     return []
@@ -80,6 +85,11 @@ def ways_of(compiled: CompiledModel, plan: LatentPlan, is_given: bool) -> Iterat
 
     Unless the plan `is_given` by the user, a grid may leave its small variables global.
     """
+    if not structure_of(compiled).counts.isdisjoint(plan.discrete):
+        yield from (
+            Way(MarginalModel(compiled, plan._replace(cut=x))) for x in _cuts(compiled, plan)
+        )
+        return
     own = MarginalModel(compiled, plan)
     integrator = own.integrator
     if own.is_exact:
@@ -97,6 +107,15 @@ def ways_of(compiled: CompiledModel, plan: LatentPlan, is_given: bool) -> Iterat
         yield Way(own, in_reserve=integrator.suits_grid)
         if gridded := _for_grid(own, is_given):
             yield Way(gridded, on_grid=True)
+
+
+def _cuts(compiled: CompiledModel, plan: LatentPlan) -> list[int]:
+    """List the cuts of a sum over counts that lie above their initial values."""
+    start, counts = compiled.initial_point(), structure_of(compiled).counts & set(plan.discrete)
+    largest = max(start[each.slice].max() for each in compiled.variables if each.name in counts)
+    if largest >= CUTS[-2]:
+        raise Unsuitable(f"the counts are too large to sum, as they start above {CUTS[-2] - 1}")
+    return [cut for cut in CUTS[:-1] if cut > min(2 * largest, CUTS[-2] - 1)]
 
 
 def _for_grid(marginal: MarginalModel, is_given: bool) -> MarginalModel | None:

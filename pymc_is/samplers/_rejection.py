@@ -109,7 +109,7 @@ def sample_rejection(
         source = resolve_proposal(proposal, compiled, run)
         if isinstance(proposal, str) and proposal == "adaptive" and log_bound is None:
             # It was fitted to the bulk. The bound is set in the tails, where the prior may help.
-            defended = DefensiveMixture([source, prior_proposal(compiled, run.rng())], [1, 1])
+            defended = DefensiveMixture([source, prior_proposal(compiled)], [1, 1])
             source = tightest(compiled, [source, defended], run.rng(), run.cores)
         describe = partial(_describe, compiled)
         runs, bound, raises = reject(compiled, source, run, draws, log_bound, budget, describe)

@@ -70,7 +70,7 @@ def _is_possible(compiled: CompiledModel, restriction: Restriction, run: Run) ->
     """Say whether the prior shows some density. To prove that there is none would take long."""
     reduced, rng = ReducedModel(compiled, restriction), run.rng()
     count = 8 if compiled.looped else _SCREENED
-    drawn = draw_weighted(reduced, prior_proposal(reduced, rng), rng, count, run.cores)
+    drawn = draw_weighted(reduced, prior_proposal(reduced), rng, count, run.cores)
     return bool((drawn.log_weight > -np.inf).any())
 
 

@@ -127,7 +127,7 @@ def reweight(
     with start_run(chains, cores, random_seed, executor) as run:
         stats = weighted_groups(idata, "particles", "particle_stats")[1]
         moved = _move(particles, stats, weighted, job.compiled, run.cores)
-        prior = prior_proposal(job.compiled, run.rng())
+        prior = prior_proposal(job.compiled)
         step = _try_one_step(job.compiled, run, prior, old, weighted, moved, threshold)
         if isinstance(step, str):
             job.history.add(EventKind.MOVED, reason=step)
@@ -208,7 +208,7 @@ def _tempered(
 ) -> Attempt[TemperedChains]:
     points = moved.points
     if isinstance(target, MarginalModel):
-        points, prior = points[:, target.is_global], prior_proposal(target, run.rng())
+        points, prior = points[:, target.is_global], prior_proposal(target)
     start: Proposal
     if hints.mode:
         start = proposal_on("adaptive", target, hints.mode, run)

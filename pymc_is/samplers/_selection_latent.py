@@ -62,7 +62,7 @@ def sample_collapsed(
         plan = structure_of(job.compiled).coefficients(indicators)
         names, smooth = plan.names, smooth_start(MarginalModel(job.compiled, plan))
         job.check_room(2 * run.chains * work.draws, "Use fewer draws, or var_names.", smooth.size)
-        prior = prior_proposal(smooth, run.rng())
+        prior = prior_proposal(smooth)
         nothing = np.zeros(smooth.size, bool), np.zeros(len(smooth.term_names), bool)
         target, found = _walked(MarginalSubsets(smooth, *nothing), prior, work, run, history)
     except (Unsuitable, ZeroWeightsError) as reason:

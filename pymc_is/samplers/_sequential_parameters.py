@@ -105,7 +105,7 @@ def sample_parameters(
                 "check that they are possible in the model."
             ) from None
         except ZeroWeightsError:
-            raise _extinction(target, prior_proposal(job.compiled, run.rng()), run) from None
+            raise _extinction(target, prior_proposal(job.compiled), run) from None
     extra: dict[str, float] = {"state_particles": cast(FilterTarget, found.target).allocation.base}
     if fits.variances:
         extra["log_likelihood_sd"] = math.sqrt(max(fits.variances))
@@ -159,7 +159,7 @@ class _FilterFits:
         target = FilterTarget(priors, self.target.step_model, self.target.settings)
         budget, rng = current_budget(), self.runner.rng()
         with budget.within(math.inf, math.inf):  # without it there is no estimate
-            prior = prior_proposal(priors, rng)
+            prior = prior_proposal(priors)
         is_known = isinstance(priors, ReducedModel) and priors.restriction.is_padded
         route, history = AVERAGE if is_known else FILTER, self.job.history
         goal = Goal(target, prior, self.draws, self.tolerance, log_others=log_others)
@@ -202,9 +202,7 @@ def _audit(job: Job, target: FilterTarget, found: Candidate, run: Run) -> tuple[
     particles = int(np.clip(affordable, base, max(_AUDIT_PARTICLES, base)))
     settings = target.settings._replace(particles=particles, names=())
     rng, outcome = run.rng(), as_attempt(job, found)
-    model = ModelUnderAudit(
-        job.compiled, rng, FilterTarget(job.compiled, target.step_model, settings)
-    )
+    model = ModelUnderAudit(job.compiled, FilterTarget(job.compiled, target.step_model, settings))
     rows = outcome.rows(rng, min(outcome.log_weight.size, 2000))
     answer = Answer(outcome.flat[rows], np.empty(0), found.estimate)
     try:

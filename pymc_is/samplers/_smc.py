@@ -140,13 +140,11 @@ def sample_smc(
         def attempt(target: CompiledModel, hints: Hints) -> Attempt[TemperedChains]:
             advice = "Use sample, whose memory is bounded, or var_names."
             job.check_room(3 * run.chains * draws, advice, target.size)
+            prior = prior_proposal(target)
             if proposal is None:
-                rng = run.rng()
-                prior = prior_proposal(target, rng)
-                start = find_support(target, prior, rng, run.cores)
+                start = find_support(target, prior, run.rng(), run.cores)
             else:
                 start = proposal_on(proposal, target, hints.mode, run)
-                prior = prior_proposal(target, np.random.default_rng(0))
             kept = saved if saved is not None and saved.serves(next(attempts)) else None
             found = tempered(target, prior, start, kept)
             if found.problems and proposal is None:

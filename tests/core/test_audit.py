@@ -26,13 +26,13 @@ def finding(model, values, log_z=0.0, seed=0, doctor=lambda answer: answer, prio
     points = joint.unconstrain(values)
     answer = Answer(points, joint.terms(points).sum(axis=1), Estimate(log_z, 0.01, ESS))
     plan = AuditPlan(prior_draws, 8192, 40_000, np.arange(joint.size), may_climb=True)
-    return audit(ModelUnderAudit(joint, rng), doctor(answer), plan, rng, 1)
+    return audit(ModelUnderAudit(joint), doctor(answer), plan, rng, 1)
 
 
 def drawn(model, seed, keep=lambda x: np.ones(len(next(iter(x.values()))), bool)):
     """Return `N` exact draws of a model with no data, among those that `keep` marks."""
     joint, rng = compile_model(model), np.random.default_rng(seed)
-    values = joint.constrain(ModelUnderAudit(joint, rng).prior.draw(rng, 6 * N).points)
+    values = joint.constrain(ModelUnderAudit(joint).prior.draw(rng, 6 * N).points)
     return {name: x[keep(values)][:N] for name, x in values.items()}
 
 
@@ -98,7 +98,7 @@ def test_variables_that_share_one_density_are_audited():
     """Each then counts as a descendant of the other."""
     joint = compile_model(model_of(lambda: (pm.StudentT("a", nu=5), pm.StudentT("b", nu=5))))
     rng = np.random.default_rng(0)
-    audited, points = ModelUnderAudit(joint, rng), rng.standard_t(5, (N, 2))
+    audited, points = ModelUnderAudit(joint), rng.standard_t(5, (N, 2))
     audited.variables = [x._replace(descendants=(1 - i,)) for i, x in enumerate(audited.variables)]
     answer = Answer(points, joint.terms(points).sum(axis=1), Estimate(0.0, 0.01, ESS))
     assert audit(audited, answer, AuditPlan(256, 2048, 2048, np.arange(2)), rng, 1) is None
@@ -165,7 +165,7 @@ def test_invalid_draws(model, doctor, phrase):
 def test_no_jump_has_a_mean_ratio_above_one(model):
     """That is what makes each a lower bound on mass, and a wrong Jacobian would break it."""
     joint, rng = compile_model(model), np.random.default_rng(1)
-    audited, points = ModelUnderAudit(joint, rng), joint.unconstrain(drawn(model, 1))
+    audited, points = ModelUnderAudit(joint), joint.unconstrain(drawn(model, 1))
     panel = Panel(points, joint.terms(points), N)
     jumps = [
         *_jumps.other_values(audited, panel, points, True),

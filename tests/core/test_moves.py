@@ -48,7 +48,7 @@ def test_a_move_keeps_the_tempered_density(target, move):
     poor_fit = StudentTMixture(
         tuple(parts), np.array([0.5, 0.5]), 5.0, target.discrete, noncentring
     )
-    path = GeometricPath(target, prior_proposal(target, rng, strict=True), 1)
+    path = GeometricPath(target, prior_proposal(target, strict=True), 1)
     walkers = Walkers(path, 0.5, poor_fit, path.particles(start))
     for _ in range(10):
         MOVES[move](walkers, rng)

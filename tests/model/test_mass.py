@@ -133,7 +133,7 @@ CLOSED = {
 def check_mass(target, log_mass):
     """Both an unrelated proposal and the prior proposal integrate the prior to its mass."""
     rng = np.random.default_rng(0)
-    proposal = prior_proposal(target, rng, strict=True)
+    proposal = prior_proposal(target, strict=True)
     points = proposal.draw(rng, 400).points
     wide = Wide(points)
     n = 20_000 if proposal.fallbacks or np.isnan(points).any() else 50  # else weights are equal
@@ -199,7 +199,7 @@ def test_remainder_holds_what_has_no_closed_form(case):
     mass = prior_mass(compile_model(model, "numpy"))
     assert (mass.improper, mass.refusal) == ((), None)
     assert not {"other", "y"} & set(mass.remainder.term_names)
-    proposal = prior_proposal(mass.remainder, np.random.default_rng(0), strict=False)
+    proposal = prior_proposal(mass.remainder, strict=False)
     assert_log_normalizer(mass.remainder, proposal, exact - log(2) - mass.log_mass)
 
 
@@ -286,7 +286,7 @@ def test_prior_potentials():
     assert prior_mass(target).improper == ("x", "loose")
     mass = prior_mass(target, "shape")
     assert (mass.improper, mass.remainder.term_names) == (("loose",), ("x", "shape"))
-    proposal = prior_proposal(mass.remainder, np.random.default_rng(0), strict=False)
+    proposal = prior_proposal(mass.remainder, strict=False)
     assert_log_normalizer(mass.remainder, proposal, log(2))
     with pytest.raises(ValueError, match="'shap'.*Did you mean 'shape'"):
         prior_mass(target, ["shap"])

@@ -20,7 +20,7 @@ RING = np.roll(np.eye(4, dtype=int), 1, axis=0) + np.roll(np.eye(4, dtype=int), 
 
 def prior_of(build, strict=True):
     target = compile_model(model_of(build), "numpy")
-    return target, prior_proposal(target, np.random.default_rng(0), strict=strict)
+    return target, prior_proposal(target, strict=strict)
 
 
 def partly_observed():

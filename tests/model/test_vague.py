@@ -128,7 +128,7 @@ TAILS = {
 def test_mean_weight_is_the_constant(case):
     build, exact = (VAGUE | TAILS)[case]
     target = compile_model(model_of(build), "numpy")
-    assert_log_normalizer(target, prior_proposal(target, np.random.default_rng(0)), exact)
+    assert_log_normalizer(target, prior_proposal(target), exact)
 
 
 @pytest.mark.parametrize("sampler", [pmis.sample, pmis.sample_smc, pmis.sample_importance])

@@ -43,7 +43,7 @@ def test_a_posterior_that_reaches_the_rounding_error_is_flagged():
 def test_a_steep_density_gets_no_wall():
     model = model_of(lambda: pm.Normal("y", pm.Normal("x"), pm.HalfNormal("s"), observed=SPREAD))
     target, rng = compile_model(model), np.random.default_rng(0)
-    assert walled(target, prior_proposal(target, rng), rng, 1) is None
+    assert walled(target, prior_proposal(target), rng, 1) is None
 
 
 def test_a_vague_prior_that_is_far_wider_than_where_a_likelihood_underflows():

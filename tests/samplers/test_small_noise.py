@@ -92,7 +92,7 @@ def audited_interpolation(noise, spelling, least, seed=0):
     points = joint.unconstrain({"s": s**power, "a": a, "z": np.diff(levels, prepend=0)})
     answer = Answer(points, joint.terms(points).sum(axis=1), Estimate(0.0, 0.01, 10_000))
     plan = AuditPlan(64, 256, interpolants=2048)
-    return audit(ModelUnderAudit(joint, rng), answer, plan, rng, 1)
+    return audit(ModelUnderAudit(joint), answer, plan, rng, 1)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_is.compiler.tape._node import Node, ordered
+from pymc_is.compiler.tape._scalars import SPECIAL
 
 #: Rough nanoseconds for an element of each operation, in native code. Others take `_PLAIN`.
 _PLAIN = 0.05
@@ -14,6 +15,8 @@ _NANOSECONDS = {
     **dict.fromkeys(("exp", "log", "log1p", "expm1", "sigmoid", "softplus", "tanh"), 0.8),
     **dict.fromkeys(("pow", "gammaln", "psi", "trigamma", "erf", "erfc", "erfcx", "log1mexp"), 3.0),
 }
+#: The same for the special functions that are called for one number at a time.
+_NANOSECONDS = dict.fromkeys(SPECIAL, 15.0) | _NANOSECONDS
 
 
 def nanoseconds(outputs: Sequence[Node]) -> float:

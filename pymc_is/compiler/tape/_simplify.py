@@ -163,6 +163,23 @@ def _log_of_reduction(x: Node, absolute: bool = False) -> Node | None:
     return None
 
 
+def _log_share(x: Node) -> Node | None:
+    """Return the log of ``exp(y) / sum(exp(y))``, which is how a simplex is made."""
+    part, total = operands(x, "div") or operands(x, "mul") or (x, x)
+    if part is x or part.op not in ("exp", "view", "take"):
+        return None
+    if not operands(x, "div"):
+        one, total = operands(total, "div") or (x, x)
+        if uniform(one) != 1:
+            return None
+    summed, exponentials = (
+        each.args[0] if each.op in ("view", "take") else each for each in (total, part)
+    )
+    if exponentials.op != "exp" or summed.op != "reduce" or summed.args[0] is not exponentials:
+        return None
+    return tape.sub(_inner(part, "exp"), tape.log(total))
+
+
 def _log(x: Node) -> Node | None:
     if y := _inner(x, "exp"):
         return y
@@ -170,6 +187,8 @@ def _log(x: Node) -> Node | None:
         return tape.neg(tape.apply("softplus", tape.neg(y)))
     if y := _plus_one(x):
         return tape.apply("log1p", y)
+    if share := _log_share(x):
+        return share
     if x.op == "sqrt" and tape.may_reassociate():
         return tape.mul(0.5, tape.log(x.args[0]))
     if x.op == "neg" and (y := _inner(x.args[0], "expm1")):

@@ -167,7 +167,11 @@ class BestSoFar:
 
     def offer_bridged(self, target: Target, run: BridgedChains) -> Estimate:
         """Offer a final run of Hamiltonian chains, and return its estimate with its verdict."""
-        estimate, states, rng = self._above_floor(run.estimate()), run.walk.states, self._runner.rng()
+        estimate, states, rng = (
+            self._above_floor(run.estimate()),
+            run.walk.states,
+            self._runner.rng(),
+        )
         shares = np.split(np.arange(len(run.above)), self._runner.chains)
         reservoirs = [Reservoir.of_chains(rng, states, rows, self._draws) for rows in shares]
         log_z = np.array([run.log_z_of(rows) for rows in shares])

@@ -73,11 +73,9 @@ class Designer:
 
     @property
     def _spare_draws(self) -> float:
-        affordable = self._affordable
-        generous = min(max(affordable, current_budget().spent), 3 * affordable)
         # On a small concave target, Sobol points gain a digit for a few hundredths of a second.
         size = max(self.target.size, 3 if self.target.is_concave else 1)
-        return min(generous, 2**14 * size**1.3)
+        return min(self._affordable, 2**14 * size**1.3)
 
     def most_error(self, design: Design) -> float:
         """Return the error beyond which a run is made again. Only a costly one aims closely."""
@@ -89,7 +87,7 @@ class Designer:
         chains = _Side(0.0, 4.5 + 12 * tuning.use_gradient + 3 * self.target.discrete.any())
         if efficiency > self.policy.good_efficiency:
             draws, states = self._sizes(_Side(1 / efficiency - 1, 1.0), chains, efficiency, False)
-            is_expensive = self._affordable < 4 * _PILOT_DRAWS
+            is_expensive = self._affordable < _PILOT_DRAWS
             if (
                 is_expensive or draws < 5 * _PILOT_DRAWS
             ):  # another pilot would cost more than it saves
@@ -173,7 +171,7 @@ class Designer:
         if self.target.is_concave:
             return _FEWEST_STATES
         wanted = 32 if tuning.use_gradient else 8 * (self.target.size + 2) / tuning.sweeps
-        return min(wanted, 128, self._affordable / (8 * _FEWEST_WALKERS))
+        return min(wanted, 128, self._affordable / (3 * _FEWEST_WALKERS))
 
     def _within_budget(
         self,

@@ -29,7 +29,13 @@ class Policy:
     good_variance: float = 1.5
     #: Chains give way to tempering if they would take so many times its guess, which is low.
     patience: float = 2.0
-    #: They give way to integrating out after so many gradients, if the latent variables are known
+    #: The gradients of a usual run of them, and the estimates that a run takes with the latent
+    #: variables integrated out: at least, and for each global one.
+    chain_evaluations: int = 90_000
+    marginal_evaluations: tuple[int, int] = (4000, 1000)
+    #: The seconds for compiling and tuning such an estimate.
+    marginal_seconds: float = 3.0
+    #: Chains give way to integrating out after so many gradients, if the latent variables are known
     #: to have one mode or lie in small blocks.
     trial_evaluations: float = 1.5e6
 
@@ -48,7 +54,7 @@ class Policy:
     close_aim: float = 0.75
     closest_aim: float = 0.85
     #: So many seconds, which a user hardly notices, may go on more than the tolerance needs.
-    spare_seconds: float = 0.3
+    spare_seconds: float = 0.1
     #: They go no further than this share of it, or half for a concave log density.
     finest_aim: float = 0.02
     #: A pilot sees too little of the tails to speak for a run of over so many times its work.
@@ -61,6 +67,11 @@ class Policy:
     min_retained: float = 0.1
     #: The efficiency above which a fit may need no further pilot, and gains from Sobol points.
     good_efficiency: float = 0.1
+
+    #: Resampled copies are moved apart for so many seconds, or for as long as the run took, and by
+    #: at most so many moves.
+    rejuvenation_seconds: float = 2.0
+    max_rejuvenations: int = 4
 
     #: How far a pilot's log Z may be too low, when it sets the precision of one term of a sum.
     pilot_shortfall: float = 0.3

@@ -9,7 +9,9 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from pymc_is._budget import BudgetExhausted
+import numpy as np
+
+from pymc_is._budget import BudgetExhausted, current_budget
 from pymc_is.core._events import EventKind, History
 from pymc_is.core._protocols import Runner
 from pymc_is.core._thresholds import MAX_NOISE
@@ -24,7 +26,10 @@ from pymc_is.core.auto._search import Ending, Search
 from pymc_is.core.auto._starts import Outcome, Setup, Start
 from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import with_problems
-from pymc_is.core.estimators._two_sided import two_sided
+from pymc_is.core.estimators._two_sided import TwoSided, two_sided
+from pymc_is.core.mcmc._moves import Walkers
+from pymc_is.core.mcmc._path import GeometricPath
+from pymc_is.core.mcmc._rejuvenation import rejuvenated
 from pymc_is.core.weights._log_weights import log_mean_exp
 
 _UNCHECKED = Problem(
@@ -103,7 +108,9 @@ def _pursue(search: Search, start: Start | None) -> None:
 def _estimate(search: Search, setup: Setup) -> Outcome:
     """Run pilots, and then the run that they call for, unless a new fit would serve better."""
     target, fit, known = setup.target, setup.fit, setup.known
-    designer = Designer(target, fit, *search.needs(log_mean_exp(fit.pilot.log_weight)), search.policy)
+    designer = Designer(
+        target, fit, *search.needs(log_mean_exp(fit.pilot.log_weight)), search.policy
+    )
     plan, finals = designer.first(setup.tuning, fit.seconds), 0
     # A call of a filter has such a fixed cost that all Markov chains should share it.
     together = search.particles is not None
@@ -122,6 +129,8 @@ def _estimate(search: Search, setup: Setup) -> Outcome:
             search.ending = Ending.BUDGET
         elif plan.is_final and not estimate.reliable and _gives_way(search, setup):
             search.ending = Ending.TOO_NOISY
+        if search.is_sound and search.best.found and search.best.found.reservoirs is run.reservoirs:
+            _move_apart(search, setup, run, designer.kept)
         is_hopeless = finals == 2 or {"missed_mass", "heavy_tail"} & set(estimate.codes)
         if search.is_over or (plan.is_final and is_hopeless):
             break
@@ -133,6 +142,29 @@ def _estimate(search: Search, setup: Setup) -> Outcome:
             break
         plan, known = following, run.states.points[:, -1]
     return outcome
+
+
+def _move_apart(search: Search, setup: Setup, run: TwoSided, wanted: int) -> None:
+    """Rejuvenate the draws of a sound run, if they have many copies and it is worth the work."""
+    found, target, fit, policy = search.best.found, setup.target, setup.fit, search.policy
+    assert found is not None
+    is_whole = found.is_plain and found.kept[0].group is not None
+    if not fit.mixture.size or found.estimate.ess >= wanted * (0.75 if is_whole else 4):
+        return
+    budget, count = current_budget(), sum(each.size for each in run.reservoirs)
+    work = max(policy.rejuvenation_seconds / target.seconds, budget.spent)
+    work = min(work, budget.left / 4, budget.seconds_left / (4 * fit.seconds))
+    moves = min(round(work / count / (1 + 6 * run.tuning.use_gradient)), policy.max_rejuvenations)
+    if moves < 1 or wanted < count / 4:
+        return
+    rng, path = search.runner.rng(), GeometricPath(target, fit.proposal, search.runner.cores)
+    reservoirs = []
+    with np.errstate(all="ignore"):
+        for each in run.reservoirs:
+            assert each.particles is not None
+            walkers = Walkers(path, 1.0, fit.mixture, each.particles, fit.maps)
+            reservoirs.append(each.with_particles(rejuvenated(rng, walkers, run.tuning, moves)))
+    search.best.found = found._replace(reservoirs=reservoirs, is_plain=False)
 
 
 def _gives_way(search: Search, setup: Setup) -> bool:

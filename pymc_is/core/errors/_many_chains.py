@@ -18,6 +18,9 @@ from pymc_is.core.errors._averages import standard_error
 from pymc_is.core.errors._codes import Problem
 
 _ADVICE = "Reparametrise the model."
+#: Values count as at most so many interquartile ranges from the median, which is four normal sds.
+#: A visit to a long tail then weighs less than a chain that stays away.
+_REACH = 3.0
 
 
 def chain_verdict(states: Particles, divergences: int) -> tuple[float, tuple[str, ...]]:
@@ -27,7 +30,10 @@ def chain_verdict(states: Particles, divergences: int) -> tuple[float, tuple[str
     any coordinate or in its density, makes it low.
     """
     chains, length = states.log_target.shape
-    columns = _halves_and_variance(states.points), _halves_and_variance(states.log_target[..., None])
+    columns = (
+        _halves_and_variance(states.points),
+        _halves_and_variance(states.log_target[..., None]),
+    )
     early, late, variance = (np.concatenate(each, axis=-1) for each in zip(*columns, strict=True))
     between = ((early + late) / 2).var(axis=0, ddof=1)
     ess = min(chains / float((between / (variance + 1e-300)).max() + 1e-300), chains * length)
@@ -48,10 +54,12 @@ def chain_verdict(states: Particles, divergences: int) -> tuple[float, tuple[str
 
 def _halves_and_variance(values: Array) -> tuple[Array, Array, Array]:
     """Return each chain's mean over each half of its states, and the variance of them all."""
-    half, origin = values.shape[1] // 2, values[0, 0]
+    half, some = values.shape[1] // 2, np.concatenate(values[:, :: max(values.shape[1] // 4, 1)])
+    low, middle, high = np.sort(some, axis=0)[np.arange(1, 4) * len(some) // 4]
+    reach = np.where(high > low, _REACH * (high - low), np.inf)
     means, squares = np.empty((2, len(values), values.shape[2])), np.zeros(values.shape[2])
     for chain, own in enumerate(values):
-        offsets = own[-2 * half :] - origin
+        offsets = np.clip(own[-2 * half :] - middle, -reach, reach)
         means[:, chain] = offsets.reshape(2, half, -1).mean(axis=1)
         squares += np.einsum("ij,ij->j", offsets, offsets)
     variance = squares / (2 * half * len(values)) - np.square(means.mean(axis=(0, 1)))

@@ -2,7 +2,7 @@
 
 A trajectory starts from white noise, and the target's force is switched on as it goes. Leaps keep
 volume, so its two ends give an importance weight. The same trajectories run backward from the
-chains' states, and Bennett's optimal bridge joins the two kinds of weight. All its terms are bounded.
+chains' states, and Bennett's optimal bridge joins the two kinds of weight. Its terms are bounded.
 
 A trajectory makes whole turns, over which a target's skew and its funnels cancel to first order.
 Each chain has its own trajectories of both kinds, so the spread of the chains gives the error.
@@ -112,6 +112,17 @@ class BridgedChains(NamedTuple):
         draws = walk.forward.size
         return Estimate(self.log_z, float(se), ess, problems, dof=float(dof), draws=draws)
 
+    def extended(self, later: "BridgedChains") -> "BridgedChains":
+        """Add the trajectories of a later run of the same chains, at the same tuning."""
+        old, new = self.walk, later.walk
+        forward, backward = (
+            np.hstack([old.forward, new.forward]),
+            np.hstack([old.backward, new.backward]),
+        )
+        divergences = np.r_[old.divergences, new.divergences]
+        walk = old._replace(forward=forward, backward=backward, divergences=divergences)
+        return _bridged(self.design._replace(paths=forward.shape[1]), walk)
+
     def log_z_of(self, chains: Array) -> float:
         """Return the estimate of some chains alone."""
         ratio = (self.above[chains].mean() + 1e-300) / (self.below[chains].mean() + 1e-300)
@@ -211,6 +222,10 @@ def bridged_chains(
     else:
         parts = [starts.take(rows) for rows in np.split(np.arange(count), runner.chains)]
         walk = _joined(runner.map(_Walker(target, design, parts), "Hamiltonian chains"))
+    return _bridged(design, walk)
+
+
+def _bridged(design: ChainDesign, walk: _Walk) -> BridgedChains:
     log_z = _optimal_bridge(walk.forward, walk.backward)
     above, below = special.expit(walk.forward - log_z), special.expit(log_z - walk.backward)
     above, below = ((x + 1e-300) / (x.mean() + 1e-300) for x in (above, below))

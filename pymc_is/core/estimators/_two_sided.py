@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is._budget import current_budget
-from pymc_is.core._particles import Particles, WeightedDraws, batch_size, weigh
+from pymc_is.core._particles import Particles, WeightedDraws, batch_size, by_walker, weigh
 from pymc_is.core._protocols import Array, Chain, Proposal, Rng, Runner, Target
 from pymc_is.core.errors._checks import RAISE_BUDGET
 from pymc_is.core.errors._estimate import Estimate
@@ -36,7 +36,6 @@ from pymc_is.core.estimators._sir import pool_sample
 from pymc_is.core.mcmc._move_tuning import USELESS_FIT, MoveTuning, Span, span_of
 from pymc_is.core.mcmc._moves import Walkers
 from pymc_is.core.mcmc._path import GeometricPath
-from pymc_is.core._particles import by_walker
 from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.mixtures._transport import Transport
 from pymc_is.core.proposals._adaptive_proposal import FittedProposal

@@ -100,10 +100,10 @@ class WarmUp:
             self._replaced += self._replace(lags)
             if self._replaced > _MOST_REPLACED * len(lags):
                 return False
-            self.refit(points, scores, is_linear=len(steady) < 2)
+            self._refit(points, scores, is_linear=len(steady) < 2)
             if len(steady) + 1 == len(_FITTED_STATES):
                 self.adapt(_MOVES)
-                return bool(correlations(steady[0], self.phase.points).max() < _LASTING)
+                return bool(_correlations(steady[0], self.phase.points).max() < _LASTING)
         return False
 
     def _move(self, schedule: Schedule) -> Array:
@@ -148,7 +148,9 @@ class WarmUp:
 
     def _sample(self, states: int, rows: Array) -> tuple[Array, Array]:
         latest = list(self.recent)[-states:]
-        return np.vstack([x.points[rows] for x in latest]), np.vstack([x.scores[rows] for x in latest])
+        return np.vstack([x.points[rows] for x in latest]), np.vstack(
+            [x.scores[rows] for x in latest]
+        )
 
     def _lags(self) -> Array:
         """Mark the chains that are stuck, or have far less mass about them than most.
@@ -162,7 +164,6 @@ class WarmUp:
             return np.zeros(len(is_stuck), bool)
         log_mass = _local_log_mass(window)
         middle, upper = np.quantile(log_mass[~is_stuck], [0.5, 0.84], method="lower")
-        self.debug=np.sort(log_mass)[[0,1,2,3,4,8,54,-1]]-middle
         lowest = middle - max(_LAGGING_SDS * (upper - middle), _LEAST_LAG)
         return is_stuck | (log_mass < lowest)
 
@@ -182,11 +183,11 @@ class WarmUp:
             self.adapt(_FITTED_STATES[-1])
             points += [each.points for each in self.recent]
             scores += [each.scores for each in self.recent]
-        self.refit(np.vstack(points), np.vstack(scores), is_linear=False)
+        self._refit(np.vstack(points), np.vstack(scores), is_linear=False)
         self.adapt(_MOVES)
 
-    def refit(self, points: Array, scores: Array, is_linear: bool) -> None:
-        """Whiten by a fit to these points, but for the few that are extreme, or whose scores are."""
+    def _refit(self, points: Array, scores: Array, is_linear: bool) -> None:
+        """Whiten by a fit to these points, but for the few with extreme values or scores."""
         centre, spread = _median_and_spread(points[:: 1 + len(points) // 128])
         usual = np.ones(len(points), bool)
         for scaled in (scores * spread, (points - centre) / (spread + 1e-300)):
@@ -239,7 +240,7 @@ def _is_steady(then: Array, now: Array) -> bool:
     return bool((shift <= _STEADY * now.std(axis=0) * (64 / len(now)) ** 0.5).all())
 
 
-def correlations(then: Array, now: Array) -> Array:
+def _correlations(then: Array, now: Array) -> Array:
     """Return each coordinate's correlation over the chains. Squashing tames the outliers."""
     centre, spread = _median_and_spread(now)
     then, now = (np.tanh((each - centre) / (4 * spread + 1e-300)) for each in (then, now))

@@ -31,6 +31,10 @@ _MOST_SCALES = 40
 _LOG_SCALE_REACH, _LEAST_REACH, _MOST_REACH = 2.5, 2.0, 10.0
 #: The draws for each regressor, without which a layer ignores the earlier ones.
 _DRAWS_PER_REGRESSOR = 2
+#: Up to so many columns, one product with all the blocks is quicker than one with each.
+_MOST_JOINED = 64
+#: The columns that are fitted at a time, so that they stay in the cache.
+_COLUMNS = 32
 
 
 class Layout(NamedTuple):
@@ -87,7 +91,11 @@ class Layer(NamedTuple):
     def residuals(self, x: Array, standard: Array, spread: Array | float) -> Array:
         """Return the offsets from the mean, over the spread."""
         mean = self.intercept + standard @ self.slopes
-        return x / spread - mean if self.from_zero else (x - mean) / spread
+        if self.from_zero.all():
+            return x / spread - mean
+        if self.from_zero.any():
+            mean *= np.where(self.from_zero, spread, 1)
+        return (x - mean) / spread
 
     def unskewed(self, skewed: Array) -> Array:
         """Return the white noise behind skewed noise."""
@@ -104,8 +112,8 @@ class Whitening:
     @classmethod
     def diagonal(cls, layout: Layout, centre: Array, sd: Array) -> "Whitening":
         """Return the map that only shifts and scales each coordinate."""
-        places = range(len(layout.layers))
-        return cls(layout, [_diagonal_layer(layout, place, centre, sd) for place in places])
+        layers = enumerate(layout.layers)
+        return cls(layout, [_diagonal_layer(layout, i, centre, sd, x) for i, x in layers])
 
     @cached_property
     def numbers(self) -> Array:
@@ -124,8 +132,8 @@ class Whitening:
         return white
 
 
-def _diagonal_layer(layout: Layout, place: int, centre: Array, sd: Array) -> Layer:
-    columns, given, scales = layout.layers[place], layout.given(place), layout.scales(place)
+def _diagonal_layer(layout: Layout, place: int, centre: Array, sd: Array, columns: Array) -> Layer:
+    given, scales = layout.given(place), layout.scales(place)
     identity, zeros = np.eye(columns.shape[1]), np.zeros(columns.size)
     reach = np.where(layout.transformed[given], _LOG_SCALE_REACH / sd[given], _MOST_REACH)
     return Layer(
@@ -135,7 +143,7 @@ def _diagonal_layer(layout: Layout, place: int, centre: Array, sd: Array) -> Lay
         intercept=centre[columns.ravel()],
         slopes=np.zeros((len(given), columns.size)),
         log_slopes=np.zeros((scales, columns.size)),
-        from_zero=np.zeros(()),
+        from_zero=zeros,
         root=identity * sd[columns][:, None],
         inverse_root=identity / sd[columns][:, None],
         log_volume=np.log(sd[columns]).sum(),
@@ -149,6 +157,10 @@ def by_block(rows: Array, matrices: Array) -> Array:
     count, size, _ = matrices.shape
     if size == 1:
         return rows * matrices[:, 0, 0]
+    if count > 1 and count * size <= _MOST_JOINED:
+        whole = np.zeros((count, size, count, size))
+        whole[np.arange(count), :, np.arange(count)] = matrices
+        return rows @ whole.reshape(count * size, -1)
     blocks = rows.reshape(len(rows), count, size).swapaxes(0, 1)
     return (blocks @ matrices).swapaxes(0, 1).reshape(rows.shape)
 
@@ -163,24 +175,47 @@ def fit_whitening(layout: Layout, points: Array, scores: Array, is_linear: bool)
     sd = np.maximum(points.std(axis=0), 1e-14 * np.abs(centre) + 1e-150)
     layers, scores = Whitening.diagonal(layout, centre, sd).layers, scores.copy()
     for place in reversed(range(len(layers))):
-        columns, given = layout.layers[place].ravel(), layout.given(place)
-        fit = _LayerFit(layers[place], points[:, given], points[:, columns], scores[:, columns])
-        layer = fit.refitted(layers[place])
-        if not is_linear:
-            layer = fit.with_skew(fit.with_spread(layer))
-        layers[place] = layer
-        scores[:, given] += fit.score_of_given(layer)
+        columns, given = layout.layers[place], layout.given(place)
+        regressors, parts = _Regressors(layers[place], points[:, given]), []
+        step = max(_COLUMNS // columns.shape[1], 1)
+        for first in range(0, len(columns), step):
+            own = columns[first : first + step]
+            fit = _LayerFit(regressors, points.take(own.ravel(), 1), scores.take(own.ravel(), 1))
+            part = fit.refitted(_diagonal_layer(layout, place, centre, sd, own))
+            parts.append(part if is_linear else fit.with_skew(fit.with_spread(part)))
+            scores[:, given] += fit.score_of_given(parts[-1])
+        layers[place] = _joined(parts)
     return Whitening(layout, layers)
 
 
-class _LayerFit:
-    """The draws of one layer, their scores, and their regressors."""
+def _joined(parts: list[Layer]) -> Layer:
+    """Join the fits to some blocks each."""
+    whole = Layer(*zip(*parts, strict=True))
+    by_column = "intercept", "slopes", "log_slopes", "from_zero", "shift", "skew"
+    return parts[0]._replace(
+        root=np.concatenate(whole.root),
+        inverse_root=np.concatenate(whole.inverse_root),
+        log_volume=np.sum(whole.log_volume),
+        **{name: np.concatenate(getattr(whole, name), axis=-1) for name in by_column},
+    )
 
-    def __init__(self, layer: Layer, given: Array, points: Array, scores: Array) -> None:
-        self._points, self._scores = points, scores
-        self._standard, self._levels = layer.regressors(given)
-        is_affordable = len(points) > _DRAWS_PER_REGRESSOR * given.shape[1]
-        self._regression = _Regression(self._standard * is_affordable)
+
+class _Regressors:
+    """What all the blocks of a layer are regressed on."""
+
+    def __init__(self, layer: Layer, given: Array) -> None:
+        self.standard, self.levels = layer.regressors(given)
+        is_affordable = len(given) > _DRAWS_PER_REGRESSOR * given.shape[1]
+        self.for_mean = _Regression(self.standard * is_affordable)
+        self.for_spread = _Regression(self.levels - self.levels.mean(axis=0))
+
+
+class _LayerFit:
+    """The draws of some blocks of a layer, their scores, and their regressors."""
+
+    def __init__(self, regressors: _Regressors, points: Array, scores: Array) -> None:
+        self._points, self._scores, self._regressors = points, scores, regressors
+        self._standard, self._levels = regressors.standard, regressors.levels
 
     def _spread(self, layer: Layer) -> Array | float:
         return np.exp(self._levels @ layer.log_slopes) if layer.log_slopes.any() else 1.0
@@ -196,7 +231,7 @@ class _LayerFit:
 
     def refitted(self, layer: Layer) -> Layer:
         """Fit the mean and the roots, for the present spread."""
-        own, steep = map(self._regression.of, self._scaled(layer))
+        own, steep = map(self._regressors.for_mean.of, self._scaled(layer))
         root, inverse_root, log_volume = _roots(own.rest, steep.rest, layer.root.shape[1])
         # A score has mean zero given the earlier layers, and so is a control variate.
         change = own.coefficients + by_block(steep.coefficients, root.mT @ root)
@@ -212,21 +247,24 @@ class _LayerFit:
         """Fit the spread about the mean and about zero, and keep the better."""
         if not plain.log_slopes.size:
             return plain
-        regression = _Regression(self._levels - self._levels.mean(axis=0))
-        first = self._spread_step(self._spread_step(plain, regression), regression)
+        first = self._spread_step(self._spread_step(plain))
         about_mean = self.refitted(first)
-        about_zero = self.refitted(first._replace(from_zero=np.ones(())))
-        about_zero = self.refitted(self._spread_step(about_zero, regression))
+        about_zero = self.refitted(first._replace(from_zero=first.from_zero + 1))
+        about_zero = self.refitted(self._spread_step(about_zero))
         return min(about_mean, about_zero, key=self._misfit)
 
-    def _spread_step(self, layer: Layer, regression: "_Regression") -> Layer:
+    def _spread_step(self, layer: Layer) -> Layer:
         """Take a step of Fisher scoring. Too small a spread shows in both the draws and scores."""
         residuals, scores = self._scaled(layer)
-        precision, covariance = layer.inverse_root @ layer.inverse_root.mT, layer.root.mT @ layer.root
+        precision, covariance = (
+            layer.inverse_root @ layer.inverse_root.mT,
+            layer.root.mT @ layer.root,
+        )
         excess = residuals * by_block(residuals, precision) - scores * by_block(scores, covariance)
         information = 2 * (np.eye(precision.shape[1]) + precision * covariance)
         response = by_block(excess, np.linalg.inv(information)).clip(-2, 2)
-        return layer._replace(log_slopes=layer.log_slopes + regression.shrunken_slopes(response))
+        change = self._regressors.for_spread.shrunken_slopes(response)
+        return layer._replace(log_slopes=layer.log_slopes + change)
 
     def _misfit(self, layer: Layer) -> float:
         """Return the mean distance between the white score and that of a standard normal."""
@@ -236,23 +274,24 @@ class _LayerFit:
     def with_skew(self, layer: Layer) -> Layer:
         """Fit each coordinate's skew, by two steps of Fisher scoring."""
         skewed, scores = self._whitened(layer)
+        evenly = np.full(len(skewed), 1 / len(skewed))
         for _ in range(2):
             white = layer.unskewed(skewed)
             bend = np.sqrt(white * white + BEND)
             slope = 1 + layer.skew * white / bend
             misfit = white + scores * slope + layer.skew * BEND / (bend * bend * bend * slope)
-            skew = layer.skew + (misfit * (bend - LEVEL)).mean(axis=0) / _SKEW_INFORMATION
-            shift = layer.shift + misfit.mean(axis=0).clip(-0.5, 0.5)
+            skew = layer.skew + evenly @ (misfit * (bend - LEVEL)) / _SKEW_INFORMATION
+            shift = layer.shift + (evenly @ misfit).clip(-0.5, 0.5)
             layer = layer._replace(shift=shift, skew=skew.clip(-_MOST_SKEW, _MOST_SKEW))
         return layer
 
     def score_of_given(self, layer: Layer) -> Array:
         """Return what the layer adds to the scores of the earlier ones, its Jacobian included."""
         spread = self._spread(layer)
-        total = (self._scores * spread if layer.from_zero else self._scores) @ layer.slopes.T
+        total = (self._scores * spread if layer.from_zero.all() else self._scores) @ layer.slopes.T
         if layer.log_slopes.any():
             offsets = self._points
-            if not layer.from_zero:
+            if not layer.from_zero.all():
                 offsets = layer.residuals(self._points, self._standard, 1.0)
             scales = len(layer.reach)
             flattening = (1 + np.square(self._standard[:, :scales] / layer.reach)) ** -1.5
@@ -285,7 +324,7 @@ class _Regression:
     def shrunken_slopes(self, responses: Array) -> Array:
         """Return the slopes alone, with those that noise would explain set to zero."""
         found = self._orthonormal.T @ responses / len(responses)
-        noise = 3 * responses.var(axis=0) / len(responses)
+        noise = 3 * np.einsum("ij,ij->j", responses, responses) / len(responses) ** 2
         return (self._turn @ (found * np.maximum(1 - noise / (found * found + 1e-300), 0)))[1:]
 
 
@@ -293,7 +332,7 @@ def _roots(residuals: Array, scores: Array, size: int) -> tuple[Array, Array, Ar
     """Return the roots of each block's covariance, their inverses, and the total log volume.
 
     The covariance is the geometric mean of the residuals' and the inverse of the scores'. Its root
-    is symmetric but for the scales, so that each white coordinate stays close to one of the block's.
+    is symmetric but for the scales, so each white coordinate stays close to one of the block's.
     """
     spread, steepness = (np.sqrt(np.einsum("ij,ij->j", x, x) / len(x)) for x in (residuals, scores))
     spread = spread + 1e-150

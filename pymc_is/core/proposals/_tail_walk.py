@@ -9,12 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_is.core._particles import Particles
+from pymc_is.core._particles import Particles, by_walker
 from pymc_is.core._protocols import Rng
 from pymc_is.core.mcmc._move_tuning import MoveTuning, span_of
 from pymc_is.core.mcmc._moves import Walkers
 from pymc_is.core.mcmc._path import GeometricPath
-from pymc_is.core._particles import by_walker
 from pymc_is.core.mixtures._fit import Fitter, Sample, best
 from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.mixtures._transport import Composition, Transport

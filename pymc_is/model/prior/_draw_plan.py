@@ -75,6 +75,21 @@ def _is_delicate(graph: Graph, name: str) -> bool:
     )
 
 
+def prior_plan(
+    target: CompiledModel, masses: Mapping[str, VariableMass], check_parameters: bool = False
+) -> DrawPlan:
+    """Return the plan for variables that need no others, which is made once for a model's data."""
+    plans = target.once(("plans", target.graph, *masses), dict[bool, DrawPlan])
+    if True in plans and not plans[True].invalid:
+        return plans[True]
+    if check_parameters not in plans:
+        rng = np.random.default_rng(0)
+        plans[check_parameters] = plan_draws(
+            target, masses, rng, {}, check_parameters=check_parameters
+        )
+    return plans[check_parameters]
+
+
 def plan_draws(
     target: CompiledModel,
     masses: Mapping[str, VariableMass],

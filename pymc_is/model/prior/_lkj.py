@@ -48,10 +48,15 @@ def lkj_log_error(rv: Symbol, at: Symbol = None) -> float:
     """
     size, own, _ = lkj_parameters(rv)
     n, eta = (value.item() for value in evaluate([size, own if at is None else at]))
-    dist = pm.LKJCorr.dist(n=n, eta=float(eta))
+    return _log_error(n, float(eta), tuple(_extra_degrees(rv, n)))
+
+
+@cache
+def _log_error(n: int, eta: float, extra_degrees: tuple[float, ...]) -> float:
+    dist = pm.LKJCorr.dist(n=n, eta=eta)
     identity = np.eye(n) if dist.ndim == 2 else np.zeros(n * (n - 1) // 2)
     [used] = evaluate([pm.logp(dist, identity.astype(dist.dtype))])
-    k, half = np.arange(n), eta + _extra_degrees(rv, n) / 2
+    k, half = np.arange(n), eta + np.array(extra_degrees) / 2
     each = k * np.log(np.pi) / 2 + gammaln(half) - gammaln(half + k / 2)
     error = float(used.sum() + each.sum())
     return error if abs(error) > 1e-5 else 0.0

@@ -13,7 +13,7 @@ from pymc_is.model._distributions import family, is_marginal, siblings, unwrap
 from pymc_is.model._graph import Graph
 from pymc_is.model._marginal import unmarginalized
 from pymc_is.model.prior._car import field_log_mass, field_parameters, is_connected
-from pymc_is.model.prior._draw_plan import plan_draws
+from pymc_is.model.prior._draw_plan import prior_plan
 from pymc_is.model.prior._variable_mass import VariableMass, variable_masses
 
 # Every moment of these is finite.
@@ -78,7 +78,7 @@ def _invalid_parameters(
         for name, mass in masses.items()
     ):
         return ()
-    return plan_draws(compiled, masses, np.random.default_rng(0), {}, check_parameters=True).invalid
+    return prior_plan(compiled, masses, check_parameters=True).invalid
 
 
 def _is_scaled_icar(graph: Graph, name: str) -> bool:

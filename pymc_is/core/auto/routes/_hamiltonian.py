@@ -2,7 +2,6 @@
 
 import math
 import time
-from dataclasses import replace
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from pymc_is.core.estimators._annealed_bridge import (
     ChainDesign,
     bridged_chains,
 )
-from pymc_is.core.mcmc._warm_up import QUARTER_TURN, WarmUp, correlations, scattered_starts
+from pymc_is.core.mcmc._warm_up import QUARTER_TURN, WarmUp, scattered_starts
 
 #: The fewest states of a chain, those of a pilot, and the fewest trajectories of a chain.
 _FEWEST_STATES, _PILOT_STATES, _FEWEST_PATHS = 64, 4, 8
@@ -28,8 +27,6 @@ _FEWEST_STATES, _PILOT_STATES, _FEWEST_PATHS = 64, 4, 8
 _LEAST_STATES = 8
 #: The longest move, in quarter turns.
 _LONGEST = 3
-#: Moves start out twice as long if some coordinate is more correlated than this over one.
-_SLOW = 0.7
 
 
 def why_no_chains(search: Search) -> str | None:
@@ -95,21 +92,20 @@ class _Runs:
         self._walkers, self._is_refined = len(warm.phase.white), False
 
     def until_sound(self) -> None:
-        search, warm = self._search, self._warm
-        pairs = zip(list(warm.recent)[-5:-1], list(warm.recent)[-4:], strict=True)
-        then, now = (np.vstack([x.points for x in each]) for each in zip(*pairs, strict=True))
-        length = QUARTER_TURN * (2 if correlations(then, now).max() > _SLOW else 1)
-        design = self._piloted(ChainDesign(warm.step, length, 1, 0, 0, 0))
+        search = self._search
+        design = self._piloted(ChainDesign(self._warm.step, QUARTER_TURN, 1, 0, 0, 0))
+        run: BridgedChains | None = None
         for _ in range(search.policy.max_fits):
             if design is None:
                 return
-            run, estimate = self._final(design)
+            run, estimate = self._final(design, run)
             if search.is_over or not self._may_mend(estimate):
                 return
-            if estimate.reliable:
-                design = self._sized(design, run.log_z, estimate.se**2 * run.above.size)
+            if estimate.reliable:  # only its error is too large, and more trajectories lower that
+                wanted = self._sized(design, run.log_z, estimate.se**2 * run.above.size)
+                design = design._replace(kept=1, paths=max(wanted.paths - run.design.paths, 1))
             else:
-                design = self._piloted(self._mended(run, estimate))
+                design, run = self._piloted(self._mended(run, estimate)), None
 
     def _is_worthwhile(self, design: ChainDesign) -> bool:
         """Say whether a run would cost less than tempering is likely to, were both small."""
@@ -138,6 +134,8 @@ class _Runs:
             if pilot.walk.divergences.any():
                 search.history.add(EventKind.FAILED, codes="divergences")
                 return None
+            if pilot.variance > search.policy.good_variance:  # a poor fit has slow tails too
+                design = design._replace(length=max(design.length, 2 * QUARTER_TURN))
             if pilot.variance <= search.policy.measurable_variance:
                 sized = self._sized(design, pilot.log_z, pilot.variance)
                 if best and best.work <= sized.work:
@@ -166,9 +164,15 @@ class _Runs:
         # Mass that no backward trajectory has met may be about one over their number.
         enough = policy.states_per_inverse_error**2 / max(variance, 1e-9) / self._walkers
         paths = max(paths, min(enough, kept), _FEWEST_PATHS if design.turns else _FEWEST_STATES)
-        return design._replace(kept=kept, paths=math.ceil(paths))
+        design = design._replace(kept=kept, paths=math.ceil(paths))
+        # Beside long trajectories more moves cost little, and a run that mixes badly is lost.
+        spare = policy.chains_share * 2 * design.turns * math.tau * design.paths / design.states
+        return design._replace(moves=max(design.moves, round(2 * spare / design.length)))
 
-    def _final(self, design: ChainDesign) -> tuple[BridgedChains, Estimate]:
+    def _final(
+        self, design: ChainDesign, earlier: BridgedChains | None
+    ) -> tuple[BridgedChains, Estimate]:
+        """Make a run, or extend an `earlier` one, as far as the budget allows."""
         search, budget = self._search, current_budget()
         affordable = 0.8 * min(budget.left, budget.seconds_left / self._seconds)
         share = affordable / (self._walkers * design.work)
@@ -176,13 +180,13 @@ class _Runs:
             kept, paths = (int(share * each) for each in (design.kept, design.paths))
             design = design._replace(kept=max(kept, _LEAST_STATES), paths=max(paths, 1))
             search.ending = Ending.BUDGET
-        run = self._run(design)
+        run = earlier.extended(self._run(design)) if earlier else self._run(design)
         search.best.demote()
         estimate = search.best.offer_bridged(search.target, run)
         search.history.add(
             EventKind.BRIDGED,
             walkers=self._walkers,
-            states=design.states,
+            states=run.design.states,
             paths=run.above.size,
             annealing=f" of {design.turns * design.leaps} leaps" if design.turns else "",
             log_z=estimate._rounded(),
