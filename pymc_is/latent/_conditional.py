@@ -110,6 +110,12 @@ class Conditional:
             self.cholesky.matrix + correction.matrix,
         )
 
+    def tilted(self, correction: Correction, point: Node) -> Objective:
+        """Return the log density plus the tangent of a correction at a `point`."""
+        slope = correction.slope - self.cholesky.times(correction.matrix, point)
+        tilt = self.summed(joined(self.variables) * slope)
+        return Objective(self.sums + tilt, self.slope + slope, self.cholesky.matrix)
+
     def _newton(self, objective: Objective, point: Node) -> tuple[Node, Node, Node]:
         """Return Newton's step from a point, the factor there, and each block's decrement."""
         slope, matrix = self.at(point, objective.slope, objective.matrix)

@@ -1,7 +1,6 @@
 """The ways in which each method can work harder for an estimate."""
 
 import functools
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -67,10 +66,10 @@ def smooth_effort(marginal: MarginalModel) -> Effort:
 
 def _climb(marginal: MarginalModel) -> Effort:
     """Return an effort with the limits on Newton's method."""
-    if marginal.starts_afresh:
+    # Only where concavity ends can Newton's method run off, and a fit widen without bound.
+    if marginal.starts_afresh or marginal.integrator.is_proved:
         return Effort()
-    # Only where concavity ends can a fit widen without bound.
-    return Effort(newton=_NEWTON, growth=math.inf if marginal.integrator.is_proved else _GROWTH)
+    return Effort(newton=_NEWTON, growth=_GROWTH)
 
 
 @functools.cache

@@ -18,7 +18,7 @@ from pymc_is.compiler.tape._replace import replace
 from pymc_is.compiler.tape._reverse import NoDerivative
 from pymc_is.core._protocols import Array
 from pymc_is.latent import _estimators as estimators
-from pymc_is.latent._conditional import Conditional, Correction
+from pymc_is.latent._conditional import Conditional, Correction, LaplaceFit, Objective
 from pymc_is.latent._estimators import LATTICE_SIZE, Effort, InnerEstimate
 from pymc_is.latent._factors import Reduction, factorized, total
 from pymc_is.latent._grid import Grid, GridEstimate, suits_grid
@@ -187,6 +187,23 @@ class Integrator:
         output = joined([self._sums.get(x, x) for x in self.conditional.variables])
         return TapeFunction(inputs, [output])(len(points), *_columns(points, inputs))[0]
 
+    def _fitted(
+        self, conditional: Conditional, start: Node, effort: Effort
+    ) -> tuple[LaplaceFit, Objective]:
+        """Return the fit that Newton's method ends on, and what it has maximised."""
+        objective, limits = self._objective, (effort.tolerance, effort.newton)
+        if self.method != "annealing":
+            return conditional.fit(objective, start, *limits), objective
+        if not self.is_proved:
+            fit = conditional.fit(objective, start, *limits)
+            return conditional.limit_widening(fit, objective, start, effort.growth), objective
+        # The correction's curvature could outweigh the density's, and its slope alone cannot.
+        tilted = conditional.tilted(self._correction, start)
+        mode = conditional.fit(tilted, start, *limits).mode
+        return LaplaceFit(
+            mode, conditional.cholesky.factor(*conditional.at(mode, objective.matrix))
+        ), tilted
+
     def _estimate(
         self, conditional: Conditional, start: Node, effort: Effort
     ) -> tuple[InnerEstimate, Node]:
@@ -194,16 +211,14 @@ class Integrator:
             fit = conditional.exact_fit()
             found = estimators.from_normal(conditional, fit, self._next_key())
         else:
-            fit = conditional.fit(self._objective, start, effort.tolerance, effort.newton)
-            if self.method == "annealing":
-                fit = conditional.limit_widening(fit, self._objective, start, effort.growth)
+            fit, objective = self._fitted(conditional, start, effort)
             estimator = (
                 estimators.on_lattice if self.method == "lattice" else estimators.by_annealing
             )
             found = estimator(conditional, fit, effort, self._next_key())
             if self.method == "annealing":
                 # The correction stands for the mean over draws, which Laplace's value would lack.
-                added = total([self._objective.sums, -conditional.sums])
+                added = total([objective.sums, -conditional.sums])
                 (moved,), (still,) = (conditional.at(x, added) for x in (fit.mode, start))
                 extra = tape.switch(effort.spread < 1, moved - still, 0.0)
                 found = found._replace(log_integral=found.log_integral + extra)

@@ -105,7 +105,7 @@ def _ladder(marginal: MarginalModel, probes: Probes, rng: Rng, threads: int) -> 
         rough = [each for each in ladder if each.draws >= 32 or others.escape(each)]
         wide = [_widened(each, fineness) for each in rough for fineness in (1, 4)]
         ladder = sorted(dict.fromkeys(ladder + wide), key=marginal.seconds_for)
-    elif marginal.method == "annealing":
+    elif marginal.method == "annealing" and ladder[0].growth < math.inf:
         free = [effort._replace(growth=math.inf) for effort in ladder]
         if 2 * sum(variances(free[0])) < sum(variances(ladder[0])):
             ladder = free

@@ -133,9 +133,7 @@ class Structure:
             if name in kept:
                 raise Unsuitable(f"the proposal covers {name!r}. Leave it out of one or the other")
             if name in self.discrete and not self.is_summable(name):
-                raise Unsuitable(
-                    f"{name!r} is discrete, and neither has fixed bounds nor is a count"
-                )
+                raise Unsuitable(f"{name!r} is discrete, but has no fixed bounds and is no count")
             if self.inputs[name] in hidden:
                 raise Unsuitable(f"{name!r} enters a scan, a black-box Op or a factorised matrix")
         names = [name for name in names if self.inputs[name].size]

@@ -43,16 +43,20 @@ def marginalized(
     *,
     exact: bool = False,
     policy: Policy | None = None,
+    joint_first: Callable[[LatentPlan], bool] = lambda plan: False,
 ) -> tuple[Job, T]:
     """Return what `attempt` finds on the first target that passes the checks, and its job.
 
     With `exact`, an estimate must have no noise, so that what is stored does not depend on its
     tuning. With a `policy`, the attempt follows every kind of hint, and not only a mode.
+    An attempt without one gets the whole model first if `joint_first` says so of the best plan.
     Where the user gave the `names` there is no other target: a failure is an error before a
     run, and a problem in the verdict after one.
     """
     plans = latent_plans(job.compiled, names, proposal, sums_counts=policy is not None)
-    return _Attempts(job, run, attempt, bool(names), exact, policy).first_sound(plans)
+    attempts = _Attempts(job, run, attempt, bool(names), exact, policy)
+    is_trial = plans and not names and joint_first(plans[0])
+    return (is_trial and attempts.jointly_if_precise()) or attempts.first_sound(plans)
 
 
 @dataclass
@@ -107,6 +111,11 @@ class _Attempts(Generic[T]):
             return self._returned(outcome)
         assert self._held is not None
         return self._returned(*self._held)
+
+    def jointly_if_precise(self) -> tuple[Job, T] | None:
+        outcome = self.attempt(self._joint, Hints())
+        is_precise = outcome.estimate.reliable and outcome.estimate.se <= POLICY.trial_error
+        return self._returned(outcome) if is_precise and self._is_settled(outcome) else None
 
     def _returned(self, outcome: Attempt[T], doubt: str = "") -> tuple[Job, T]:
         marginal = outcome.target if isinstance(outcome.target, MarginalModel) else None

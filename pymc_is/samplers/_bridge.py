@@ -32,6 +32,7 @@ from pymc_is.results._evidence import Evidence, evidence_group
 from pymc_is.runtime._run import RandomSeed, Run, start_run
 from pymc_is.samplers._attempts import marginalized
 from pymc_is.samplers._audit import Attempt
+from pymc_is.samplers._costs import estimate_seconds
 from pymc_is.samplers._density_checks import report_nans
 from pymc_is.samplers._display import shows_progress
 from pymc_is.samplers._job import Job, start_job
@@ -41,6 +42,10 @@ from pymc_is.samplers._latent import Latent, latent_names
 _STREAMS = 4
 #: The draws of a trace that get noisy latent values for the audit, and the tries for each.
 _AUDITED, _KEYS = 512, 4
+#: If an integral over latent variables takes this long, the whole model is bridged first.
+_EXPENSIVE_SECONDS = 1e-4
+#: The seconds for the default draws of a marginal model, each with four estimates, and their fewest.
+_DRAWING_SECONDS, _FEWEST_DRAWS = 6.0, 1024
 
 
 @shows_progress
@@ -76,7 +81,8 @@ def sample_bridge(
         density, and the error falls with their square root. By default 16 for each draw of the
         trace, and fewer in high dimensions or with latent variables.
     latent : str or sequence of str, optional
-        As in `sample`. Only the trace's draws of the other variables are then bridged.
+        As in `sample`. Only the trace's draws of the other variables are then bridged. By default
+        a costly integral is made only if a bridge on all the variables leaves an error over 0.02.
     prior_potentials : str or sequence of str
         The Potentials that belong to the prior. Others count as likelihood.
     var_names : str or sequence of str, optional
@@ -133,7 +139,13 @@ def sample_bridge(
         particles = _particles(job, read, everything=var_names is None)
         flat = read.points.reshape(-1, target.size)
         attempt = partial(_bridged, read, proposal_draws, run)
-        job, (bridged, drift, missed) = marginalized(job, names, run, attempt)
+        job, (bridged, drift, missed) = marginalized(
+            job,
+            names,
+            run,
+            attempt,
+            joint_first=lambda plan: estimate_seconds(target, plan) > _EXPENSIVE_SECONDS,
+        )
         problems = read.problems + read.drift_problems(drift) + job.doubts
         if missed > MAX_MISSED_MASS:
             problems += (
@@ -195,6 +207,8 @@ def _bridged(
         twin = None if target.is_exact else target.using(salt=int(run.rng().integers(2**52)))
     if draws is None:
         draws = max(min(16 * points[..., 0].size, 2**24 // target.size, most), 8192)
+        if isinstance(target, MarginalModel):
+            draws = int(np.clip(_DRAWING_SECONDS / (4 * target.seconds), _FEWEST_DRAWS, draws))
     proposal = fit_bridge_proposal(target, points, run, twin)
     bridged, missed = bridge(target, proposal, draws, run, twin), 0.0
     if not hints.mode:

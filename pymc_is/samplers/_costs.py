@@ -32,11 +32,15 @@ def trial_evaluations(joint: CompiledModel, plan: LatentPlan, policy: Policy) ->
 
 
 def _marginal_seconds(joint: CompiledModel, plan: LatentPlan, policy: Policy) -> float:
+    least, per_global = policy.marginal_evaluations
+    evaluations = least + per_global * (joint.size - structure_of(joint).size(plan.names))
+    return policy.marginal_seconds + evaluations * estimate_seconds(joint, plan)
+
+
+def estimate_seconds(joint: CompiledModel, plan: LatentPlan) -> float:
+    """Guess the time for one estimate of a plan's integral, without compiling it."""
     try:
         marginal = MarginalModel(joint, plan)
     except Unsuitable:
         return math.inf
-    usual = list(efforts(marginal))[:2][-1]  # the least effort is seldom enough
-    least, per_global = policy.marginal_evaluations
-    evaluations = least + per_global * marginal.size
-    return policy.marginal_seconds + evaluations * marginal.seconds_for(usual)
+    return marginal.seconds_for(list(efforts(marginal))[:2][-1])  # the least is seldom enough

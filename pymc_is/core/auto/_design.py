@@ -152,7 +152,11 @@ class Designer:
         se = max(se, policy.finest_aim * self.tolerance / (2 if is_concave else 1))
         n, m = (math.sqrt(side.variance / side.work) * root / se**2 for side in (draws, chains))
         for_kept = self.kept / max(efficiency, 0.05)
-        n = max(n, min(for_kept, self._spare_draws / draws.work))
+        # Where draws are efficient, more of them cost less than moving their copies apart.
+        for_copies = (
+            policy.rejuvenation_seconds / self.target.seconds / 2 if efficiency > 0.5 else 0
+        )
+        n = max(n, min(for_kept, max(self._spare_draws, for_copies) / draws.work))
         if not chains.variance:
             n = max(n, for_kept / 4)
         m = max(m, policy.chains_share * n * draws.work / chains.work)

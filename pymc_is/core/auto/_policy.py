@@ -35,6 +35,8 @@ class Policy:
     marginal_evaluations: tuple[int, int] = (4000, 1000)
     #: The seconds for compiling and tuning such an estimate.
     marginal_seconds: float = 3.0
+    #: The error with which a bridge on all the variables spares a costly one on the global ones.
+    trial_error: float = 0.02
     #: Chains give way to integrating out after so many gradients, if the latent variables are known
     #: to have one mode or lie in small blocks.
     trial_evaluations: float = 1.5e6
