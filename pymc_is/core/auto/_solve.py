@@ -154,7 +154,7 @@ def _move_apart(search: Search, setup: Setup, run: TwoSided, wanted: int) -> Non
     budget, count = current_budget(), sum(each.size for each in run.reservoirs)
     work = max(policy.rejuvenation_seconds / target.seconds, budget.spent)
     work = min(work, budget.left / 4, budget.seconds_left / (4 * fit.seconds))
-    moves = min(round(work / count / (1 + 6 * run.tuning.use_gradient)), policy.max_rejuvenations)
+    moves = min(int(work / count / (1 + 6 * run.tuning.use_gradient)), policy.max_rejuvenations)
     if moves < 1 or wanted < count / 4:
         return
     rng, path = search.runner.rng(), GeometricPath(target, fit.proposal, search.runner.cores)

@@ -70,7 +70,7 @@ class ChainDesign(NamedTuple):
         return walking + self.paths * (2 * self.turns * self.leaps + 1)
 
 
-class _Walk(NamedTuple):
+class _Course(NamedTuple):
     """By chain: where it ended, its kept states, and the log weights of its trajectories.
 
     `shown` holds the ends of the first forward ones.
@@ -91,7 +91,7 @@ class BridgedChains(NamedTuple):
     log_z: float
     above: Array
     below: Array
-    walk: _Walk
+    walk: _Course
 
     @property
     def variance(self) -> float:
@@ -141,7 +141,7 @@ class _Walker:
     design: ChainDesign
     starts: list[Phase]
 
-    def __call__(self, chain: Chain) -> _Walk:
+    def __call__(self, chain: Chain) -> _Course:
         design, rng, phase = self.design, chain.rng, self.starts[chain.index]
         target, count = self.target._replace(threads=chain.threads), len(phase.white)
         kept, ends, forward, backward, divergences = [], list[Phase](), [], [], 0
@@ -162,7 +162,7 @@ class _Walker:
             states, shown = (as_particles(target.dynamics.layout, x) for x in (kept, ends))
             weights = np.transpose(forward), np.transpose(backward)
             shown = _weighted(shown, weights[0][:, :_SHOWN])
-        return _Walk(phase, states, shown, *weights, np.array([divergences]))
+        return _Course(phase, states, shown, *weights, np.array([divergences]))
 
     def _annealed(
         self, rng: Rng, target: WhitenedTarget, phase: Phase, temperatures: Array
@@ -225,14 +225,14 @@ def bridged_chains(
     return _bridged(design, walk)
 
 
-def _bridged(design: ChainDesign, walk: _Walk) -> BridgedChains:
+def _bridged(design: ChainDesign, walk: _Course) -> BridgedChains:
     log_z = _optimal_bridge(walk.forward, walk.backward)
     above, below = special.expit(walk.forward - log_z), special.expit(log_z - walk.backward)
     above, below = ((x + 1e-300) / (x.mean() + 1e-300) for x in (above, below))
     return BridgedChains(design, log_z, above, below, walk)
 
 
-def _joined(parts: list) -> _Walk:
+def _joined(parts: list) -> _Course:
     """Concatenate the arrays of named tuples, at any depth."""
     if isinstance(parts[0], np.ndarray):
         return np.concatenate(parts)

@@ -206,8 +206,8 @@ class _Regressors:
     def __init__(self, layer: Layer, given: Array) -> None:
         self.standard, self.levels = layer.regressors(given)
         is_affordable = len(given) > _DRAWS_PER_REGRESSOR * given.shape[1]
-        self.for_mean = _Regression(self.standard * is_affordable)
-        self.for_spread = _Regression(self.levels - self.levels.mean(axis=0))
+        self.for_mean = _LeastSquares(self.standard * is_affordable)
+        self.for_spread = _LeastSquares(self.levels - self.levels.mean(axis=0))
 
 
 class _LayerFit:
@@ -306,7 +306,7 @@ class _Regressed(NamedTuple):
     rest: Array
 
 
-class _Regression:
+class _LeastSquares:
     """Least squares on centred regressors, for many responses."""
 
     def __init__(self, regressors: Array) -> None:
