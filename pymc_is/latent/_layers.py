@@ -60,7 +60,9 @@ def layout_of(model: CompiledModel, structure: Structure | None) -> tuple[Layout
     if blocks is not None:
         layers.append(joined(leaves)[blocks])
     is_complete = max(len(small), len(coupled)) <= LARGEST_DENSE
-    return Layout(tuple(layers), model.transformed, tuple(maps)), is_complete
+    parents = {x for name in names for x in model.graph.lineage([name]) if x != name}
+    is_centred = any(model.transformed[columns[name]].any() for name in names if name in parents)
+    return Layout(tuple(layers), model.transformed, tuple(maps), is_centred), is_complete
 
 
 def _in_blocks(structure: Structure, names: Sequence[str]) -> tuple[list[str], Array | None]:

@@ -145,9 +145,7 @@ def test_model_is_neither_changed_nor_kept():
     model = mixed()
     before = debugprint(model.basic_RVs, file="str")
     target = compile_model(model)
-    points = prior_proposal(target, strict=True).draw(
-        np.random.default_rng(0), 3
-    )[0]
+    points = prior_proposal(target, strict=True).draw(np.random.default_rng(0), 3)[0]
     target.gradient(points, np.ones(5)), target.constrain(points), prior_mass(target)
     pickle.dumps(target)
     assert debugprint(model.basic_RVs, file="str") == before

@@ -16,6 +16,7 @@ from pymc_is.core._thresholds import (
 )
 from pymc_is.core.errors._averages import standard_error
 from pymc_is.core.errors._codes import Problem
+from pymc_is.core.mcmc._hamiltonian import TRIES
 
 _ADVICE = "Reparametrise the model."
 #: Values count as at most so many interquartile ranges from the median, which is four normal sds.
@@ -23,7 +24,7 @@ _ADVICE = "Reparametrise the model."
 _REACH = 3.0
 
 
-def chain_verdict(states: Particles, divergences: int) -> tuple[float, tuple[str, ...]]:
+def chain_verdict(states: Particles) -> tuple[float, tuple[str, ...]]:
     """Return the least ESS of ``(chain, state, ...)`` states, and what is wrong with them.
 
     The ESS is that which the spread of the chains' means shows. One chain that stays elsewhere, in
@@ -46,10 +47,23 @@ def chain_verdict(states: Particles, divergences: int) -> tuple[float, tuple[str
     if (np.abs(change.mean(axis=0)) > limit * change.std(axis=0, ddof=1) / chains**0.5).any():
         text = "The Hamiltonian chains were still drifting."
         problems.append(Problem("not_stationary", f"{text} {_ADVICE}"))
-    if divergences:
-        text = f"{divergences} trajectories diverged even with tiny steps, so mass may be missing."
-        problems.append(Problem("divergences", f"{text} {_ADVICE}"))
     return ess, tuple(problems)
+
+
+def divergence_problems(divergences: Array) -> tuple[str, ...]:
+    """Judge the ``(chain, move)`` numbers of tries that diverged.
+
+    A chain whose moves diverge again and again is in the neck of a funnel. Chains enter a neck too
+    seldom, so several times the mass that they show there may lie beyond.
+    """
+    lingering = float(((divergences[:, 1:] > 0) & (divergences[:, :-1] > 0)).mean())
+    if count := np.count_nonzero(divergences == TRIES):
+        text = f"{count} trajectories diverged even with tiny steps"
+    elif lingering > MAX_STUCK_MASS:
+        text = f"The chains spent {lingering:.1%} of their time where move after move diverged"
+    else:
+        return ()
+    return (Problem("divergences", f"{text}, so mass may be missing. {_ADVICE}"),)
 
 
 def _halves_and_variance(values: Array) -> tuple[Array, Array, Array]:

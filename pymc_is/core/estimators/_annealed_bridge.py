@@ -19,7 +19,7 @@ from pymc_is.core._particles import Particles, WeightedDraws
 from pymc_is.core._protocols import Array, Chain, Rng, Runner
 from pymc_is.core.errors._averages import standard_error
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.core.errors._many_chains import chain_verdict, sides_problems
+from pymc_is.core.errors._many_chains import chain_verdict, divergence_problems, sides_problems
 from pymc_is.core.mcmc._hamiltonian import Phase, Schedule, WhitenedTarget, jittered, moved, squares
 from pymc_is.core.mcmc._warm_up import as_particles
 
@@ -44,6 +44,8 @@ class ChainDesign(NamedTuple):
         The states that are kept, and those from which a trajectory runs backward.
     turns
         The turns of a trajectory. With none, this is plain bridge sampling.
+    fineness
+        What the step is divided by in a move, but not in a trajectory.
     """
 
     step: float
@@ -52,6 +54,7 @@ class ChainDesign(NamedTuple):
     kept: int
     paths: int
     turns: int
+    fineness: int = 1
 
     @property
     def states(self) -> int:
@@ -66,14 +69,14 @@ class ChainDesign(NamedTuple):
     @property
     def work(self) -> float:
         """About the gradients that a chain takes."""
-        walking = self.states * self.moves * (self.length / self.step + 0.5)
+        walking = self.states * self.moves * (self.fineness * self.length / self.step + 0.5)
         return walking + self.paths * (2 * self.turns * self.leaps + 1)
 
 
 class _Course(NamedTuple):
     """By chain: where it ended, its kept states, and the log weights of its trajectories.
 
-    `shown` holds the ends of the first forward ones.
+    `shown` holds the ends of the first forward ones, and `divergences` counts those of each move.
     """
 
     last: Phase
@@ -107,7 +110,8 @@ class BridgedChains(NamedTuple):
         """Return log Z with its verdict."""
         walk, count = self.walk, len(self.above)
         se, dof = standard_error((self.above.mean(axis=1) - self.below.mean(axis=1)) / count)
-        ess, problems = chain_verdict(walk.states, int(walk.divergences.sum()))
+        ess, problems = chain_verdict(walk.states)
+        problems += divergence_problems(walk.divergences)
         problems += sides_problems(walk.forward - self.log_z, walk.backward - self.log_z)
         draws = walk.forward.size
         return Estimate(self.log_z, float(se), ess, problems, dof=float(dof), draws=draws)
@@ -119,7 +123,7 @@ class BridgedChains(NamedTuple):
             np.hstack([old.forward, new.forward]),
             np.hstack([old.backward, new.backward]),
         )
-        divergences = np.r_[old.divergences, new.divergences]
+        divergences = np.hstack([old.divergences, new.divergences])
         walk = old._replace(forward=forward, backward=backward, divergences=divergences)
         return _bridged(self.design._replace(paths=forward.shape[1]), walk)
 
@@ -144,14 +148,14 @@ class _Walker:
     def __call__(self, chain: Chain) -> _Course:
         design, rng, phase = self.design, chain.rng, self.starts[chain.index]
         target, count = self.target._replace(threads=chain.threads), len(phase.white)
-        kept, ends, forward, backward, divergences = [], list[Phase](), [], [], 0
+        kept, ends, forward, backward, divergences = [], list[Phase](), [], [], []
         with np.errstate(all="ignore"):
             for state in range(design.states):
                 chain.report(state / design.states, "")
                 for _ in range(design.moves):
-                    schedule = jittered(rng, design.step, design.length, count)
+                    schedule = jittered(rng, design.step / design.fineness, design.length, count)
                     phase, diverged = moved(rng, target, phase, schedule)
-                    divergences += diverged
+                    divergences.append(diverged)
                 if _is_due(state, design.kept, design.states):
                     kept.append(_place_of(phase))
                 if _is_due(state, design.paths, design.states):
@@ -162,7 +166,7 @@ class _Walker:
             states, shown = (as_particles(target.dynamics.layout, x) for x in (kept, ends))
             weights = np.transpose(forward), np.transpose(backward)
             shown = _weighted(shown, weights[0][:, :_SHOWN])
-        return _Course(phase, states, shown, *weights, np.array([divergences]))
+        return _Course(phase, states, shown, *weights, np.transpose(divergences))
 
     def _annealed(
         self, rng: Rng, target: WhitenedTarget, phase: Phase, temperatures: Array

@@ -14,8 +14,8 @@ from pymc_is.core.mixtures._whitening import Layout, Whitening
 
 #: A trajectory has diverged if its energy changed by more than this.
 _DIVERGENT = 12.0
-#: It is then tried again with so many times the steps, and then with the square of that.
-_REFINEMENT, _RETRIES = 4, 2
+#: It is then tried again with so many times the steps, up to so many tries in all.
+_REFINEMENT, TRIES = 4, 3
 #: The most steps of a first try.
 _MOST_LEAPS = 64
 
@@ -125,19 +125,22 @@ def accepted(rng: Rng, log_ratio: Array) -> Array:
     return np.flatnonzero(-rng.standard_exponential(len(log_ratio)) < log_ratio)
 
 
-def moved(rng: Rng, target: WhitenedTarget, phase: Phase, schedule: Schedule) -> tuple[Phase, int]:
-    """Make a move with delayed rejection, and count the chains that diverged at every step size.
+def moved(
+    rng: Rng, target: WhitenedTarget, phase: Phase, schedule: Schedule
+) -> tuple[Phase, Array]:
+    """Make a move with delayed rejection, and count each chain's tries that diverged.
 
     A trajectory that diverges is tried again with finer steps, which take it into the neck of a
     funnel. That is reversible if the coarser steps diverge on the way back too.
     """
     momentum, steps = rng.standard_normal(phase.white.shape), np.asarray(schedule.step)
     result, rows = Phase(*map(np.copy, phase)), np.arange(len(momentum))
+    divergences = np.zeros(len(rows), np.int8)
 
     def refined(level: int, rows: Array) -> Schedule:
         return Schedule(steps[rows] / _REFINEMENT**level, schedule.leaps * _REFINEMENT**level)
 
-    for level in range(_RETRIES + 1):
+    for level in range(TRIES):
         start = phase.take(rows) if level else phase
         end, final, log_ratio = target.proposed(start, momentum[rows], refined(level, rows))
         has_diverged = np.abs(log_ratio) > _DIVERGENT
@@ -148,6 +151,7 @@ def moved(rng: Rng, target: WhitenedTarget, phase: Phase, schedule: Schedule) ->
                 chosen = chosen[np.abs(target.proposed(*back)[2]) > _DIVERGENT]
         result.put(rows[chosen], end.take(chosen))
         rows = rows[has_diverged]
+        divergences[rows] += 1
         if not len(rows):
             break
-    return result, len(rows)
+    return result, divergences

@@ -38,11 +38,15 @@ _COLUMNS = 32
 
 
 class Layout(NamedTuple):
-    """The ``(blocks, size)`` columns of each layer, in the coordinates that `maps` lead to."""
+    """The ``(blocks, size)`` columns of each layer, in the coordinates that `maps` lead to.
+
+    A target `is_centred` if a transformed coordinate, such as a log scale, is in another's prior.
+    """
 
     layers: tuple[Array, ...]
     transformed: Array
     maps: tuple[CholeskyRow, ...] = ()
+    is_centred: bool = False
 
     def given(self, layer: int) -> Array:
         """Return the columns of the layers before this one."""

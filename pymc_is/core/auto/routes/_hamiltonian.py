@@ -14,19 +14,21 @@ from pymc_is.core.auto._route import Route
 from pymc_is.core.auto._search import Ending, Search
 from pymc_is.core.auto.routes._tempering import TEMPERING
 from pymc_is.core.errors._estimate import Estimate
+from pymc_is.core.errors._many_chains import divergence_problems
 from pymc_is.core.estimators._annealed_bridge import (
     BridgedChains,
     ChainDesign,
     bridged_chains,
 )
+from pymc_is.core.mcmc._hamiltonian import TRIES
 from pymc_is.core.mcmc._warm_up import QUARTER_TURN, WarmUp, scattered_starts
 
 #: The fewest states of a chain, those of a pilot, and the fewest trajectories of a chain.
 _FEWEST_STATES, _PILOT_STATES, _FEWEST_PATHS = 64, 4, 8
 #: The fewest states that a run has when the budget cuts it short.
 _LEAST_STATES = 8
-#: The longest move, in quarter turns.
-_LONGEST = 3
+#: The longest move, in quarter turns, and the most that its step is divided by.
+_LONGEST, _FINEST = 3, 4
 
 
 def why_no_chains(search: Search) -> str | None:
@@ -90,6 +92,8 @@ class _Runs:
     def __init__(self, search: Search, warm: WarmUp) -> None:
         self._search, self._warm, self._seconds = search, warm, 0.0
         self._walkers, self._is_refined = len(warm.phase.white), False
+        # In the neck of a funnel finer steps only hide that chains enter it too seldom.
+        self._finest = 1 if warm.target.dynamics.layout.is_centred else _FINEST
 
     def until_sound(self) -> None:
         search = self._search
@@ -99,7 +103,7 @@ class _Runs:
             if design is None:
                 return
             run, estimate = self._final(design, run)
-            if search.is_over or not self._may_mend(estimate):
+            if search.is_over or not self._may_mend(run, estimate):
                 return
             if estimate.reliable:  # only its error is too large, and more trajectories lower that
                 wanted = self._sized(design, run.log_z, estimate.se**2 * run.above.size)
@@ -131,9 +135,12 @@ class _Runs:
         while self._is_worthwhile(design):
             pilot = self._run(design._replace(kept=1, paths=_PILOT_STATES))
             search.best.offer_draws(search.target, pilot.drawn(slice(None)))
-            if pilot.walk.divergences.any():
+            if (pilot.walk.divergences == TRIES).any():
                 search.history.add(EventKind.FAILED, codes="divergences")
                 return None
+            if divergence_problems(pilot.walk.divergences) and design.fineness < self._finest:
+                design = design._replace(fineness=2 * design.fineness)
+                best = best and best._replace(fineness=design.fineness)
             if pilot.variance > search.policy.good_variance:  # a poor fit has slow tails too
                 design = design._replace(length=max(design.length, 2 * QUARTER_TURN))
             if pilot.variance <= search.policy.measurable_variance:
@@ -167,7 +174,8 @@ class _Runs:
         design = design._replace(kept=kept, paths=math.ceil(paths))
         # Beside long trajectories more moves cost little, and a run that mixes badly is lost.
         spare = policy.chains_share * 2 * design.turns * math.tau * design.paths / design.states
-        return design._replace(moves=max(design.moves, round(2 * spare / design.length)))
+        moves = round(2 * spare / (design.length * design.fineness))
+        return design._replace(moves=max(design.moves, moves))
 
     def _final(
         self, design: ChainDesign, earlier: BridgedChains | None
@@ -195,10 +203,12 @@ class _Runs:
             search.history.add(EventKind.FAILED, codes=", ".join(estimate.codes))
         return run, estimate
 
-    def _may_mend(self, estimate: Estimate) -> bool:
-        """Say whether longer chains could help. They do not join modes, or enter a neck."""
+    def _may_mend(self, run: BridgedChains, estimate: Estimate) -> bool:
+        """Say whether longer or finer chains could help. They join no modes, and enter no neck."""
         is_apart = estimate.ess < self._search.policy.least_ess_per_chain * self._walkers
-        return not (is_apart or {"divergences", "missed_mass"} & set(estimate.codes))
+        is_finest = run.design.fineness == self._finest or (run.walk.divergences == TRIES).any()
+        is_in_neck = is_finest and "divergences" in estimate.codes
+        return not (is_apart or is_in_neck or "missed_mass" in estimate.codes)
 
     def _mended(self, run: BridgedChains, estimate: Estimate) -> ChainDesign:
         """Fit the whitening again, and lengthen the moves as a run's ESS calls for."""
@@ -207,4 +217,5 @@ class _Runs:
         shortfall = max(2 * MIN_ESS_PER_CHAIN * self._walkers / estimate.ess, 1)
         length = min(shortfall * design.length, _LONGEST * QUARTER_TURN)
         moves = math.ceil(design.moves * shortfall * design.length / length - 0.2)
-        return design._replace(step=warm.step, length=length, moves=moves)
+        fineness = design.fineness * (2 if "divergences" in estimate.codes else 1)
+        return design._replace(step=warm.step, length=length, moves=moves, fineness=fineness)
