@@ -25,6 +25,12 @@ def one_blas_thread():
 
 
 @pytest.fixture
+def no_trial(monkeypatch):
+    """`sample` integrates latent variables out, without trying chains on all variables first."""
+    monkeypatch.setattr("pymc_is.samplers._attempts.trial_evaluations", lambda *_: 0)
+
+
+@pytest.fixture
 def one_datum():
     """x ~ N(0, 1) and y ~ N(x, 1) with y = 1. The posterior is N(1/2, 1/2)."""
     with pm.Model() as model:

@@ -98,7 +98,12 @@ MECHANISMS = [
     Mechanism("Anchors", "pymc_is.latent._noise.anchored", lambda *x: x[0]),
     Mechanism("Plateaus", "pymc_is.latent._tuning.with_plateaus", lambda *x: x[0]),
     Mechanism("Group means", _NONCENTRING + "_fit_group_means", lambda *_: _NO_GROUP_MEANS),
-    _policy("Joint trial", EventKind.JOINT_FIRST, joint_evaluations=np.inf),
+    _function(
+        "Chains before integrals",
+        "pymc_is.samplers._attempts.trial_evaluations",
+        lambda *_: 0,
+        EventKind.CHAINS_SETTLED,
+    ),
     Mechanism("Walls", "pymc_is.samplers._fits.walled", lambda *_: None),
 ]
 

@@ -97,7 +97,7 @@ def _equalized(rng: Rng, log_weight: Array, draws: int, sound: bool) -> Array:
     """Choose the posterior's ``(chain, draw)`` particles, so that ArviZ sees how few they are.
 
     All chains are resampled as one, which keeps a dominant particle as dominant as it is. Weights
-    that are not `sound` yield only twice their ESS in distinct picks.
+    that are not `sound` yield only as many picks as their ESS.
     """
     (chains, particles), weight = log_weight.shape, normalize(log_weight.ravel())
     total, ess = chains * draws, 1 / float(weight @ weight)
@@ -105,7 +105,7 @@ def _equalized(rng: Rng, log_weight: Array, draws: int, sound: bool) -> Array:
         # ArviZ takes a constant for perfect mixing, so each chain shows a particle of its own.
         own = [resample(rng, normalize(row), 1)[0] for row in log_weight]
         return np.repeat(own + particles * np.arange(chains), draws).reshape(chains, draws)
-    picks = total if sound else min(math.ceil(2 * ess), total)
+    picks = total if sound else min(math.ceil(ess), total)
     return resample(rng, weight, picks)[np.arange(total) * picks // total].reshape(chains, draws)
 
 

@@ -44,7 +44,7 @@ _STREAMS = 4
 _AUDITED, _KEYS = 512, 4
 #: If an integral over latent variables takes this long, the whole model is bridged first.
 _EXPENSIVE_SECONDS = 1e-4
-#: The seconds for the default draws of a marginal model, each with four estimates, and their fewest.
+#: The seconds for the default draws of a marginal model, with four estimates each, and the fewest.
 _DRAWING_SECONDS, _FEWEST_DRAWS = 6.0, 1024
 
 

@@ -69,16 +69,18 @@ def test_a_part_that_the_draws_lack_is_found_and_named(model, name, keep):
     assert found.code == "missed_mass" and name in found.phrase
 
 
-def test_leads_lie_where_the_mass_was_missed(model):
-    found = finding(model, drawn(model, 0, lambda x: x["v"][:, 1] < 4))
+@pytest.mark.parametrize("seed", range(4))
+def test_leads_lie_where_the_mass_was_missed(model, seed):
+    found = finding(model, drawn(model, seed, lambda x: x["v"][:, 1] < 4), seed=seed)
     assert np.mean(compile_model(model).constrain(found.leads)["v"][:, 1] > 4) > 0.9
 
 
-def test_a_mode_that_has_draws_but_far_too_few():
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mode_that_has_draws_but_far_too_few(seed):
     model = model_of(lambda: pm.NormalMixture("v", [0.8, 0.2], [0, 8], 0.2, shape=10))
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     values = rng.normal(0, 0.2, (N, 10)) + 8 * (rng.random((N, 10)) < np.r_[0.04, [0.2] * 9])
-    assert finding(model, {"v": values}).code == "missed_mass"
+    assert finding(model, {"v": values}, seed=seed).code == "missed_mass"
 
 
 def test_the_long_upper_tail_of_the_variance_of_a_series():

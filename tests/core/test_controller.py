@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from pymc_is._budget import Budget, BudgetExhausted, TooCostly, current_budget, spend
 from pymc_is.core._events import EventKind, History
-from pymc_is.core._protocols import Chain, Draws, Proposal
+from pymc_is.core._protocols import Draws, Proposal
 from pymc_is.core.auto._goal import Goal, Hints, Leads
 from pymc_is.core.auto._policy import POLICY, Policy
 from pymc_is.core.auto._route import Route
@@ -22,6 +22,10 @@ from pymc_is.core.estimators._two_sided import two_sided
 from pymc_is.core.mixtures._covariance import diagonal
 from pymc_is.core.mixtures._student_t import Component, StudentTMixture
 from pymc_is.core.modes._known_mode import MeasuredTarget, OnlyMode
+from tests.core.stubs import InTurn, dynamics_of
+
+#: The chains' fit to a normal is exact, which leaves only this.
+ROUNDING = 1e-12
 
 
 class Normals:
@@ -66,23 +70,16 @@ class Wide(Proposal):
         return stats.norm.logpdf(points, 0, 5).sum(axis=1)
 
 
-class InTurn:
-    chains, cores = 2, 1
-
-    def __init__(self):
-        self._rng = np.random.default_rng(0)
-
-    def rng(self):
-        return self._rng.spawn(1)[0]
-
-    def map(self, task, title="", light=False):
-        return [task(Chain(index, self.rng())) for index in range(self.chains)]
+def with_dynamics(target, hints=None):
+    return (hints or Hints())._replace(
+        dynamics=dynamics_of(target) if target.has_gradient else None
+    )
 
 
 class Solved:
     def __init__(self, target, hints=None, evaluations=math.inf, tolerance=0.05, **options):
         self.history = History()
-        goal = Goal(target, Wide(target.size), 100, tolerance, hints or Hints())
+        goal = Goal(target, Wide(target.size), 100, tolerance, with_dynamics(target, hints))
         with Budget(evaluations) as self.budget:
             self.found = solve(goal, InTurn(), self.history, **options)
 
@@ -95,7 +92,7 @@ class Solved:
 
     def assert_right(self):
         estimate = self.found.estimate
-        assert estimate.reliable and abs(estimate.value) < 4 * estimate.se < 0.2
+        assert estimate.reliable and abs(estimate.value) - ROUNDING < 4 * estimate.se < 0.2
 
 
 def without(*names):
@@ -180,8 +177,8 @@ def test_leads_add_the_mode_that_an_answer_lacked():
     solved.assert_right()
 
 
-def test_a_typical_point_spares_the_search():
-    solved = Solved(Normals(10), Hints(start=np.ones(10), is_searched=True))
+def test_chains_need_no_search_for_modes():
+    solved = Solved(Normals(10), Hints(is_searched=True))
     assert solved.routes == ["Hamiltonian"] and not solved.of(EventKind.ONE_MODE)
     solved.assert_right()
 
@@ -191,7 +188,8 @@ def test_a_goal_is_given_up_before_it_costs_more_than_it_is_worth(target):
     free = Solved(target)
     ample = Solved(target, Hints(most_evaluations=4 * free.budget.spent))
     assert ample.found.estimate.value == free.found.estimate.value
-    goal = Goal(target, Wide(target.size), 100, 0.05, Hints(most_evaluations=free.budget.spent / 2))
+    hints = with_dynamics(target, Hints(most_evaluations=free.budget.spent / 2))
+    goal = Goal(target, Wide(target.size), 100, 0.05, hints)
     with Budget() as budget, pytest.raises(TooCostly):
         solve(goal, InTurn(), History())
     assert budget.spent < free.budget.spent

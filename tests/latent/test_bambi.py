@@ -73,7 +73,7 @@ def test_varying_slopes_and_crossed_terms(terms, name, design):
         ("coin", "bernoulli", f.by_group(lambda a: special.log_expit((2 * f.COINS - 1) * a))),
     ],
 )
-def test_generalised_responses(response, family, exact):
+def test_generalised_responses(no_trial, response, family, exact):
     priors = {"Intercept": normal(1), "1|g": normal(bmb.Prior("LogNormal", mu=0, sigma=0.4))}
     model = bmb.Model(f"{response} ~ 1 + (1|g)", TABLE, family=family, priors=priors)
     assert_exact(model, exact(), f.BLOCKS)

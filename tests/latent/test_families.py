@@ -20,7 +20,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.filterwarnings("ignore:Data in y contains missing values")
 @pytest.mark.parametrize("name", FAMILIES)
-def test_evidence_and_scale(name):
+def test_evidence_and_scale(no_trial, name):
     build, exact, phrase = FAMILIES[name]
     model, answer = build(), exact()
     fit = pmis.sample(1000, model=model, **QUIET)
@@ -36,32 +36,38 @@ def test_evidence_and_scale(name):
         assert np.isfinite(fit["posterior"][variable.name]).all()
 
 
-@pytest.mark.parametrize("patience", [4, 0])
-def test_a_costly_integral_gives_way_to_a_joint_run_unless_that_is_given_up(monkeypatch, patience):
-    policy = Policy(marginal_evaluations=(10**9, 0), patience=patience)
+@pytest.mark.filterwarnings("ignore:Data in y contains missing values")
+@pytest.mark.parametrize("name", FAMILIES)
+def test_the_default_route(name):
+    build, exact, _ = FAMILIES[name]
+    fit, answer = pmis.sample(1000, model=build(), **QUIET), exact()
+    assert_close(pmis.log_evidence(fit), answer.log_z, 0.02)
+    assert_close(pmis.expectation(fit, "tau"), answer.mean, 0.03 * answer.mean)
+
+
+@pytest.mark.parametrize("is_patient", [True, False])
+def test_chains_come_before_an_integral_unless_they_cost_too_much(monkeypatch, is_patient):
+    policy = Policy() if is_patient else Policy(trial_evaluations=1000)
     monkeypatch.setattr("pymc_is.samplers._automatic.POLICY", policy)
     build, exact, _ = next(each for each in FAMILIES.values() if each[2] == COUPLED)
     fit = pmis.sample(1000, model=build(), **QUIET)
-    assert events(fit, EventKind.JOINT_FIRST)
-    assert bool(events(fit, EventKind.JOINT_GIVEN_UP)) == (patience == 0)
-    assert integrals(fit) == ([] if patience else ["annealing"])
+    assert bool(events(fit, EventKind.JOINT_GIVEN_UP)) != is_patient
+    assert integrals(fit) == ([] if is_patient else ["annealing"])
     assert_close(pmis.log_evidence(fit), exact().log_z, 0.03)
 
 
-def test_labels_never_go_to_gradient_chains_for_their_cost(monkeypatch):
-    policy = Policy(marginal_evaluations=(10**9, 0))
-    monkeypatch.setattr("pymc_is.samplers._automatic.POLICY", policy)
+def test_labels_never_go_to_gradient_chains():
     build, exact, _ = FAMILIES["binomial_walk"]
     y = np.linspace(-1, 2, 10)
     with build() as model:
         pm.Normal("other", pm.Bernoulli("label", 0.3, shape=10), observed=y)
     labels = np.log(0.7 * stats.norm.pdf(y) + 0.3 * stats.norm.pdf(y, 1)).sum()
     fit = pmis.sample(1000, model=model, **QUIET)
-    assert not events(fit, EventKind.JOINT_FIRST)
+    assert "Hamiltonian" not in routes(fit)
     assert_close(pmis.log_evidence(fit), exact().log_z + labels, 0.03)
 
 
-def test_a_climb_that_goes_astray_does_not_discard_the_plan(monkeypatch):
+def test_a_climb_that_goes_astray_does_not_discard_the_plan(no_trial, monkeypatch):
     def astray(*_):
         raise Unsuitable("Newton's method did not find their mode")
 

@@ -37,9 +37,13 @@ def test_a_variable_cannot_be_both_latent_and_proposed():
         pmis.sample_importance(proposal=proposal, latent="a", model=model, **QUIET)
 
 
-def test_an_unbounded_count_cannot_be_summed():
-    model = model_of(lambda: pm.Normal("y", pm.Poisson("a", f.scale(), shape=96), observed=f.Y))
-    with pytest.raises(ValueError, match="'a' is discrete, and has no fixed bounds"):
+def test_values_with_a_random_bound_cannot_be_summed():
+    def build():
+        a = pm.DiscreteUniform("a", -pm.Poisson("n", 3), 1, shape=96)
+        pm.Normal("y", a, f.scale(), observed=f.Y)
+
+    model = model_of(build)
+    with pytest.raises(ValueError, match="'a' is discrete, but has no fixed bounds"):
         pmis.sample(latent="a", model=model, **QUIET)
 
 

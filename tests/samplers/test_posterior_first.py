@@ -41,7 +41,7 @@ def means():
 
 
 def test_a_model_too_large_for_the_budget_gets_the_draws_of_gradient_chains():
-    assert_posterior_of_the_means(cut_short(model_of(means), latent=(), max_evaluations=150_000))
+    assert_posterior_of_the_means(cut_short(model_of(means), latent=(), max_evaluations=14_000))
 
 
 def test_so_does_one_whose_latent_variables_use_up_the_budget(monkeypatch):

@@ -167,7 +167,8 @@ def _fixed_jumps(
     """Yield the jumps that need no search, a kind at a time, so that a limit starves none."""
     kinds = [jumps.other_values(model, panel, prior, plan.may_climb)]
     if not plan.is_noisy:
-        others = jumps.rescalings, jumps.reflections, jumps.relabellings, jumps.local_steps
+        others = [jumps.rescalings, jumps.reflections, jumps.relabellings]
+        others += [jumps.local_steps, jumps.across_gaps]
         kinds += [kind(model, panel) for kind in others]
     yield from filter(None, chain.from_iterable(zip_longest(*kinds)))
 

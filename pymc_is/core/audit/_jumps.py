@@ -36,6 +36,8 @@ _MOST_LABELS = 3
 _MOST_LOCATIONS, _PROBES = 2, 4
 #: The range of a short move, in standard deviations.
 _STEPS = (1.0, 2.5)
+#: The draws among which gaps are sought, and the fewest of them on each side of one.
+_SORTED, _FEWEST_APART = 256, 3
 
 
 class Jump(NamedTuple):
@@ -303,6 +305,26 @@ def _swapped(
     labels = points[:, discrete]
     moved[:, discrete] = np.select([labels == first, labels == second], [second, first], labels)
     return moved
+
+
+def across_gaps(model: AuditedModel, panel: Panel) -> Iterator[Jump]:
+    """Yield shifts of one coordinate from the more of its draws to the fewer, across a wide gap.
+
+    They find a mode that has draws, but too few. Those with the fewest come first.
+    """
+    values = np.sort(panel.some(_SORTED).points, axis=0)
+    inner = values[_FEWEST_APART - 1 : len(values) - _FEWEST_APART + 1]
+    if len(inner) < 2:
+        return
+    gaps = np.diff(inner, axis=0)
+    below, spread = gaps.argmax(axis=0) + _FEWEST_APART, panel.spread()
+    is_split = (2 * gaps.max(axis=0) > values[-1] - values[0]) & ~model.target.discrete
+    columns = np.flatnonzero(is_split)
+    for column in columns[np.argsort(-np.abs(below[columns] - len(values) / 2))][:_MOST_PAIRS]:
+        fewer, more = sorted(np.split(values[:, column], [below[column]]), key=len)
+        step = np.where(np.arange(len(spread)) == column, fewer.mean() - more.mean(), 0.0)
+        names = tuple(each.name for each in model.variables if column in each.columns)
+        yield translation(names, step, spread)
 
 
 def local_steps(model: AuditedModel, panel: Panel) -> Iterator[Jump]:

@@ -189,7 +189,10 @@ def shortfall(
         ratios[is_hit] *= resolved_log_density(checker, points) > -np.inf
         if _log_wealth(ratios.sum(axis=0), counts, worth) < _PROOF:
             return None
-    weight = ratios[is_hit]
+    # Arrivals in a region that has its due are no leads.
+    shares = np.array([each.inside.mean() for each in tests])
+    lacking = np.maximum(1 - shares / (ratios.mean(axis=1) + 1e-300), 1e-9)
+    weight = (ratios * lacking[:, None])[is_hit]
     marks = (np.arange(256) + 0.5) / 256 * weight.sum()
     names = dict.fromkeys(name for each in tests for name in each.region.jump.names)
     due = float(ratios.sum(axis=0).mean())

@@ -10,7 +10,7 @@ Each chain has its own trajectories of both kinds, so the spread of the chains g
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -236,7 +236,7 @@ def _bridged(design: ChainDesign, walk: _Course) -> BridgedChains:
     return BridgedChains(design, log_z, above, below, walk)
 
 
-def _joined(parts: list) -> _Course:
+def _joined(parts: list[Any]) -> Any:
     """Concatenate the arrays of named tuples, at any depth."""
     if isinstance(parts[0], np.ndarray):
         return np.concatenate(parts)

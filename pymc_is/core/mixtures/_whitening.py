@@ -194,13 +194,13 @@ def fit_whitening(layout: Layout, points: Array, scores: Array, is_linear: bool)
 
 def _joined(parts: list[Layer]) -> Layer:
     """Join the fits to some blocks each."""
-    whole = Layer(*zip(*parts, strict=True))
+    whole = dict(zip(Layer._fields, zip(*parts, strict=True), strict=True))
     by_column = "intercept", "slopes", "log_slopes", "from_zero", "shift", "skew"
     return parts[0]._replace(
-        root=np.concatenate(whole.root),
-        inverse_root=np.concatenate(whole.inverse_root),
-        log_volume=np.sum(whole.log_volume),
-        **{name: np.concatenate(getattr(whole, name), axis=-1) for name in by_column},
+        root=np.concatenate(whole["root"]),
+        inverse_root=np.concatenate(whole["inverse_root"]),
+        log_volume=np.sum(whole["log_volume"]),
+        **{name: np.concatenate(whole[name], axis=-1) for name in by_column},
     )
 
 

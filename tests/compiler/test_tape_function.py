@@ -1,0 +1,27 @@
+"""Functions that are written on the tape itself."""
+
+import numpy as np
+import pytensor.tensor as pt
+import pytest
+from scipy import special
+
+from pymc_is.compiler import BatchedFunction, TapeFunction
+from pymc_is.compiler.tape import _algebra as tape
+from pymc_is.compiler.tape._node import placeholder
+
+
+@pytest.mark.parametrize("native", [False, True])
+def test_a_shared_input_serves_all_rows_and_may_change_between_calls(native):
+    row, matrix = placeholder((1, 5), "f"), placeholder((5, 3), "f", is_shared=True)
+    function = TapeFunction([row, matrix], [tape.matmul(row, tape.exp(matrix))], native)
+    rng = np.random.default_rng(0)
+    for count in (1, 37, 5000):
+        rows, numbers = rng.normal(size=(count, 1, 5)), rng.normal(size=(5, 3))
+        [found] = function(count, rows, numbers, threads=2)
+        np.testing.assert_allclose(found, rows @ np.exp(numbers), atol=1e-12)
+
+
+def test_the_log_of_a_share_does_not_underflow():
+    x, rows = pt.vector("x"), np.array([[0.0, -800, 1], [0.3, 0.2, 0.1]])
+    function = BatchedFunction([x], [pt.log(pt.exp(x) / pt.exp(x).sum())], hot=True)
+    np.testing.assert_allclose(function(rows)[0], special.log_softmax(rows, axis=1))
