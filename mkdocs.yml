@@ -23,6 +23,7 @@ nav:
       - trust.md
       - priors.md
       - methods.md
+      - methods-chains.md
       - methods-latent.md
       - methods-filters.md
       - methods-selection.md

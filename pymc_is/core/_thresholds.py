@@ -91,6 +91,8 @@ MAX_STUCK_CORRELATION, MAX_STUCK_MASS = 0.5, 0.002
 #: The draws that each of many Hamiltonian chains must be worth, for their spread to give the error.
 #: If one of 64 stays four standard deviations from the rest, they fall below this.
 MIN_ESS_PER_CHAIN = 7
+#: A Hamiltonian move has failed if it diverges at so many step sizes, each finer than the last.
+MAX_TRIES = 3
 #: An unbiased estimate of Z is this many times too high once in as many runs, at most.
 MAX_SHORTFALL_ODDS = 1000
 #: The variance of the log of a noisy target above which the tail of its weights is judged too.

@@ -46,9 +46,10 @@ def sample(
 ) -> Result:
     """Get the posterior and the evidence of a model, by the cheapest method that can be trusted.
 
-    Latent variables, such as group effects and states, are found and integrated out. A mode search,
-    short gradient chains or tempered SMC find the mass of the rest. A mixture fitted there drives
-    importance sampling, and Markov chains on the posterior measure the tails that it lacks.
+    Most larger models get whitened Hamiltonian chains, which are bridged to a normal. Otherwise any
+    latent variables, such as group effects and states, are integrated out. A mode search or
+    tempered SMC finds the mass of the rest. A mixture fitted there drives importance sampling, and
+    Markov chains on the posterior measure the tails that it lacks.
     An independent audit then looks for mass that the answer lacks, and starts a repair.
     ``evidence.attrs["history"]`` says what was found, what ran and why.
 

@@ -6,9 +6,10 @@ import pytest
 from scipy import stats
 
 from pymc_is.core._particles import Particles
+from pymc_is.core._thresholds import MAX_TRIES
 from pymc_is.core.errors._many_chains import chain_verdict, divergence_problems, sides_problems
 from pymc_is.core.estimators._annealed_bridge import ChainDesign, bridged_chains
-from pymc_is.core.mcmc._hamiltonian import TRIES, Schedule, WhitenedTarget, jittered, moved
+from pymc_is.core.mcmc._hamiltonian import Schedule, WhitenedTarget, jittered, moved
 from pymc_is.core.mixtures._transport import Composition
 from pymc_is.core.mixtures._whitening import Whitening, fit_whitening
 from pymc_is.latent._dynamics import dynamics_of
@@ -156,7 +157,7 @@ def test_the_checks_of_the_chains():
 def test_only_divergences_that_last_or_are_never_resolved_count():
     none = np.zeros((64, 100), int)
     scattered, lasting, unresolved = none.copy(), none.copy(), none.copy()
-    scattered[:, ::20], lasting[3, 40:60], unresolved[5, 5] = 1, 1, TRIES
+    scattered[:, ::20], lasting[3, 40:60], unresolved[5, 5] = 1, 1, MAX_TRIES
     assert not divergence_problems(scattered)
     assert divergence_problems(lasting)[0].code == divergence_problems(unresolved)[0].code
 

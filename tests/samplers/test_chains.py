@@ -79,7 +79,7 @@ def test_resampled_copies_are_moved_apart(monkeypatch):
     def distinct(fit):
         return len(np.unique(fit["posterior"]["x"].values[..., 0]))
 
-    monkeypatch.setattr("pymc_is.core.auto._design.Designer._spare_draws", 1)
+    monkeypatch.setattr("pymc_is.core.auto._design.Designer._sizes", lambda *_: (2048, 1024))
     apart = fit()
     monkeypatch.setattr("pymc_is.core.auto._solve._move_apart", lambda *_: None)
     assert distinct(apart) > 1.2 * distinct(fit())

@@ -26,7 +26,7 @@ from pymc_is.core.audit._regions import (
     exceeds_one,
     is_suggestive,
     jumped,
-    on_excursions,
+    on_more_excursions,
     shortfall,
     tried,
 )
@@ -215,7 +215,7 @@ def _lacking(
                 return found
         for test in [] if plan.is_noisy else tests:
             if is_suggestive(test, judges.worth):
-                longer = on_excursions(target, test.region, judges, rng, threads)
+                longer = on_more_excursions(target, test.region, judges, rng, threads)
                 if found := shortfall([longer], judges.worth, checker):
                     return found
     return None
@@ -227,7 +227,7 @@ def _lacking_small_noise(
     """Make excursions at once. So few draws can jump there that screening would miss them."""
     choosers, judges = halves[0], halves[1].some(count)
     for region in interpolations(model, choosers):
-        test = on_excursions(model.target, region, judges, rng, threads)
+        test = on_more_excursions(model.target, region, judges, rng, threads)
         if found := shortfall([test], judges.worth, model.target):
             return found
     return None

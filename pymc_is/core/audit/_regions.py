@@ -29,6 +29,8 @@ _SHORTFALLS = (1.2, 3.0, 20.0)
 _PROOF, _SUGGESTION = math.log(len(_BETS) / AUDIT_LEVEL), 1.0
 #: The most jumps of an excursion, and the ratio below which it is given up.
 _LONGEST_EXCURSION, _LEAST_RATIO = 12, 0.01
+#: The further excursions from each draw, whose mean varies less, when a test is close.
+_MORE_EXCURSIONS = 3
 
 
 class Arrivals(NamedTuple):
@@ -165,6 +167,19 @@ def on_excursions(
         arrived = arrived if step else np.where(going[:, None], points, arrived)
         going[going] = ratio > _LEAST_RATIO
     return RegionTest(region, Arrivals(arrived, total), inside)
+
+
+def on_more_excursions(
+    target: Target, region: Region, judges: Panel, rng: Rng, threads: int
+) -> RegionTest:
+    """Make excursions, and if they are halfway to a proof, average them with some more."""
+    first = on_excursions(target, region, judges, rng, threads)
+    if not _PROOF / 2 < _log_wealth(first.arrivals.ratio, first.inside, judges.worth) < _PROOF:
+        return first
+    more = [on_excursions(target, region, judges, rng, threads) for _ in range(_MORE_EXCURSIONS)]
+    points, ratios = map(np.array, zip(*(x.arrivals for x in [first, *more]), strict=True))
+    best = points[ratios.argmax(axis=0), np.arange(len(first.inside))]
+    return first._replace(arrivals=Arrivals(best, ratios.mean(axis=0)))
 
 
 def is_suggestive(test: RegionTest, worth: float) -> bool:

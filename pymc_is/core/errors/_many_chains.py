@@ -11,12 +11,12 @@ from pymc_is.core._thresholds import (
     CHAIN_TEST_LEVEL,
     DRIFT_Z,
     MAX_STUCK_MASS,
+    MAX_TRIES,
     MIN_ESS_PER_CHAIN,
     MIN_OVERLAP,
 )
 from pymc_is.core.errors._averages import standard_error
 from pymc_is.core.errors._codes import Problem
-from pymc_is.core.mcmc._hamiltonian import TRIES
 
 _ADVICE = "Reparametrise the model."
 #: Values count as at most so many interquartile ranges from the median, which is four normal sds.
@@ -57,7 +57,7 @@ def divergence_problems(divergences: Array) -> tuple[str, ...]:
     seldom, so several times the mass that they show there may lie beyond.
     """
     lingering = float(((divergences[:, 1:] > 0) & (divergences[:, :-1] > 0)).mean())
-    if count := np.count_nonzero(divergences == TRIES):
+    if count := np.count_nonzero(divergences == MAX_TRIES):
         text = f"{count} trajectories diverged even with tiny steps"
     elif lingering > MAX_STUCK_MASS:
         text = f"The chains spent {lingering:.1%} of their time where move after move diverged"

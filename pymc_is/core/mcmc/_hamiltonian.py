@@ -10,12 +10,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pymc_is.core._protocols import Array, Rng
+from pymc_is.core._thresholds import MAX_TRIES
 from pymc_is.core.mixtures._whitening import Layout, Whitening
 
 #: A trajectory has diverged if its energy changed by more than this.
 _DIVERGENT = 12.0
-#: It is then tried again with so many times the steps, up to so many tries in all.
-_REFINEMENT, TRIES = 4, 3
+#: It is then tried again with so many times the steps.
+_REFINEMENT = 4
 #: The most steps of a first try.
 _MOST_LEAPS = 64
 
@@ -140,7 +141,7 @@ def moved(
     def refined(level: int, rows: Array) -> Schedule:
         return Schedule(steps[rows] / _REFINEMENT**level, schedule.leaps * _REFINEMENT**level)
 
-    for level in range(TRIES):
+    for level in range(MAX_TRIES):
         start = phase.take(rows) if level else phase
         end, final, log_ratio = target.proposed(start, momentum[rows], refined(level, rows))
         has_diverged = np.abs(log_ratio) > _DIVERGENT

@@ -9,7 +9,7 @@ from pymc_is._budget import current_budget
 from pymc_is._progress import current_progress
 from pymc_is.core._events import EventKind
 from pymc_is.core._protocols import Array, Target
-from pymc_is.core._thresholds import MIN_ESS_PER_CHAIN
+from pymc_is.core._thresholds import MAX_TRIES, MIN_ESS_PER_CHAIN
 from pymc_is.core.auto._route import Route
 from pymc_is.core.auto._search import Ending, Search
 from pymc_is.core.auto.routes._tempering import TEMPERING
@@ -20,7 +20,6 @@ from pymc_is.core.estimators._annealed_bridge import (
     ChainDesign,
     bridged_chains,
 )
-from pymc_is.core.mcmc._hamiltonian import TRIES
 from pymc_is.core.mcmc._warm_up import QUARTER_TURN, WarmUp, scattered_starts
 
 #: The fewest states of a chain, those of a pilot, and the fewest trajectories of a chain.
@@ -135,7 +134,7 @@ class _Runs:
         while self._is_worthwhile(design):
             pilot = self._run(design._replace(kept=1, paths=_PILOT_STATES))
             search.best.offer_draws(search.target, pilot.drawn(slice(None)))
-            if (pilot.walk.divergences == TRIES).any():
+            if (pilot.walk.divergences == MAX_TRIES).any():
                 search.history.add(EventKind.FAILED, codes="divergences")
                 return None
             if divergence_problems(pilot.walk.divergences) and design.fineness < self._finest:
@@ -206,7 +205,7 @@ class _Runs:
     def _may_mend(self, run: BridgedChains, estimate: Estimate) -> bool:
         """Say whether longer or finer chains could help. They join no modes, and enter no neck."""
         is_apart = estimate.ess < self._search.policy.least_ess_per_chain * self._walkers
-        is_finest = run.design.fineness == self._finest or (run.walk.divergences == TRIES).any()
+        is_finest = run.design.fineness == self._finest or (run.walk.divergences == MAX_TRIES).any()
         is_in_neck = is_finest and "divergences" in estimate.codes
         return not (is_apart or is_in_neck or "missed_mass" in estimate.codes)
 
