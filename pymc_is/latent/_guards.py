@@ -10,6 +10,7 @@ from pymc_is.core._protocols import Array, Rng
 from pymc_is.core._thresholds import (
     MAX_CUT_TAIL,
     MAX_CUT_TAIL_AT_RIM,
+    MAX_EXACT_VARIANCE,
     MAX_INNER_VARIANCE,
     MAX_RIM_SHORTFALL,
     MAX_RIM_VARIANCE,
@@ -120,7 +121,8 @@ def objection(marginal: MarginalModel, probes: Probes, rng: Rng, threads: int) -
     if cuts_off_counts(marginal, probes, threads):
         return Objection(LONG_COUNTS, loses_mass=True)
     variance, at_rim = inner_variances(marginal, probes, rng, threads)
-    if variance > MAX_INNER_VARIANCE:
+    # Rounding is no unbiased noise, so an exact integral may have far less.
+    if variance > (MAX_EXACT_VARIANCE if marginal.is_exact else MAX_INNER_VARIANCE):
         return Objection(too_noisy(variance))
     if at_rim > MAX_RIM_VARIANCE:
         return Objection(f"{too_noisy(at_rim)} at the rim of the posterior", loses_mass=True)

@@ -13,7 +13,7 @@ from pymc_is.compiler.tape._concavity import is_concave
 from pymc_is.compiler.tape._cost import nanoseconds
 from pymc_is.compiler.tape._coupling import Coupling
 from pymc_is.compiler.tape._dependence import dependents
-from pymc_is.compiler.tape._node import Node, placeholder
+from pymc_is.compiler.tape._node import Node, everything, placeholder
 from pymc_is.compiler.tape._replace import replace
 from pymc_is.compiler.tape._reverse import NoDerivative
 from pymc_is.core._protocols import Array
@@ -166,6 +166,13 @@ class Integrator:
         if self.conditional is None or self.method == "exact":
             return True
         return is_concave(self._factors, self.conditional.variables)
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether the conditional has an absolute value, which no curvature at a mode can see."""
+        variables = set(self.conditional.variables if self.conditional else ())
+        kinks = [node for node in everything(self._factors) if node.op == "abs"]
+        return not variables.isdisjoint(everything(kinks))
 
     @property
     def suits_grid(self) -> bool:

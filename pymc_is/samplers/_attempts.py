@@ -13,6 +13,7 @@ from pymc_is.core._events import EventKind
 from pymc_is.core._protocols import Rng
 from pymc_is.core.auto._goal import Hints, Leads
 from pymc_is.core.auto._policy import POLICY, Policy
+from pymc_is.core.auto._solve import NoDensity
 from pymc_is.core.errors._codes import Problem
 from pymc_is.latent._dynamics import dynamics_of
 from pymc_is.latent._guards import Objection, Probes, objection
@@ -154,6 +155,8 @@ class _Attempts(Generic[T]):
             outcome = self.attempt(self._joint, hints._replace(is_trial=True))
         except TooCostly:
             self.job.history.add(EventKind.TOO_COSTLY, evaluations=most)
+        except NoDensity:
+            pass
         else:
             self._have_chains_run = True
             if outcome.estimate.reliable and self._is_settled(outcome):

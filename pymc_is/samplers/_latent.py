@@ -99,7 +99,9 @@ def ways_of(compiled: CompiledModel, plan: LatentPlan, is_given: bool) -> Iterat
             yield Way(MarginalModel(compiled, alone))
         return
     is_short = integrator.method == "annealing" and integrator.start_size <= _LONGEST_GRID_FIRST
-    if is_short and not integrator.is_proved and (gridded := _for_grid(own, is_given)):
+    is_kinked = integrator.method == "lattice" and integrator.has_kinks
+    is_doubtful = is_kinked or (is_short and not integrator.is_proved)
+    if is_doubtful and (gridded := _for_grid(own, is_given)):
         yield Way(gridded, on_grid=True)
         yield Way(own)
         return

@@ -85,3 +85,16 @@ def test_resampled_copies_are_moved_apart(monkeypatch):
     assert distinct(apart) > 1.2 * distinct(fit())
     assert_close(pmis.expectation(apart, "y"), 1, 0.1)
     assert_close(pmis.expectation(apart, lambda x: x["x"] < 1), stats.norm.cdf(1), 0.03)
+
+
+@pytest.mark.slow
+def test_chains_that_find_no_density_give_way():
+    def build():
+        x = pm.Normal("x", shape=9)
+        pm.Potential("order", pt.switch(pt.all(pt.diff(x) > 0), 0, -np.inf))
+        pm.Normal("y", x, observed=np.zeros(9))
+
+    fit = pmis.sample(200, model=model_of(build), tolerance=0.1, **QUIET)
+    exact = 9 * stats.norm.logpdf(0, 0, 2**0.5) - special.gammaln(10)
+    assert events(fit, EventKind.JOINT_GIVEN_UP)
+    assert_close(pmis.log_evidence(fit), exact, 0.1)

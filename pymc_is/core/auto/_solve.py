@@ -39,6 +39,10 @@ _UNCHECKED = Problem(
 )
 
 
+class NoDensity(ValueError):
+    """None of the routes that were allowed has found the target's support."""
+
+
 def solve(
     goal: Goal,
     runner: Runner,
@@ -67,7 +71,7 @@ def solve(
     finally:
         history.route = ""
     if search.best.found is None:
-        raise ValueError("No draw had a positive density.")
+        raise NoDensity("No draw had a positive density.")
     return _judged(search)
 
 
