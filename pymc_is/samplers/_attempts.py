@@ -163,6 +163,8 @@ class _Attempts(Generic[T]):
                 return outcome
             if outcome.is_cut and not outcome.estimate.reliable:
                 return outcome
+            if outcome.estimate.codes == ("divergences",):  # such chains can only lack mass
+                self._bounds.add(outcome)
             self._held = self._held or (outcome, "")
         self.job.history.add(EventKind.JOINT_GIVEN_UP)
         return None

@@ -69,6 +69,15 @@ def test_sparse_cholesky_agrees_with_lapack(size, density, native):
     np.testing.assert_allclose(product, np.einsum("nij,nj->ni", matrices, b))
 
 
+@pytest.mark.parametrize("native", [False, True])
+def test_the_factor_of_an_indefinite_matrix_is_far_from_singular(native):
+    values = placeholder((4,), "f")
+    cholesky = SparseCholesky([Entries(*np.divmod(np.arange(4), 2), values)], 2)
+    function = TapeFunction([values], [cholesky.scales(cholesky.factor(cholesky.matrix))], native)
+    [scales] = function(3, np.array([[1.0, 2, 2, 1], [1, 1.1, 1.1, 1], [-1, 3, 3, 2]]))
+    assert ((scales > 0.1) & (scales < 10)).all()
+
+
 def test_hashed_draws_are_independent_and_the_same_on_both_backends():
     key, keys = placeholder((), "f"), np.random.default_rng(2).random(4000)
     outputs = [normals(subkey(key, 0), 3), uniforms(subkey(key, 1), 3)]

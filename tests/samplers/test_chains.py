@@ -12,7 +12,9 @@ from scipy import special, stats
 
 import pymc_is as pmis
 from pymc_is.core._events import EventKind
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.estimators import _annealed_bridge
+from pymc_is.latent._marginal import MarginalModel
 from tests.events import events, integrals, routes
 from tests.exact import QUIET, assert_close, model_of
 
@@ -98,3 +100,18 @@ def test_chains_that_find_no_density_give_way():
     exact = 9 * stats.norm.logpdf(0, 0, 2**0.5) - special.gammaln(10)
     assert events(fit, EventKind.JOINT_GIVEN_UP)
     assert_close(pmis.log_evidence(fit), exact, 0.1)
+
+
+def test_an_integral_below_chains_that_only_diverged_is_refused(monkeypatch):
+    def halved(marginal, *arguments, **options):
+        return terms(marginal, *arguments, **options) - np.log(2) / len(marginal.term_names)
+
+    def build():
+        pm.Poisson("y", pt.exp(pm.Normal("u", pm.Normal("mu"), shape=12)), observed=np.arange(12))
+
+    terms, diverged = MarginalModel.terms, (Problem("divergences", "They diverged."),)
+    monkeypatch.setattr(MarginalModel, "terms", halved)
+    monkeypatch.setattr("pymc_is.latent._noise.is_split", lambda *_: True)
+    monkeypatch.setattr(_annealed_bridge, "divergence_problems", lambda _: diverged)
+    fit = pmis.sample(200, model=model_of(build), **QUIET)
+    assert "an earlier run gave" in events(fit, EventKind.AUDIT)[0].figures["finding"]

@@ -34,11 +34,12 @@ def sparse_factor(memory: Memory, node: Node) -> None:
             factor = out.load(places(entry))
             for place in code.range(places(entry), ends(entry), trips=length):
                 work.store(work.load(rows(place)) - out.load(place) * factor, rows(place))
-        pivot = MutableVector(_larger(abs(work.load(j)), LEAST_PIVOT * abs(a.load(first))))
+        plain = _larger(abs(work.load(j)), LEAST_PIVOT * abs(a.load(first)))
+        pivot = MutableVector(plain)
         for place in code.range(code.index(1, (first, 1)), end, trips=length):
             element, diagonal = work.load(rows(place)), abs(a.load(starts(rows(place))))
-            with code.if_any(element * element > pivot.get() * diagonal):
-                pivot.set(_larger(pivot.get(), element * element / diagonal))
+            with code.if_any(element * element > plain * diagonal):
+                pivot.set(_larger(pivot.get(), 2.0 * element * element / diagonal - plain))
         scale = 1 / pivot.get().intrinsic("sqrt")
         out.store(scale, first)
         for place in code.range(code.index(1, (first, 1)), end, trips=length):

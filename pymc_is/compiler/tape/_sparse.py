@@ -5,8 +5,9 @@ A factor is stored by columns: column j has the places ``starts[j]`` to ``starts
 comes in the same layout. Row j has the entries ``row_starts[j]`` to ``row_starts[j + 1]`` of
 ``places`` and ``ends``: where each element left of the diagonal lies, and where its column ends.
 
-A pivot is taken by its size, as at least `LEAST_PIVOT` of its diagonal element, and as large enough
-that no element of the factor exceeds the root of its row's diagonal. That changes nothing for a
+A pivot is taken by its size, and as at least `LEAST_PIVOT` of its diagonal element. If an element of
+the factor would exceed the root of its row's diagonal, the pivot is reflected at the bound that
+prevents that. On the bound itself, the matrix would be singular. All this changes nothing for a
 positive definite matrix, gives any other a tame factor, and keeps rounding from making a
 determinant much too small.
 """
@@ -31,9 +32,10 @@ def sparse_factor(a: np.ndarray, *tables: np.ndarray) -> np.ndarray:
         for entry in range(row_starts[j], row_starts[j + 1]):
             below = slice(places[entry], ends[entry])
             work[rows[below]] -= out[below] * out[places[entry]]
-        least = work[rows[column]] ** 2 / diagonal[rows[column]]
-        least[0] = LEAST_PIVOT * diagonal[j]
-        scale = 1 / np.sqrt(np.fmax(np.abs(work[j]), np.fmax.reduce(least)))
+        pivots = np.fmax(np.abs(work[j]), LEAST_PIVOT * diagonal[j])
+        reflected = 2 * work[rows[column]] ** 2 / diagonal[rows[column]] - pivots
+        reflected[0] = pivots
+        scale = 1 / np.sqrt(np.fmax.reduce(reflected))
         out[column] = work[rows[column]] * scale
         out[starts[j]] = scale
     return out.T
