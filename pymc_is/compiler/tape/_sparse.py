@@ -5,8 +5,8 @@ A factor is stored by columns: column j has the places ``starts[j]`` to ``starts
 comes in the same layout. Row j has the entries ``row_starts[j]`` to ``row_starts[j + 1]`` of
 ``places`` and ``ends``: where each element left of the diagonal lies, and where its column ends.
 
-A pivot is taken by its size, and as at least `LEAST_PIVOT` of its diagonal element. If an element of
-the factor would exceed the root of its row's diagonal, the pivot is reflected at the bound that
+A pivot is taken by its size, and as at least `LEAST_PIVOT` of its diagonal element. If an element
+of the factor would exceed the root of its row's diagonal, the pivot is reflected at the bound that
 prevents that. On the bound itself, the matrix would be singular. All this changes nothing for a
 positive definite matrix, gives any other a tame factor, and keeps rounding from making a
 determinant much too small.
