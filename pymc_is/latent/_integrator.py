@@ -171,7 +171,8 @@ class Integrator:
     def has_kinks(self) -> bool:
         """Whether the conditional has an absolute value, which no curvature at a mode can see."""
         variables = set(self.conditional.variables if self.conditional else ())
-        kinks = [node for node in everything(self._factors) if node.op == "abs"]
+        numbers = [node for node in everything(self._factors) if node.kind == "f"]  # no checks
+        kinks = [each for node in numbers for each in node.args if each.op == "abs"]
         return not variables.isdisjoint(everything(kinks))
 
     @property

@@ -273,7 +273,7 @@ def student_effects():
     pm.NegativeBinomial("y", mu=pt.exp(a[GROUP]), alpha=3, observed=COUNTS)
 
 
-@family(by_group(lambda a: log_normal(EFFECT + X, a), stats.laplace.logpdf), BLOCKS)
+@family(by_group(lambda a: log_normal(EFFECT + X, a), stats.laplace.logpdf), "on a grid")
 def laplace_effects():
     pm.Normal("y", pm.Laplace("a", *wide(), shape=GROUPS)[GROUP], 1, observed=EFFECT + X)
 
