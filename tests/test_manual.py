@@ -63,7 +63,7 @@ def test_the_readme_repeats_the_measured_figures():
         for name in ("README.md", "docs/performance.md", "docs/trust.md")
     )
     rows = re.findall(r"^\|.*\d s\b.*$", readme, re.M)
-    assert len(rows) == 8 and all(row in performance for row in rows)
+    assert len(rows) == 13 and all(row in performance for row in rows)
     covered = re.findall(r"^\| `\w+`[^|]*\| \d+ \| [\d.]+% \| ([\d.]+)%", trust, re.M)
     low, high = (choose(covered, key=float) for choose in (min, max))
     assert f"{low}% to {high}%" in readme
