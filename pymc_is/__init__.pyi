@@ -21,6 +21,8 @@ from .results._compare import log_bayes_factor as log_bayes_factor
 from .results._constants import log_evidence as log_evidence
 from .results._constants import log_normalizer as log_normalizer
 from .results._constants import log_normalizer_ratio as log_normalizer_ratio
+from .results._cross_validation import load_cross_validation as load_cross_validation
+from .results._cross_validation import save_cross_validation as save_cross_validation
 from .results._expectation import expectation as expectation
 from .results._expectation import summary as summary
 from .results._filtered import filtered_mean as filtered_mean
@@ -62,5 +64,6 @@ from .tools._compare_proposals import compare_proposals as compare_proposals
 from .tools._integrate import integrate as integrate
 from .tools._integrate import volume as volume
 from .tools._tune_proposal import tune_proposal as tune_proposal
+from .workflows._cross_validate import cross_validate as cross_validate
 
 __version__: str

@@ -121,3 +121,15 @@ def model_of_copies(model: Any, copies: Mapping[Any, Any], more: Sequence[Any]) 
     view.values_to_rvs = {value: rv for rv, value in view.rvs_to_values.items()}
     view.named_vars = {var.name: var for var in (*more, *copies.values())}
     return view
+
+
+def with_additions(model: Any, potentials: Sequence[Any], deterministics: Sequence[Any]) -> Any:
+    """Give a view from `model_of_copies` further Potentials, and its Deterministics."""
+    model.potentials, model.deterministics = [*model.potentials, *potentials], list(deterministics)
+    model.named_vars |= {var.name: var for var in (*potentials, *deterministics)}
+    return model
+
+
+def mean_of(rv: Any) -> Any:
+    """Return the graph of the mean of a distribution. It raises if there is none."""
+    return _find("pymc.distributions.moments.means", "mean")(rv)

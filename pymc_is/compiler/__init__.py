@@ -8,6 +8,7 @@ from pymc_is.compiler._agreement import Judge
 from pymc_is.compiler._function import BatchedFunction, check_backend
 from pymc_is.compiler._reference import Loss
 from pymc_is.compiler._rewrites import stabilised, to_double
+from pymc_is.compiler._setting import Setting
 from pymc_is.compiler._substitute import clone, copy_if_changed, substitute
 from pymc_is.compiler._tape_function import TapeFunction, tape_of
 from pymc_is.compiler.lowering._gradient import gradient
@@ -16,6 +17,7 @@ __all__ = [
     "BatchedFunction",
     "Judge",
     "Loss",
+    "Setting",
     "TapeFunction",
     "check_backend",
     "clone",

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Constant
 from pymc_is._compat._pytensor import is_rng, storage_cell
 from pymc_is._compat._state import compiling
 from pymc_is.compiler._choice import choose
-from pymc_is.compiler.lowering._steps import GraphSteps
+from pymc_is.compiler._setting import steps_and_settings
 from pymc_is.compiler.tape._node import Arrays
 
 BACKENDS = ("native", "numpy", "numba", "c", "jax")
@@ -60,10 +60,11 @@ class BatchedFunction:
         hot: bool = False,
     ):
         self._definition = (list(inputs), list(outputs), list(constants), backend, hot)
-        self._inputs, self._outputs = [*inputs, *constants], list(outputs)
+        self._steps, settings = steps_and_settings([*inputs, *constants], outputs)
+        self._inputs, self._outputs = [*inputs, *constants, *settings], list(outputs)
+        self._settings = list(map(storage_cell, settings))
         self._counts = (len(inputs), len(constants))
         self._dtypes = [np.dtype(variable.type.dtype) for variable in self._inputs]
-        self._steps = GraphSteps(self._inputs, self._outputs)
         leaves = self._steps.leaves.values()
         self._random = any(map(is_rng, leaves))
         backend = check_backend(backend)
@@ -162,7 +163,8 @@ class BatchedFunction:
                 f"Expected {self._counts[0]} arrays and {self._counts[1]} constants, "
                 f"but got {len(arrays)} and {len(constants)}."
             )
-        values = list(map(np.asarray, (*arrays, *constants), self._dtypes))
+        given = *arrays, *constants, *(cell[0] for cell in self._settings)
+        values = list(map(np.asarray, given, self._dtypes))
         lengths = {x.shape[0] if x.ndim else -1 for x in values[: len(arrays)]}
         if n is not None:
             lengths.add(int(n))

@@ -66,6 +66,26 @@ DRIFT_Z, DRIFT_Z_REFUSED, DRIFT_Z_REWEIGHT = 4.5, 6.0, 3.5
 #: The gap to bridge sampling, in standard errors, that makes `reweight` temper: by chance, 0.3%.
 REWEIGHT_GAP_Z = 3.0
 
+# Neighbours of a fit: folds, priors and hypotheses (chosen)
+
+#: The variance of weights, over their squared mean, that so many draws may show. It grows with the
+#: root of their number. Beyond it a light tail may be chance: in 4,000 folds of nine models, those
+#: that passed `heavy_tailed` were off by up to 0.11, and those that passed this too by up to 0.04.
+MAX_WEIGHT_VARIANCE, WEIGHT_VARIANCE_DRAWS = 0.5, 2000
+#: Draws have not seen a place whose weight is this many times their largest. With k = 0.4, a
+#: hundredth of the mass beyond the largest weight lies there.
+UNSEEN_WEIGHT = 20
+#: The share of a neighbour's draws that may jump to such places: more than one jump of 512.
+MAX_UNSEEN_FLOW = 0.003
+#: The correlation of a draw's log weight, before and after its moves, at which it has moved.
+MAX_MOVED_CORRELATION = 0.3
+#: The gap, in standard errors, between two ways to one number that is an objection: by chance, 4e-4
+#: on 31 degrees of freedom.
+CLOSURE_Z = 4.0
+#: The most discrete coordinates that may be weighted as drawn. Each may have a state that no draw
+#: took, and that a neighbour needs.
+MAX_WEIGHTED_DISCRETE = 7
+
 # Selection
 
 #: The largest standard error of an inclusion probability: that of 70 independent draws at 1/2.

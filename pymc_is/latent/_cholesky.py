@@ -103,6 +103,11 @@ class SparseCholesky:
         """Turn white noise into a vector whose precision is the matrix."""
         return at(self._solved(factor, white, True), self._rank)
 
+    def uncolor(self, factor: Node, x: Node) -> Node:
+        """Undo `color`, for a factor that is not dense."""
+        entries = tape.switch(self.identity > 0, 1 / factor, factor)
+        return summed_by(entries * at(x, self._rows), self._rank[self.columns], len(self.order))
+
     def times(self, matrix: Node, x: Node) -> Node:
         """Return the product of a matrix and a vector."""
         size, halved = len(self.order), (1 - self.identity / 2) * matrix

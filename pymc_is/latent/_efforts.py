@@ -42,10 +42,10 @@ def efforts(marginal: MarginalModel) -> Iterator[Effort]:
         size = 0 if grid.is_chain else grid.largest
         for place, nodes in enumerate(_GRIDS[size]):
             if not place or grid.seconds(nodes) < _MOST_SECONDS:
-                yield Effort(nodes, generator=_korobov(nodes, size))
+                yield Effort(nodes, generator=korobov(nodes, size))
     else:
         size = int(conditional.coupling.sizes.max())
-        yield from (Effort(n, generator=_korobov(n, size), tolerance=0.1) for n in _LATTICES[size])
+        yield from (Effort(n, generator=korobov(n, size), tolerance=0.1) for n in _LATTICES[size])
 
 
 def scanning_effort(grid: Grid, is_fine: bool) -> Effort:
@@ -54,7 +54,7 @@ def scanning_effort(grid: Grid, is_fine: bool) -> Effort:
         nodes = int(np.clip((_SCANNED_PAIRS / grid.size) ** 0.5, 64, 192))
         return Effort(nodes if is_fine else max(nodes // 3, 40))
     nodes = _GRIDS[grid.largest][-1 if is_fine else -3]
-    return Effort(nodes, generator=_korobov(nodes, grid.largest))
+    return Effort(nodes, generator=korobov(nodes, grid.largest))
 
 
 def smooth_effort(marginal: MarginalModel) -> Effort:
@@ -73,7 +73,7 @@ def _climb(marginal: MarginalModel) -> Effort:
 
 
 @functools.cache
-def _korobov(points: int, size: int) -> int:
+def korobov(points: int, size: int) -> int:
     """Return the number whose powers generate the lattice with the least worst-case error."""
     if size <= 1:
         return 1

@@ -133,7 +133,7 @@ class Parcel(NamedTuple):
 
 def pack(model: pm.Model, graph: Graph) -> Parcel:
     """Return `model` ready for pickling. The model itself is pickled only once."""
-    data = graph.data()
+    data = graph.shared()
     version = digest(_values(data))
     first = graph.cached(
         "parcel", lambda: Parcel(uuid4().hex, cloudpickle.dumps((model, data)), version, None)
@@ -155,5 +155,6 @@ def unpack(parcel: Parcel) -> pm.Model:
         if digest(_values(data)) != parcel.version:
             values = parcel.values or _values(cloudpickle.loads(parcel.model)[1])
             for shared, value in zip(data, values, strict=True):
-                shared.set_value(value)
+                if digest(_values([shared])) != digest([value]):  # data that are set compile again
+                    shared.set_value(value)
         return model

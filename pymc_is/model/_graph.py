@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_is._compat._state import building_graphs
-from pymc_is.compiler import BatchedFunction, gradient, stabilised, substitute, to_double
+from pymc_is.compiler import BatchedFunction, Setting, gradient, stabilised, substitute, to_double
 from pymc_is.model import _transforms as transforms
 from pymc_is.model._distributions import siblings
 from pymc_is.model._graph_utils import Symbol, flatten, like, plain, shared_data, sources
@@ -211,13 +211,17 @@ class Graph:
         )
 
     def data(self) -> list[Symbol]:
+        """Return the shared variables whose values are compiled in: all but the settings."""
+        return [each for each in self.shared() if not isinstance(each, Setting)]
+
+    def shared(self) -> list[Symbol]:
         """Return the shared variables that the graphs read."""
 
         def find() -> list[Symbol]:
             variables = [site.rv for site in self.sites.values()]
             return shared_data([*self.terms.values(), *self.derived.values(), *variables])
 
-        return self.cached("data", find)
+        return self.cached("shared", find)
 
 
 def parents_first(sites: list[Site], random: Collection[Symbol]) -> list[Site]:

@@ -10,7 +10,7 @@ from pymc_is.compiler import substitute, tape_of
 from pymc_is.compiler.tape._cost import nanoseconds
 from pymc_is.compiler.tape._node import Node, everything
 from pymc_is.model._graph import Graph
-from pymc_is.model._graph_utils import like
+from pymc_is.model._graph_utils import Symbol, like
 from pymc_is.model._remedy import Remedy
 
 #: The seconds assumed for a point that needs a call of Python code, and for one whose shapes vary.
@@ -26,6 +26,11 @@ class TermTape(NamedTuple):
 
 def term_tape(graph: Graph, remedy: Remedy) -> TermTape | None:
     """Return the tape with the present data, or None if its shapes vary from point to point."""
+    return tape_of_values(graph, graph.symbolic_terms(remedy))
+
+
+def tape_of_values(graph: Graph, outputs: list[Symbol]) -> TermTape | None:
+    """Do the same for any graphs of the value variables."""
     with building_graphs():
         flat = {
             site.value: pt.tensor(dtype="float64", shape=(math.prod(site.value_shape),))
@@ -35,7 +40,7 @@ def term_tape(graph: Graph, remedy: Remedy) -> TermTape | None:
             site.value: like(site.value, flat[site.value].reshape(site.value_shape))
             for site in graph.sites.values()
         }
-        terms = graph.in_double(substitute(graph.symbolic_terms(remedy), memo))
+        terms = graph.in_double(substitute(outputs, memo))
     traced = tape_of(list(flat.values()), terms) if flat else ([], [])
     return traced and TermTape(*traced)
 

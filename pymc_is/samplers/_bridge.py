@@ -36,7 +36,7 @@ from pymc_is.samplers._costs import estimate_seconds
 from pymc_is.samplers._density_checks import report_nans
 from pymc_is.samplers._display import shows_progress
 from pymc_is.samplers._job import Job, start_job
-from pymc_is.samplers._latent import Latent, latent_names
+from pymc_is.samplers._latent import Latent, Names, latent_names
 
 #: The independent streams of proposal draws, whatever the number of chains in the trace.
 _STREAMS = 4
@@ -137,45 +137,12 @@ def sample_bridge(
     with start_run(_STREAMS, cores, random_seed, executor) as run:
         read = read_trace(trace, target, job.labels, run.cores)
         particles = _particles(job, read, everything=var_names is None)
-        flat = read.points.reshape(-1, target.size)
-        attempt = partial(_bridged, read, proposal_draws, run)
-        job, (bridged, drift, missed) = marginalized(
-            job,
-            names,
-            run,
-            attempt,
-            joint_first=lambda plan: estimate_seconds(target, plan) > _EXPENSIVE_SECONDS,
-        )
-        problems = read.problems + read.drift_problems(drift) + job.doubts
-        if missed > MAX_MISSED_MASS:
-            problems += (
-                Problem(
-                    "missed_mass",
-                    "The chains missed part of the posterior: a search from the prior found "
-                    f"another region or mode, with roughly {missed:.2g} times the mass that they "
-                    "explored. The evidence is too low. Use pymc_is.sample(), or remove a symmetry "
-                    "of the model.",
-                ),
-            )
-        problems += job.problems(flat[:: max(len(flat) // 1000, 1)], run.cores)
-        report_nans(target, 0.0, None)
-        evidence = Evidence(
-            "bridge",
-            replace(bridged.estimate, ess=read.ess, draws=len(flat)),
-            bridged.chain_log_z,
-            problems,
-            job.mass(run),
-            extra={
-                "r_hat": read.r_hat,
-                "divergences": read.divergences,
-                "overlap": bridged.overlap,
-                "missed_mass": missed,
-            },
-            attrs=job.attrs,
-        )
+        job, evidence = bridged_evidence(job, read, names, proposal_draws, run)
+
+    flat = read.points.reshape(-1, target.size)
     shape = read.log_target.shape
     stats = {
-        "log_weight": np.full(shape, np.nan_to_num(bridged.estimate.value)),
+        "log_weight": np.full(shape, np.nan_to_num(evidence.normalizer.value)),
         "lp": read.log_target,
         "log_jacobian": target.log_jacobian(flat).sum(axis=1).reshape(shape),
         "cluster": batches(shape[0], shape[1], read.ess),
@@ -193,6 +160,49 @@ def sample_bridge(
         added["observed_data"] = dataset(job.labels.observed, (), job.labels)
     warn_unreliable(evidence.all_problems)
     return with_groups(trace, added)
+
+
+def bridged_evidence(
+    job: Job, read: McmcTrace, names: Names, proposal_draws: int | None, run: Run
+) -> tuple[Job, Evidence]:
+    """Return the evidence of a trace, with all that its checks have found."""
+    target = job.compiled
+    flat = read.points.reshape(-1, target.size)
+    attempt = partial(_bridged, read, proposal_draws, run)
+    job, (bridged, drift, missed) = marginalized(
+        job,
+        names,
+        run,
+        attempt,
+        joint_first=lambda plan: estimate_seconds(target, plan) > _EXPENSIVE_SECONDS,
+    )
+    problems = read.problems + read.drift_problems(drift) + job.doubts
+    if missed > MAX_MISSED_MASS:
+        problems += (
+            Problem(
+                "missed_mass",
+                "The chains missed part of the posterior: a search from the prior found "
+                f"another region or mode, with roughly {missed:.2g} times the mass that they "
+                "explored. The evidence is too low. Use pymc_is.sample(), or remove a symmetry "
+                "of the model.",
+            ),
+        )
+    problems += job.problems(flat[:: max(len(flat) // 1000, 1)], run.cores)
+    report_nans(target, 0.0, None)
+    return job, Evidence(
+        "bridge",
+        replace(bridged.estimate, ess=read.ess, draws=len(flat)),
+        bridged.chain_log_z,
+        problems,
+        job.mass(run),
+        extra={
+            "r_hat": read.r_hat,
+            "divergences": read.divergences,
+            "overlap": bridged.overlap,
+            "missed_mass": missed,
+        },
+        attrs=job.attrs,
+    )
 
 
 def _bridged(

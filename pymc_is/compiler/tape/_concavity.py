@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_is.compiler.tape._node import Node, compact, ordered
+from pymc_is.compiler.tape._node import Node, compact, is_setting, ordered
 
 
 class _Curvature(NamedTuple):
@@ -36,14 +36,15 @@ _CASTS = ("view", "copy", "to_f", "to_i", "to_b")
 def is_concave(outputs: Iterable[Node], inputs: Collection[Node] | None = None) -> bool:
     """Say whether all `outputs` are certainly concave in `inputs`, whatever any others are.
 
-    By default, that is in all the inputs together.
+    By default, that is in all the inputs together, settings apart.
     """
     outputs, found, truths = list(outputs), dict[Node, _Curvature](), dict[Node, bool | None]()
     for node in ordered(outputs):
         truths[node] = _truth(node, [truths[arg] for arg in node.args], found)
         args = [found[arg] for arg in node.args]
         if node.op == "input":
-            found[node] = _Curvature(True, True, fixed=inputs is not None and node not in inputs)
+            is_fixed = is_setting(node) if inputs is None else node not in inputs
+            found[node] = _Curvature(True, True, fixed=is_fixed)
         elif args and all(arg.fixed for arg in args):
             found[node] = _Curvature(True, True, _is_nonnegative(node, args), True)
         elif node.op == "switch" and (truth := truths[node.args[0]]) is not None:

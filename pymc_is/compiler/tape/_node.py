@@ -127,6 +127,16 @@ def placeholder(shape: Shape, kind: str, is_shared: bool = False) -> Node:
     return Node("input", (), is_shared, tuple(shape), kind)
 
 
+def setting_node(shape: Shape, cell: list[Any]) -> Node:
+    """Return a shared input that is bound already: each call reads the one item of `cell`."""
+    return Node("input", (), cell, tuple(shape), "f")
+
+
+def is_setting(node: Node) -> bool:
+    """Say whether a node came from `setting_node`."""
+    return node.op == "input" and isinstance(node.attr, list)
+
+
 def kind_of(dtype: Any) -> str:
     """Return the kind that holds a NumPy dtype."""
     return np.dtype(dtype).kind.replace("u", "i")

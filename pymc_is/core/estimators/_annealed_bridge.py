@@ -230,7 +230,7 @@ def bridged_chains(
 
 
 def _bridged(design: ChainDesign, walk: _Course) -> BridgedChains:
-    log_z = _optimal_bridge(walk.forward, walk.backward)
+    log_z = optimal_bridge(walk.forward, walk.backward)
     above, below = special.expit(walk.forward - log_z), special.expit(log_z - walk.backward)
     above, below = ((x + 1e-300) / (x.mean() + 1e-300) for x in (above, below))
     return BridgedChains(design, log_z, above, below, walk)
@@ -243,7 +243,7 @@ def _joined(parts: list[Any]) -> Any:
     return type(parts[0])(*(_joined(list(each)) for each in zip(*parts, strict=True)))
 
 
-def _optimal_bridge(forward: Array, backward: Array) -> float:
+def optimal_bridge(forward: Array, backward: Array) -> float:
     """Return the log Z at which the two sides have the same mean term."""
 
     def surplus(log_z: float) -> float:

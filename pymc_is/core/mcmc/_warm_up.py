@@ -106,6 +106,12 @@ class WarmUp:
                 return bool(_correlations(steady[0], self.phase.points).max() < _LASTING)
         return False
 
+    def tune(self, chains: int) -> None:
+        """Take the starts for draws of the target: fit to them, and adapt on so many of them."""
+        self._refit(self.phase.points, self.phase.scores, is_linear=False)
+        self.phase, self.step = self.phase.take(slice(chains)), _LARGEST_STEP / 2
+        self.adapt(_MOVES)
+
     def _move(self, schedule: Schedule) -> Array:
         """Make a Metropolis move, and return the log of its ratios."""
         momentum = self._rng.standard_normal(self.phase.white.shape)

@@ -1,0 +1,1 @@
+"""From draws of one density to the normalising constants of its neighbours."""

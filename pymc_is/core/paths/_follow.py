@@ -1,0 +1,235 @@
+"""Reach a neighbour by the cheapest method that meets the tolerance.
+
+That is weights, then a fitted transport, then SMC along the path between the settings, and last a
+fit of its own. Each method is judged by its own checks, and a failure only leads to the next.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is.core._protocols import Array, Rng, Runner
+from pymc_is.core._thresholds import MAX_WEIGHTED_DISCRETE
+from pymc_is.core.paths._affine import (
+    AffineTransport,
+    FittedTransport,
+    Frame,
+    fit_frame,
+    fit_transport,
+)
+from pymc_is.core.paths._family import DensityFamily, Station, log_density
+from pymc_is.core.paths._log_ratio import LogRatio
+from pymc_is.core.paths._smc_step import MIN_KEPT_SHARE, SmcStep
+from pymc_is.core.paths._weighing import Weighing, mode_offsets
+from pymc_is.core.weights._log_weights import effective_size, scaled
+from pymc_is.core.weights._resampling import resample
+
+#: The draws of a pilot, the fewest on which weights are accepted, and those of a new station.
+_PILOT, FEWEST_WEIGHTED, STATION_DRAWS = 256, 2000, 8000
+#: Plain weights are tried if a pilot's are worth this share of its draws, and transported ones.
+_PLAIN_SHARE, _TRANSPORTED_SHARE = 0.7, 0.55
+#: How many times its draws a station may gain at once, and the most draws and values it may hold.
+_MOST_GROWTH, _MOST_DRAWS, _MOST_VALUES = 4, 2**18, 2**24
+#: How often a path may be halved. A longer one costs more than a fit.
+_MOST_HALVINGS = 2
+#: The tolerance of a fit of which only the draws are wanted.
+ROUGH = 0.05
+
+
+class Precision(NamedTuple):
+    """The standard error that a method must reach, and that which it reaches for while it can."""
+
+    tolerance: float
+    aim: float
+
+
+class Neighbour(NamedTuple):
+    """A member's log Z, how it was found, and weighted draws of it. Some have a `station` too."""
+
+    log_z: LogRatio
+    method: str
+    points: Array
+    log_weight: Array
+    station: Station | None = None
+
+    @classmethod
+    def at(cls, station: Station, method: str) -> "Neighbour":
+        """Return the member of a station."""
+        return cls(station.log_z, method, station.points, np.zeros(len(station.points)), station)
+
+    def draws(self, rng: Rng, count: int) -> Array:
+        """Return so many equally weighted draws."""
+        return self.points[resample(rng, scaled(self.log_weight)[0], count)]
+
+
+@dataclass
+class _Carried:
+    """The `Weigher` of one member, through any `transport`. It keeps what it has weighed."""
+
+    family: DensityFamily
+    setting: Array
+    transport: AffineTransport | None = None
+    count, is_stateless = 1, False
+
+    @property
+    def seconds(self) -> float:
+        return self.family.at(self.setting).seconds
+
+    def __post_init__(self) -> None:
+        self.seen: list[tuple[Array, Array]] = []
+
+    def __call__(self, points: Array, rng: Rng, threads: int) -> Array:
+        carried, log_jacobian = points, 0.0
+        if self.transport:
+            carried, log_jacobian = self.transport.forward(points), self.transport.log_jacobian
+        found = log_density(self.family.at(self.setting), carried, threads) + log_jacobian
+        self.seen.append((carried, found))
+        return found[:, None]
+
+
+class Follower:
+    """Reaches members of a family, from its `base` or from the `stations` made on the way."""
+
+    def __init__(self, family: DensityFamily, base: Station, runner: Runner) -> None:
+        self.family, self.base, self.stations, self.runner = family, base, [base], runner
+        self._frames: dict[Station, Frame | None] = {}
+        target = family.at(base.setting)
+        self.may_weigh = int(target.discrete.sum()) <= MAX_WEIGHTED_DISCRETE
+        self.most_draws = int(np.clip(_MOST_VALUES / target.size, STATION_DRAWS, _MOST_DRAWS))
+
+    @cached_property
+    def mode_offsets(self) -> Array:
+        """The ways from the mode of the base to its other modes."""
+        target, rng = self.family.at(self.base.setting), self.runner.rng()
+        draws = self.base.points[:FEWEST_WEIGHTED]
+        return mode_offsets(target, self.family.prior, draws, rng, self.runner.cores)
+
+    def reach(self, setting: Array, precision: Precision, start: Station | None = None) -> Neighbour:
+        """Return a member, from `start` or else from the nearest station."""
+        start = start or min(self.stations, key=lambda x: np.abs(x.setting - setting).sum())
+        with np.errstate(all="ignore"):
+            found = self._from(start, setting, precision) if self.may_weigh else None
+        return found or self.fitted(setting, precision)
+
+    def settle(self, setting: Array, start: Station, draws: int) -> Neighbour | None:
+        """Return equally weighted draws of a member near `start`, if moves can give them."""
+        with np.errstate(all="ignore"):
+            frame = self._frame(start) if self.family.dynamics else None
+            step = frame and SmcStep(self.family, start, setting, AffineTransport(frame), self.runner)
+            station = step and step.taken(draws, self.mode_offsets)
+        return Neighbour.at(station, "smc") if station else None
+
+    def fitted(self, setting: Array, precision: Precision) -> Neighbour:
+        """Return a member by a fit of its own. Its error will be added to that of another."""
+        tolerance = max(precision.aim, precision.tolerance / 2)
+        return self._kept(self.family.fitted(setting, tolerance, STATION_DRAWS), "refit")
+
+    def grow(self, station: Station, draws: float) -> bool:
+        """Give a station about so many draws, as far as memory allows. Say whether it gained."""
+        more = min(max(draws, 1.5 * len(station.points)), self.most_draws) - len(station.points)
+        if more < FEWEST_WEIGHTED:
+            return False
+        fresh = self.family.fitted(station.setting, ROUGH, math.ceil(more))
+        if not fresh.log_z.estimate().reliable:
+            return False
+        station.extend(fresh)
+        return True
+
+    def _kept(self, station: Station, method: str) -> Neighbour:
+        if station.log_z.estimate().reliable:
+            self.stations.append(station)
+        while sum(x.points.size for x in self.stations[1:]) > 2 * _MOST_VALUES:
+            self._frames.pop(self.stations.pop(1), None)
+        return Neighbour.at(station, method)
+
+    def _frame(self, station: Station) -> Frame | None:
+        if station not in self._frames:
+            target = self.family.at(station.setting)
+            self._frames = {x: frame for x, frame in self._frames.items() if x in self.stations}
+            self._frames[station] = fit_frame(target, station.points, self.runner.cores)
+        return self._frames[station]
+
+    def _from(self, start: Station, setting: Array, precision: Precision) -> Neighbour | None:
+        rows, threads = slice(0, _PILOT), self.runner.cores
+        own = start.log_density(self.family, rows, threads)
+        pilot = log_density(self.family.at(setting), start.points[rows], threads) - own
+        if _share(pilot) > _PLAIN_SHARE or self._frame(start) is None:
+            found = self._weighted(start, _Carried(self.family, setting), precision)
+            if found or self._frame(start) is None:
+                return found
+        fit = self._transport(start, setting)
+        if _share(fit.log_weight) > _TRANSPORTED_SHARE:
+            found = self._weighted(start, _Carried(self.family, setting, fit.transport), precision)
+            if found:
+                return found
+        if self.family.dynamics is None:
+            return None
+        station = self._by_smc(start, setting, fit, precision, _MOST_HALVINGS)
+        if station and (station.log_z - start.log_z).estimate().se <= precision.tolerance:
+            return self._kept(station, "smc")
+        return None
+
+    def _transport(self, start: Station, setting: Array) -> FittedTransport:
+        frame, guess = self._frame(start), self.family.guess(start.setting, setting)
+        assert frame is not None
+        starts = [AffineTransport(frame), *([AffineTransport(frame, *guess)] if guess else [])]
+        return fit_transport(self.family.at(setting), starts, self.runner.rng(), self.runner.cores)
+
+    def _weighted(self, start: Station, weigher: _Carried, precision: Precision) -> Neighbour | None:
+        first = weigher.transport.frame.used if weigher.transport else 0
+        weighing = Weighing(self.family, start, weigher, self.runner, first)
+        weigher.seen.clear()
+        means = weighing.up_to(FEWEST_WEIGHTED)
+        while not means.meets(precision.aim)[0]:
+            needed, wanted = (1.2 * means.needs(se)[0] for se in precision)
+            if needed > _MOST_GROWTH * max(weighing.available, STATION_DRAWS):
+                return None
+            if weighing.used == weighing.available:
+                # More draws lower an error. A tail is better met by moves.
+                is_short = means.se[0] > precision.tolerance
+                if not (is_short and self.grow(start, first + min(wanted, 2 * needed))):
+                    break
+            means = weighing.up_to(max(wanted, 1.5 * weighing.used))
+        if not means.meets(precision.tolerance)[0]:
+            return None
+        points, there = map(np.concatenate, zip(*weigher.seen, strict=True))
+        own = start.log_density(self.family, slice(first, first + len(there)), self.runner.cores)
+        method = "transport" if weigher.transport else "weights"
+        found = Neighbour(start.log_z + means.of(0), method, points, there - own)
+        if weighing.misses_mass(means, self.mode_offsets)[0]:
+            return None
+        draws = found.draws(self.runner.rng(), FEWEST_WEIGHTED)
+        return found if self.family.is_sound(weigher.setting, draws) else None
+
+    def _by_smc(
+        self,
+        start: Station,
+        setting: Array,
+        fit: FittedTransport,
+        precision: Precision,
+        halvings: int,
+    ) -> Station | None:
+        """Take one step, or else two halves of it."""
+        share = _share(fit.log_weight)
+        if share > 1.5 * MIN_KEPT_SHARE:
+            wanted = (1 / share - 1) * 2 ** (_MOST_HALVINGS - halvings) / precision.aim**2
+            draws = int(np.clip(wanted, FEWEST_WEIGHTED, STATION_DRAWS))
+            step = SmcStep(self.family, start, setting, fit.transport, self.runner)
+            return step.taken(draws, self.mode_offsets)
+        # Halving a path takes the variance of the log weights to about a quarter.
+        if not (halvings and fit.log_weight.var() < 1.5 * 4**halvings):
+            return None
+        station: Station | None = start
+        for stop in ((start.setting + setting) / 2, setting):
+            if station:
+                fit = self._transport(station, stop)
+                station = self._by_smc(station, stop, fit, precision, halvings - 1)
+        return station
+
+
+def _share(log_weight: Array) -> float:
+    """Return the share of some draws that their weights are worth."""
+    return 0.0 if not (log_weight < np.inf).all() else effective_size(log_weight) / len(log_weight)

@@ -1,0 +1,103 @@
+"""Follow a long path whose stops each add data, with one station for many stops.
+
+Weights for added data are bounded, but a mode that had no mass may gain it all. So wherever the
+path meets a fit of its own, as it does at its end, the two must agree.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_is.core._protocols import Array
+from pymc_is.core.paths._family import Station
+from pymc_is.core.paths._follow import FEWEST_WEIGHTED, STATION_DRAWS, Follower, Neighbour, Precision
+from pymc_is.core.paths._log_ratio import LogRatio
+from pymc_is.core.paths._weighing import Weigher, Weighing
+
+#: The stops that are weighed from the first station. Later ones get twice what the last served.
+_FIRST_WINDOW = 16
+
+
+class Leg(NamedTuple):
+    """Successive stops from the `first`: the log Z of each, over that of the path's start.
+
+    All were reached by one `method`, and the draws of `station`, weighted, stand for all but the
+    last of them. The station is at the stop before the `first`.
+    """
+
+    first: int
+    log_z: list[LogRatio]
+    method: str
+    station: Station
+
+
+def follow_forward(
+    follower: Follower,
+    settings: Array,
+    weigher_of: Callable[[Array], Weigher],
+    precision: Precision,
+) -> Iterator[Leg]:
+    """Yield legs from the first of `settings` to the last, which is that of the base.
+
+    A leg that starts at an earlier stop than the last one ended on replaces all from there on.
+    """
+    anchor = station = follower.fitted(settings[0], precision).station
+    assert anchor is not None and station is not None
+    anchored = at = 0
+    at_anchor = level = LogRatio()
+    window, may_move, last = _FIRST_WINDOW, True, len(settings) - 1
+    while at < last:
+        stops = settings[at + 1 : at + 1 + window]
+        ratios = _served(follower, station, weigher_of(stops), precision) if window else []
+        reached = _next_station(follower, station, settings, at, ratios, precision, may_move)
+        ratios, method = (ratios, "weights") if ratios else ([reached.log_z - station.log_z], "")
+        values = [(level + each).flagged(station.log_z.problems) for each in ratios]
+        yield Leg(at + 1, values, method or reached.method, station)
+        at, level, window = at + len(ratios), values[-1], max(2 * len(ratios), window // 2, 1)
+        if at == last:
+            reached = Neighbour.at(follower.base, "refit")
+        assert reached.station is not None
+        station = reached.station
+        if reached.method != "refit":
+            continue
+        gap = station.log_z - anchor.log_z - (level - at_anchor)
+        if gap.is_zero or not gap.estimate().reliable:
+            anchor, anchored, at_anchor = station, at, level
+        else:
+            station, at, level, window = anchor, anchored, at_anchor, (at - anchored) // 2
+            may_move = False
+
+
+def _served(
+    follower: Follower, station: Station, weigher: Weigher, precision: Precision
+) -> list[LogRatio]:
+    """Return the log ratios of the next stops, as far as weights serve."""
+    if not (follower.may_weigh and len(station.points)):
+        return []
+    weighing = Weighing(follower.family, station, weigher, follower.runner)
+    means = weighing.up_to(FEWEST_WEIGHTED)
+    if not (means.is_light.all() and means.se.max() <= precision.aim):
+        means = weighing.up_to(np.inf)
+    is_served = means.is_light & (means.se <= precision.tolerance)
+    return [means.of(stop) for stop in range(int(np.logical_and.accumulate(is_served).sum()))]
+
+
+def _next_station(
+    follower: Follower,
+    station: Station,
+    settings: Array,
+    at: int,
+    ratios: list[LogRatio],
+    precision: Precision,
+    may_move: bool,
+) -> Neighbour:
+    """Return the member at the last stop that weights served, or else at the next one."""
+    stop = at + max(len(ratios), 1)
+    if stop == len(settings) - 1:
+        return Neighbour.at(follower.base, "refit")
+    if may_move and len(station.points):
+        found = follower.settle(settings[stop], station, STATION_DRAWS)
+        if found and (found.log_z - station.log_z).estimate().se <= precision.tolerance:
+            return found
+    return follower.fitted(settings[stop], precision)

@@ -1,0 +1,113 @@
+"""One step of SMC towards a neighbour: transport, weight, resample and move, and then bridge.
+
+The moved draws reach tails that the weights alone would miss. Bennett's bridge joins them to the
+draws from which they came, and its terms are bounded.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_is.core._protocols import Array, Rng, Runner
+from pymc_is.core._thresholds import MAX_MOVED_CORRELATION, MAX_UNSEEN_FLOW
+from pymc_is.core.errors._many_chains import divergence_problems
+from pymc_is.core.estimators._annealed_bridge import optimal_bridge
+from pymc_is.core.mcmc._hamiltonian import Dynamics, jittered, moved
+from pymc_is.core.mcmc._warm_up import QUARTER_TURN, WarmUp
+from pymc_is.core.mixtures._transport import Composition
+from pymc_is.core.paths._affine import AffineTransport
+from pymc_is.core.paths._family import DensityFamily, Station, log_density
+from pymc_is.core.paths._log_ratio import LogRatio, cluster_parts
+from pymc_is.core.weights._log_weights import effective_size, scaled
+from pymc_is.core.weights._resampling import resample
+
+#: The share of the draws that the weights must be worth, for the moves to make up the rest.
+MIN_KEPT_SHARE = 0.15
+#: The draws to which the whitening is fitted, and those on which the step is adapted.
+_FITTED, _ADAPTING = 1024, 64
+#: The moves between two looks at the draws, and the most looks.
+_MOVES, _MOST_LOOKS = 3, 3
+#: Moves with a smaller step than this cost more than a fit would.
+_LEAST_STEP = 0.06
+
+
+class SmcStep(NamedTuple):
+    """The neighbour at one `setting`, and the map that leads there from a station."""
+
+    family: DensityFamily
+    start: Station
+    setting: Array
+    transport: AffineTransport
+    runner: Runner
+
+    def taken(self, draws: int, mode_offsets: Array) -> Station | None:
+        """Return so many draws of the neighbour, or None if they fail a check."""
+        start, transport, threads = self.start, self.transport, self.runner.cores
+        rows, rng = slice(transport.frame.used, transport.frame.used + draws), self.runner.rng()
+        own, carried = start.log_density(self.family, rows, threads), start.points[rows]
+        carried, cluster = transport.forward(carried), start.cluster[rows]
+        forward = self._there(carried) + transport.log_jacobian - own
+        dynamics = self.family.dynamics
+        if dynamics is None or not effective_size(forward) > MIN_KEPT_SHARE * len(forward):
+            return None
+        parents = rng.permutation(resample(rng, scaled(forward)[0], draws))
+        ended = self._moved(dynamics, carried[parents], forward[parents], rng)
+        if ended is None or self._has_other_mode(ended[0], mode_offsets, rng):
+            return None
+        points, backward = ended
+
+        def bridge(level: float) -> LogRatio:
+            above, below = special.expit(forward - level), special.expit(level - backward)
+            parts = cluster_parts(above, cluster) - cluster_parts(below, cluster[parents])
+            return LogRatio(level + float(np.log(above.mean() / below.mean())), parts)
+
+        level = optimal_bridge(forward, np.resize(backward, forward.shape))
+        # The bridge gives the same wherever it is centred, if the draws follow the neighbour.
+        if not (bridge(level + 1) - bridge(level - 1)).is_zero:
+            return None
+        return Station(self.setting, points, cluster[parents], start.log_z + bridge(level))
+
+    def _there(self, points: Array) -> Array:
+        return log_density(self.family.at(self.setting), points, self.runner.cores)
+
+    def _moved(
+        self, dynamics: Dynamics, points: Array, log_weight: Array, rng: Rng
+    ) -> tuple[Array, Array] | None:
+        """Move draws until they have forgotten their log weights, and return their new ones."""
+        threads, maps = self.runner.cores, Composition(dynamics.layout.maps)
+        mapped = maps.forward(points)[0]
+        warm = WarmUp(dynamics, mapped[:_FITTED], rng, threads)
+        warm.tune(_ADAPTING)
+        if warm.step < _LEAST_STEP:
+            return None
+        phase, divergences = warm.target.at(warm.target.whitening.white(mapped)), []
+        for _ in range(_MOST_LOOKS):
+            self.family.at(self.setting)
+            for _ in range(_MOVES):
+                schedule = jittered(rng, warm.step, QUARTER_TURN, len(points))
+                phase, diverged = moved(rng, warm.target, phase, schedule)
+                divergences.append(diverged)
+            if divergence_problems(np.transpose(divergences)):
+                return None
+            points, home = maps.inverse(phase.points), self.family.at(self.start.setting)
+            own = log_density(home, self.transport.inverse(points), threads)
+            backward = phase.log_target + self.transport.log_jacobian - own
+            if not _rank_correlation(log_weight, backward) > MAX_MOVED_CORRELATION:
+                return points, backward
+        return None
+
+    def _has_other_mode(self, points: Array, mode_offsets: Array, rng: Rng) -> bool:
+        """Say whether draws would jump to another mode. Their moves cannot share the mass out."""
+        if not len(mode_offsets):
+            return False
+        starts = points[:_FITTED]
+        ends = starts + rng.choice(np.vstack([mode_offsets, -mode_offsets]), len(starts))
+        here = self._there(starts)
+        is_over_valley = self._there((starts + ends) / 2) < here - 3
+        accepted = np.exp(np.minimum(self._there(ends) - here, 0))
+        return bool((accepted * is_over_valley).mean() > MAX_UNSEEN_FLOW)
+
+
+def _rank_correlation(a: Array, b: Array) -> float:
+    return float(np.corrcoef(a.argsort().argsort(), b.argsort().argsort())[0, 1])

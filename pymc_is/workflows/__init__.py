@@ -1,0 +1,1 @@
+"""Questions about the neighbours of a fit: other folds, priors, hypotheses and terms."""

@@ -1,0 +1,214 @@
+"""The neighbours of a fit as one model with a setting, so that none of them compiles anything."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+
+from pymc_is._budget import BudgetExhausted
+from pymc_is.compiler import Setting
+from pymc_is.core._particles import NoIntegralError
+from pymc_is.core._protocols import Array, Labels, Proposal
+from pymc_is.core._thresholds import MAX_ROUNDED_SHARE, MAX_SPLIT_GAP
+from pymc_is.core.auto._policy import POLICY
+from pymc_is.core.auto._solve import NoDensity
+from pymc_is.core.errors._codes import Problem, prefixed
+from pymc_is.core.errors._estimate import Estimate
+from pymc_is.core.mcmc._hamiltonian import Dynamics
+from pymc_is.core.paths._family import Station, log_density
+from pymc_is.core.paths._follow import FEWEST_WEIGHTED, Follower
+from pymc_is.core.paths._log_ratio import LogRatio
+from pymc_is.core.weights._log_weights import ZeroWeightsError
+from pymc_is.latent._dynamics import dynamics_of
+from pymc_is.latent._guards import Probes, objection
+from pymc_is.latent._marginal import MarginalModel, structure_of
+from pymc_is.latent._nodes import Unsuitable
+from pymc_is.model._compiled import CompiledModel, compile_model
+from pymc_is.model.prior._lost_mass import lost_mass_problems
+from pymc_is.model.prior._mass import prior_mass
+from pymc_is.proposals._prior import prior_proposal
+from pymc_is.samplers._fits import Fits, as_attempt
+from pymc_is.samplers._job import Job
+from pymc_is.samplers._latent import latent_plans
+from pymc_is.workflows._inquiry import Inquiry
+
+Guess = Callable[[Array, Array], tuple[Array, Array] | None]
+
+#: The draws at which a variant is held to the model, and at which a fit's density is checked.
+_COMPARED, _CHECKED = 8, 1000
+
+
+class ModelFamily:
+    """The `DensityFamily` of a model that has a `setting`.
+
+    Its `target` is the `joint` model, or the marginal of its global variables if that is exact.
+    """
+
+    def __init__(
+        self,
+        inquiry: Inquiry,
+        joint: CompiledModel,
+        setting: Setting,
+        marginal: MarginalModel | None = None,
+    ) -> None:
+        self._inquiry, self.joint, self._setting = inquiry, joint, setting
+        self.marginal, self.target = marginal, marginal or joint
+        self.columns = marginal.is_global if marginal else np.ones(joint.size, bool)
+        self.joint_guess: Guess = lambda start, end: None
+
+    @cached_property
+    def prior(self) -> Proposal:
+        return prior_proposal(self.target)
+
+    @cached_property
+    def dynamics(self) -> Dynamics | None:
+        return None if self.marginal else dynamics_of(self.joint)
+
+    def at(self, setting: Array) -> CompiledModel:
+        self._setting.set_value(np.asarray(setting, np.float64))
+        return self.target
+
+    def guess(self, start: Array, end: Array) -> tuple[Array, Array] | None:
+        found = self.joint_guess(start, end)
+        return found and (found[0][self.columns], found[1][self.columns])
+
+    def is_sound(self, setting: Array, points: Array) -> bool:
+        if self.marginal is None:
+            return True
+        run, probes = self._inquiry.run, Probes.of(points, self.at(setting).discrete)
+        with np.errstate(all="ignore"):
+            return objection(self.marginal, probes, run.rng(), run.cores) is None
+
+    def completed(self, setting: Array, points: Array) -> Array:
+        """Return points of the joint model, with a draw of any latent variables."""
+        run, _ = self._inquiry.run, self.at(setting)
+        if self.marginal is None:
+            return points
+        with np.errstate(all="ignore"):
+            return self.marginal.complete(points, run.rng().random(len(points)), run.cores)[0]
+
+    def job(self, setting: Array) -> Job:
+        """Return a member, with the mass of its prior."""
+        self.at(setting)
+        named = [x for x in self._inquiry.potentials if x in self.joint.term_names]
+        return Job(self.joint, [], Labels(), prior_mass(self.joint, named), keeps_all=False)
+
+    def fitted(self, setting: Array, tolerance: float, draws: int) -> Station:
+        run, rng = self._inquiry.run, self._inquiry.run.rng()
+        fits = Fits(self.job(setting), None, run, math.ceil(draws / run.chains), tolerance, POLICY)
+        try:
+            job, found = fits.answer()
+            outcome = as_attempt(job, found)
+            points = outcome.flat[outcome.rows(rng, draws)]
+        except (NoIntegralError, NoDensity, ZeroWeightsError, Unsuitable) as error:
+            problem = Problem("infinite_integral", f"A neighbour could not be fitted. {error}")
+            nothing = np.empty((0, self.target.size))
+            return Station.of(setting, nothing, LogRatio.unknown(problem), rng)
+        if job.marginal:
+            with np.errstate(all="ignore"):
+                keys = job.marginal.draw_keys(points, rng)
+                points = job.marginal.complete(points, keys, run.cores)[0]
+        if found.is_cut and not math.isfinite(found.estimate.se):
+            raise BudgetExhausted("max_seconds` or `max_evaluations")
+        typical = points[:: max(len(points) // _CHECKED, 1)]
+        problems = job.problems(typical, run.cores) + lost_mass_problems(self.joint, typical)
+        problems = tuple(prefixed("In a refit: ", x) for x in found.estimate.problems + problems)
+        log_z = LogRatio.of(replace(found.estimate, problems=()))
+        return Station.of(setting, points[:, self.columns], log_z.flagged(problems), rng)
+
+
+class Neighbourhood:
+    """A variant of a fit's model, which is that model at the setting that it has now.
+
+    Attributes
+    ----------
+    whole, reduced : Follower
+        Of the joint model, and of the one with any latent variables integrated out exactly.
+    """
+
+    def __init__(
+        self, inquiry: Inquiry, variant: pm.Model, setting: Setting, base: Station | None = None
+    ) -> None:
+        self.inquiry, self.home = inquiry, setting.get_value()
+        self.joint = compile_model(variant, inquiry.compiled.graph.backend)
+        self.joint._quiet = self.joint._told = True  # the fit has warned of a slow density
+        self.family = ModelFamily(inquiry, self.joint, setting)
+        self._setting, self._log_z = setting, inquiry.evidence.normalizer
+        self.whole = Follower(self.family, base or self._base(), inquiry.run)
+
+    def _base(self) -> Station:
+        """Return the fit's draws in the variant, having checked that it is the same model there."""
+        inquiry, names = self.inquiry, list(self.joint.graph.sites)
+        compiled, points = inquiry.compiled, inquiry.points
+        if all(self.joint.graph.sites[x].links == compiled.graph.sites[x].links for x in names):
+            points = np.hstack([points[:, x.slice] for x in compiled.variables if x.name in names])
+        else:
+            points = self.joint.unconstrain(compiled.constrain(points, names, double=True))
+        few = slice(None, None, max(len(points) // _COMPARED, 1))
+        kept = [x in names or x not in compiled.graph.sites for x in compiled.term_names]
+        own = compiled.terms(inquiry.points[few])[:, kept].sum(axis=1)
+        gaps = log_density(self.joint, points[few], 1) - own
+        gaps += compiled.log_jacobian(inquiry.points[few])[:, kept[: len(compiled.variables)]].sum(1)
+        gaps -= self.joint.log_jacobian(points[few]).sum(axis=1)
+        if not np.median(np.abs(gaps) / (MAX_SPLIT_GAP + 1e-6 * np.abs(own))) <= 1:
+            raise ValueError(
+                "The model could not be taken apart for this question: its parts do not add up to "
+                "its density. Fit each neighbour with pymc_is.sample, and please report this model."
+            )
+        log_z = LogRatio.of(self._log_z).flagged(inquiry.problems)
+        points = points[np.isfinite(points).all(axis=1)]
+        return Station.of(self.home, points, log_z, inquiry.run.rng())
+
+    @cached_property
+    def reduced(self) -> Follower:
+        """The follower of the exact marginal, if there is one that holds at the draws."""
+        base, joint = self.whole.base, self.family.at(self.home)
+        for plan in latent_plans(joint, None, "adaptive"):
+            with suppress(Unsuitable):
+                if "exact" not in structure_of(joint).kinds(plan):
+                    continue
+                family = ModelFamily(self.inquiry, joint, self._setting, MarginalModel(joint, plan))
+                family.joint_guess, points = self.family.joint_guess, base.points[:, family.columns]
+                some = points[:FEWEST_WEIGHTED]
+                if not (family.target.size and family.is_sound(self.home, some)):
+                    continue
+                is_alive = log_density(family.target, points, self.inquiry.run.cores) > -np.inf
+                if (~is_alive).mean() <= MAX_ROUNDED_SHARE / 10:
+                    own = Station(self.home, points[is_alive], base.cluster[is_alive], base.log_z)
+                    return Follower(family, own, self.inquiry.run)
+        return self.whole
+
+    @property
+    def reduced_family(self) -> ModelFamily:
+        """The family of `reduced`."""
+        assert isinstance(self.reduced.family, ModelFamily)
+        return self.reduced.family
+
+    def sharpened(self, ratios: Sequence[LogRatio], error: float) -> list[LogRatio]:
+        """Return `ratios` with a better log Z of the fit, if that of the fit adds more `error`."""
+        times = max((abs(each.others.get(self._log_z, 0.0)) for each in ratios), default=0.0)
+        wanted = max(error / max(times, 1), self.inquiry.tolerance / 4)
+        if not times or self._log_z.se <= wanted or self.inquiry.problems:
+            return list(ratios)
+        with suppress(BudgetExhausted):
+            fresh = self.family.fitted(self.home, wanted, FEWEST_WEIGHTED).log_z.estimate()
+            if fresh.reliable or math.isnan(self._log_z.value):
+                gap = LogRatio.of(fresh) - LogRatio.of(self._log_z)
+                doubts = [] if gap.is_zero or math.isnan(gap.value) else [_disagreement(gap.estimate())]
+                return [
+                    each.replacing(self._log_z, fresh).flagged(doubts * (self._log_z in each.others))
+                    for each in ratios
+                ]
+        return list(ratios)
+
+
+def _disagreement(gap: Estimate) -> str:
+    return Problem(
+        "missed_mass",
+        f"A new fit of the model gave a log Z that differs from the fit's by {gap._rounded()}. "
+        "Fit it with pymc_is.sample().",
+    )
