@@ -2,6 +2,8 @@ from .core.errors._estimate import Estimate as Estimate
 from .core.errors._estimate import ReliabilityWarning as ReliabilityWarning
 from .model._density import Density as Density
 from .plots._compare import plot_compare as plot_compare
+from .plots._neighbours import plot_folds as plot_folds
+from .plots._neighbours import plot_sensitivity as plot_sensitivity
 from .plots._proposal import plot_proposal as plot_proposal
 from .plots._resampling import plot_resampling as plot_resampling
 from .plots._running import plot_running as plot_running
@@ -59,11 +61,16 @@ from .selection._term import SubsetRegression as SubsetRegression
 from .sequential._protocol import SequentialTarget as SequentialTarget
 from .sequential.step_model._model import StepModel as StepModel
 from .sequential.walks._walk import SelfAvoidingWalk as SelfAvoidingWalk
+from .tools._average_posterior import average_posterior as average_posterior
 from .tools._average_predictions import average_predictions as average_predictions
 from .tools._compare_proposals import compare_proposals as compare_proposals
 from .tools._integrate import integrate as integrate
 from .tools._integrate import volume as volume
 from .tools._tune_proposal import tune_proposal as tune_proposal
+from .workflows._compare_terms import TermComparison as TermComparison
+from .workflows._compare_terms import compare_terms as compare_terms
 from .workflows._cross_validate import cross_validate as cross_validate
+from .workflows._hypothesis import hypothesis as hypothesis
+from .workflows._sensitivity import sensitivity as sensitivity
 
 __version__: str

@@ -113,7 +113,9 @@ def matched(az, model, data, found, person):
     options = {"log_prob_upars_fn": lambda x: log_density(whole, x), "upars": upars}
     high = np.flatnonzero(found.pareto_k.values > 0.7)
     found.pareto_k[high[5:]] = 0.0  # five of them show the cost
-    after, seconds = timed(az.loo_moment_match, data, found, log_lik_i_upars_fn=of_person, **options)
+    after, seconds = timed(
+        az.loo_moment_match, data, found, log_lik_i_upars_fn=of_person, **options
+    )
     print(f"Moment matching: {seconds / 5:.1f} s for each of {len(high)} people")
     print("  ", after.elpd_i.values[high[:5]].round(2), "for the people", high[:5])
 
@@ -134,7 +136,9 @@ def by_rows():
         pmis.cross_validate(fit, model=model, random_seed=1, **QUIET)
         peak = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
-        print(f"{rows:,} rows: fit {fitting:.1f} s, folds {seconds:.1f} s and {peak:.0f} MB,", end=" ")
+        print(
+            f"{rows:,} rows: fit {fitting:.1f} s, folds {seconds:.1f} s and {peak:.0f} MB,", end=" "
+        )
         print(scores.estimate, scores.folds["method"].value_counts().to_dict(), flush=True)
 
 

@@ -13,7 +13,6 @@ import pytensor.tensor as pt
 from scipy import special, stats
 
 
-
 class Known(NamedTuple):
     """A model of so many rows, and its log evidence, up to a constant, for a mask of them."""
 

@@ -13,7 +13,15 @@ from pymc_is.compiler._numpy_backend import NumpyRunner
 from pymc_is.compiler._setting import steps_and_settings
 from pymc_is.compiler.lowering._trace import TracedGraph
 from pymc_is.compiler.lowering._translate import leaf_values
-from pymc_is.compiler.tape._node import Arrays, Node, is_setting, kind_of, ordered, placeholder, setting_node
+from pymc_is.compiler.tape._node import (
+    Arrays,
+    Node,
+    is_setting,
+    kind_of,
+    ordered,
+    placeholder,
+    setting_node,
+)
 
 
 def tape_of(inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[list[Node], list[Node]] | None:

@@ -159,14 +159,18 @@ class LeftOutBlocks:
             return narrow + tape.apply("softplus", wide - narrow)
 
         own = whitened(drawn)
-        is_narrow = uniforms(subkey(self._key, 1), blocks) < tape.apply("sigmoid", own[0][1] - own[1][1])
+        is_narrow = uniforms(subkey(self._key, 1), blocks) < tape.apply(
+            "sigmoid", own[0][1] - own[1][1]
+        )
         shifts = [
             tape.switch(
                 at(is_on, labels[cholesky.order]),
                 tape.apply("sigmoid", logit),
                 uniforms(subkey(self._key, 2), len(labels)),
             )
-            for (cholesky, *_), (logit, _), is_on in zip(fits, own, (is_narrow, ~is_narrow), strict=True)
+            for (cholesky, *_), (logit, _), is_on in zip(
+                fits, own, (is_narrow, ~is_narrow), strict=True
+            )
         ]
 
         def node(number: Node) -> tuple[Node, Node]:
@@ -174,7 +178,9 @@ class LeftOutBlocks:
             for (cholesky, mode, factor), shift in zip(fits, shifts, strict=True):
                 moved = shift + place * spacing[cholesky.order]
                 uniform = moved - tape.apply("floor", moved)
-                points.append(mode + cholesky.color(factor, width * tape.log(uniform / (1 - uniform))))
+                points.append(
+                    mode + cholesky.color(factor, width * tape.log(uniform / (1 - uniform)))
+                )
             point = tape.switch(number < count, *points)
             return point, log_mixture(point)
 

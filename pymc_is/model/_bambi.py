@@ -63,6 +63,15 @@ def _current_copy(model: Any) -> pm.Model:
         return _COPIES[built][1]
 
 
+def term_names(model: Any) -> list[str]:
+    """Return the common and group-specific terms of all the formulas, as the variables are named."""
+    names = []
+    for parameter in _parameters(model):
+        for term in (*parameter.common_terms.values(), *parameter.group_specific_terms.values()):
+            names.append(_name(term))
+    return names
+
+
 def for_each_row(model: Any, values: Mapping[str, Array]) -> dict[str, Array]:
     """Repeat the ``(n, 1, ...)`` draws of a parameter that has only an intercept, for each row."""
     parameters = set(map(_name, _parameters(model)))

@@ -119,7 +119,10 @@ class Rows:
             return
         missing = model[f"{name}_unobserved"]
         gaps = pt.zeros(self._compiled.graph.sites[missing.name].shape)
-        marks = {self._rv: like(self._rv, pt.ones(self.observed.shape)), missing: like(missing, gaps)}
+        marks = {
+            self._rv: like(self._rv, pt.ones(self.observed.shape)),
+            missing: like(missing, gaps),
+        }
         marked = self._at_point(*substitute([model[name]], marks))[0]
         self.name, self.shape, self.places = name, marked.shape, np.flatnonzero(marked)
 
@@ -233,7 +236,10 @@ class EllipticalRows(Rows):
         dof = nu + count
         constant = pt.gammaln((dof + own) / 2) - pt.gammaln(dof / 2) - log_det / 2
         spread = nu + before
-        return constant - (own * pt.log(math.pi * spread) + (dof + own) * pt.log1p(squares / spread)) / 2
+        return (
+            constant
+            - (own * pt.log(math.pi * spread) + (dof + own) * pt.log1p(squares / spread)) / 2
+        )
 
     def _inverse_root(self, scale: Symbol) -> Symbol:
         identity = np.eye(self._whole_shape[-1])
@@ -270,7 +276,9 @@ class EllipticalRows(Rows):
         whole, _, root, white = self._masked(weights)
         own, variances = (pt.diagonal(x, axis1=-2, axis2=-1) for x in (root, self._scale))
         log_det = 2 * pt.log(own) - (1 - whole) * pt.log(variances)
-        squares, log_det, count = (x.sum(axis=-1, keepdims=True) for x in (white**2, log_det, whole))
+        squares, log_det, count = (
+            x.sum(axis=-1, keepdims=True) for x in (white**2, log_det, whole)
+        )
         return self._log_density(squares, log_det, (0.0, 0.0), count).sum()
 
     def predictive(self, weights: Symbol, is_alone: bool) -> tuple[Symbol, Symbol]:
@@ -286,7 +294,9 @@ class EllipticalRows(Rows):
 
     def _given_kept(self, weights: Symbol) -> tuple[Symbol, Symbol, tuple[Symbol, Symbol]]:
         whole, roots, root, white = self._masked(weights)
-        cross = pt.linalg.solve_triangular(root, roots[..., None] * self._scale, lower=True, b_ndim=2)
+        cross = pt.linalg.solve_triangular(
+            root, roots[..., None] * self._scale, lower=True, b_ndim=2
+        )
         offset = self._offset - (cross * white[..., None]).sum(axis=-2)
         scale = pt.diagonal(self._scale, axis1=-2, axis2=-1) - (cross**2).sum(axis=-2)
         return offset, scale, (whole.sum(-1, keepdims=True), (white**2).sum(-1, keepdims=True))

@@ -59,19 +59,21 @@ class Variant:
         """Add a Deterministic or a Potential, which is a graph of the copies."""
         self._added[is_potential].append(plain(graph).copy(name))
 
-    def built(self) -> pm.Model:
-        """Return the model. Its Deterministics are those that were added."""
+    def built(self, more: Sequence[Symbol] = ()) -> pm.Model:
+        """Return the model, with `more` free variables. Its Deterministics are those added."""
         model, gone = self._model, self._without
         kept = object.__new__(type(model))
         vars(kept).update(vars(model))
         for name in ("free_RVs", "observed_RVs", "potentials"):
             setattr(kept, name, [var for var in getattr(model, name) if var.name not in gone])
         for name in ("rvs_to_values", "rvs_to_transforms", "rvs_to_initial_values"):
-            setattr(kept, name, {k: x for k, x in getattr(model, name).items() if k.name not in gone})
+            setattr(
+                kept, name, {k: x for k, x in getattr(model, name).items() if k.name not in gone}
+            )
         for rv in kept.observed_RVs:
             kept.rvs_to_values[rv] = self.used(kept.rvs_to_values[rv])
         copies = {var: self.declared(var) for var in (*kept.basic_RVs, *kept.potentials)}
-        view = model_of_copies(kept, copies, [])
+        view = model_of_copies(kept, copies, more)
         return with_additions(view, self._added[True], self._added[False])
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_is._compat._arviz import Result
 from pymc_is.core._protocols import Array
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.plots._axes import Axes, axes_for, literal
+from pymc_is.plots._axes import Axes, axes_for, literal, mark_bayes_factors
 from pymc_is.results._compare import compare
 
 _COLUMNS = ("log_bayes_factor", "log_bayes_factor_se", "probability", "reliable")
@@ -97,6 +97,7 @@ def plot_compare(
     ax.set_ylabel("Model and its posterior probability" if len(table) > 2 else "Model")
     base = table.attrs.get("reference", "the reference")
     ax.set_xlabel(literal(f"Log Bayes factor over {base}"))
+    mark_bayes_factors(ax, "x")
     ax.legend(
         loc="upper center",
         bbox_to_anchor=(0.5, -0.6 / (0.9 + 0.45 * len(table))),

@@ -19,6 +19,7 @@ from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import Estimate, difference, warn, warn_unreliable, with_problems
 from pymc_is.results._constants import evidence_of
 from pymc_is.results._evidence import read_evidence
+from pymc_is.results._tables import as_papers_report
 
 ModelPrior: TypeAlias = Mapping[Any, float] | pd.Series | Sequence[float] | Array | None
 
@@ -108,7 +109,7 @@ def compare(
         - ``log_bayes_factor`` for this model over the reference, and its ``log_bayes_factor_se``.
         - ``probability``: the posterior probability, among these models.
         - ``reliable``: False if this fit or the reference, on which its Bayes factor rests, is not.
-        - ``bayes_factor``: the Bayes factor itself. Its relative error is ``log_bayes_factor_se``.
+        - ``bayes_factor``: the Bayes factor itself. ``percent_error`` is its standard error, in percent.
 
         Its ``attrs`` hold the name of the ``reference`` and, by name, the ``problems``, each
         ``probability_se``, and the ``dof`` of each Bayes factor's error.
@@ -174,8 +175,9 @@ def compare(
         },
         index=pd.Index(names, tupleize_cols=False),
     ).iloc[order]
-    with np.errstate(over="ignore", under="ignore"):
-        table["bayes_factor"] = np.exp(table["log_bayes_factor"])
+    table = table.assign(
+        **as_papers_report(table["log_bayes_factor"], table["log_bayes_factor_se"])
+    )
     table.attrs = {
         "reference": names[base],
         "problems": {names[i]: factors[i].problems for i in order if factors[i].problems},
@@ -197,6 +199,8 @@ def _read(label: str, result: Result, allow_improper: bool) -> _ComparedFit:
         evidence = evidence_of(found, allow_improper)
     except ValueError as error:
         raise ValueError(f"The {label} has no evidence. {error}") from None
+    for caution in found.mass.cautions:
+        warn(f"In the {label}: {caution}")
     groups = to_groups(result)
     draws = as_drawn(groups.get("particles", xr.Dataset()), ("chain", "particle"))
     improper = {
@@ -242,8 +246,9 @@ def _check_same_data(fits: Sequence[_ComparedFit]) -> None:
         ):
             raise ValueError(
                 f"The {a.label} and the {b.label} saw different observed data: {reason}. Evidences "
-                "compare only models of the same data. If the data differ only in form, and the "
-                "densities allow for that, pass check_data=False."
+                "compare only models of the same data. A model of a transformed response, such as "
+                "log(y), needs the Jacobian of that transform in a Potential, or its evidence is "
+                "in other units. Once the densities allow for that, pass check_data=False."
             )
     if seen and (blind := [fit.label for fit in fits if not fit.observed]):
         warn(

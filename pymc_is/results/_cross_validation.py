@@ -30,7 +30,11 @@ def cross_validation(
         dims = [name or f"row_dim_{axis}" for axis, name in enumerate(index.names)]
         places = np.arange(len(index)).reshape(shape)
         coords = {
-            dim: coordinate(index.get_level_values(axis)[np.moveaxis(places, axis, 0).reshape(shape[axis], -1)[:, 0]])
+            dim: coordinate(
+                index.get_level_values(axis)[
+                    np.moveaxis(places, axis, 0).reshape(shape[axis], -1)[:, 0]
+                ]
+            )
             for axis, dim in enumerate(dims)
         }
         pointwise = xr.DataArray(scores.reshape(shape), coords, dims)
@@ -41,13 +45,22 @@ def cross_validation(
     with np.errstate(invalid="ignore"):
         se = math.sqrt(len(scores) * scores.var())
     future = None if math.isnan(details["future"]) else int(details["future"])
-    figures = se, details["p"], estimate.draws, not estimate.reliable, future, int(details["horizon"])
+    figures = (
+        se,
+        details["p"],
+        estimate.draws,
+        not estimate.reliable,
+        future,
+        int(details["horizon"]),
+    )
     return elpd_data(ElpdFigures(pointwise, *figures), folds=folds, rows=rows, estimate=estimate)
 
 
 def check_cross_validation(scores: Any) -> None:
     """Refuse anything but a result of `cross_validate`."""
-    if not isinstance(vars(scores).get("folds") if hasattr(scores, "__dict__") else None, pd.DataFrame):
+    if not isinstance(
+        vars(scores).get("folds") if hasattr(scores, "__dict__") else None, pd.DataFrame
+    ):
         raise TypeError(
             f"scores must be what pymc_is.cross_validate returns, not a {type(scores).__name__}."
         )
@@ -85,7 +98,10 @@ def save_cross_validation(scores: Any, path: str | os.PathLike[str]) -> None:
         about[table] = [None if name is None else str(name) for name in frame.index.names]
         for column in frame:
             values = frame[column].to_numpy()
-            variables[f"{table}_{column}"] = table, values.astype(str) if column == "method" else values
+            variables[f"{table}_{column}"] = (
+                table,
+                values.astype(str) if column == "method" else values,
+            )
         for level in range(frame.index.nlevels):
             labels = coordinate(frame.index.get_level_values(level))
             coords[f"label_{table}_{level}"] = table, np.asarray(labels)
@@ -134,7 +150,9 @@ def load_cross_validation(path: str | os.PathLike[str]) -> Any:
         levels = [stored[f"label_{table}_{level}"].values for level in range(len(names))]
         index = pd.MultiIndex.from_arrays(levels, names=names)
         columns = {
-            str(name).removeprefix(prefix): x.values for name, x in stored.items() if x.dims == (table,)
+            str(name).removeprefix(prefix): x.values
+            for name, x in stored.items()
+            if x.dims == (table,)
         }
         tables.append(pd.DataFrame(columns, index if len(names) > 1 else index.get_level_values(0)))
     figures = {name: about[name] for name in ("dof", "draws", "details")}

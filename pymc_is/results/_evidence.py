@@ -21,12 +21,15 @@ FORMAT_VERSION = 1
 class LogMass:
     """The log mass of the prior, or why there is none.
 
-    If `improper` names variables, `log_mass` covers the others. `refusal` is a sentence.
+    If `improper` names variables, `log_mass` covers the others. `refusal` is a sentence. The prior
+    holds the `potentials`, and `cautions` are sentences on what may mislead in a Bayes factor.
     """
 
     log_mass: Estimate = Estimate(0.0, 0.0)
     improper: tuple[str, ...] = ()
     refusal: str | None = None
+    potentials: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,8 @@ def evidence_group(found: Evidence) -> xr.Dataset:
         "prior_mass_problems": _joined(mass.log_mass.problems),
         "improper_priors": _joined(mass.improper),
         "prior_mass_refusal": mass.refusal or "",
+        "prior_potentials": _joined(mass.potentials),
+        "prior_cautions": _joined(mass.cautions),
         **found.attrs,
     }
     return xr.Dataset(
@@ -157,13 +162,17 @@ def read_evidence(idata: Result, argument: str = "idata") -> Evidence:
         problems=lines("prior_mass_problems"),
         dof=number("log_prior_mass_dof"),
     )
+    refusal = _text(group, "prior_mass_refusal") or None
+    about_prior = [
+        lines(x) if x in group.attrs else () for x in ("prior_potentials", "prior_cautions")
+    ]
     details = {key: number(key) for key in ("efficiency", "weight_cv")}
     return Evidence(
         _text(group, "method"),
         replace(z, details=details),
         group["chain_log_normalizer"].values,
         lines("run_problems"),
-        LogMass(log_mass, lines("improper_priors"), _text(group, "prior_mass_refusal") or None),
+        LogMass(log_mass, lines("improper_priors"), refusal, *about_prior),
         normalized,
     )
 

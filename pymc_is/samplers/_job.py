@@ -108,6 +108,10 @@ class Job:
 
         That may take half of the budget that is left.
         """
+        found = self._mass(run, tolerance)
+        return replace(found, potentials=self.prior.potentials, cautions=self.prior.cautions)
+
+    def _mass(self, run: Run, tolerance: float) -> LogMass:
         known, rest = self.prior, self.prior.remainder
         if rest is None or known.refusal:
             return LogMass(Estimate(known.log_mass, 0.0), known.improper, known.refusal)

@@ -27,7 +27,7 @@ from pymc_is.results._compare import ModelPrior, compare
 from pymc_is.results._dataset import check_names, dataset
 from pymc_is.runtime._run import RandomSeed, seed_sequence
 
-_LEADING = ("chain", "draw")
+LEADING = ("chain", "draw")
 
 
 def average_predictions(
@@ -121,9 +121,7 @@ def average_predictions(
     )
     group = "predictions" if predictions else "posterior_predictive"
     rng = np.random.default_rng(seed_sequence(random_seed))
-    check_memory(24.0 * draws, f"Keeping {draws:,} draws", "Use fewer draws.")
-    probability = dict(zip(table.index, table["probability"], strict=True))
-    source = resample(rng, np.array([probability[name] for name in fits]), draws)
+    source = shared_out(fits, table, draws, rng)
     parts = {}
     for name, count in zip(fits, np.bincount(source, minlength=len(fits)).tolist(), strict=True):
         # Even a model with no share is drawn from, so that chance does not decide what is returned.
@@ -133,8 +131,27 @@ def average_predictions(
             rows = None if data is None else (data, bool(sample_new_groups))
             part = _drawn(name, fits[name], models[name], rows, wanted, max(count, 1), rng)
         parts[name] = part.isel(draw=slice(count))
-    order = rng.permutation(draws)
-    joined = _joined(parts).isel(draw=order).assign_coords(chain=[0], draw=np.arange(draws))
+    return mixed(group, _joined(parts), fits, table, source, rng)
+
+
+def shared_out(fits: Mapping[Any, Result], table: pd.DataFrame, draws: int, rng: Rng) -> Array:
+    """Return the place among `fits` of the model of each draw, in order."""
+    check_memory(24.0 * draws, f"Keeping {draws:,} draws", "Use fewer draws.")
+    probability = dict(zip(table.index, table["probability"], strict=True))
+    return resample(rng, np.array([probability[name] for name in fits]), draws)
+
+
+def mixed(
+    group: str,
+    joined: xr.Dataset,
+    fits: Mapping[Any, Result],
+    table: pd.DataFrame,
+    source: Array,
+    rng: Rng,
+) -> Result:
+    """Return a result with the models' `joined` draws in random order, and warn of any problem."""
+    order = rng.permutation(len(source))
+    joined = joined.isel(draw=order).assign_coords(chain=[0], draw=np.arange(len(source)))
     labels = np.array([str(name) for name in fits])[source[order]]
     problems = dict.fromkeys(text for each in table.attrs["problems"].values() for text in each)
     stats = dataset({"model": labels[None]}, ("chain", "draw"))
@@ -146,10 +163,10 @@ def average_predictions(
     return from_groups(groups)
 
 
-def _picked(draws: xr.Dataset, count: int, rng: Rng) -> xr.Dataset:
+def picked(draws: xr.Dataset, count: int, rng: Rng) -> xr.Dataset:
     """Return one chain of `count` draws, spread evenly over all the chains."""
-    draws = draws[[name for name, v in draws.items() if set(_LEADING) <= set(v.dims)]]
-    draws = as_drawn(draws, _LEADING)
+    draws = draws[[name for name, v in draws.items() if set(LEADING) <= set(v.dims)]]
+    draws = as_drawn(draws, LEADING)
     width = sum(v.nbytes for v in draws.values()) / (draws.sizes["chain"] * draws.sizes["draw"])
     check_memory(3 * width * count, f"Keeping {count:,} draws", "Use fewer draws, or var_names.")
     rows = resample(rng, np.ones(draws.sizes["chain"] * draws.sizes["draw"]), count)
@@ -170,7 +187,7 @@ def _stored(
         )
     if missing := [each for each in wanted or () if each not in stored]:
         raise ValueError(f"The {group} group of the fit {name!r} has no {missing[0]!r}.")
-    return _picked(stored[list(wanted)] if wanted else stored, count, rng)
+    return picked(stored[list(wanted)] if wanted else stored, count, rng)
 
 
 def _drawn(
@@ -197,11 +214,11 @@ def _drawn(
     given = {}
     if needed:
         posterior = posterior_to_predict(fit, compiled, labels, needed, f"The fit {name!r}")
-        given = {str(key): x.values[0] for key, x in _picked(posterior, count, rng).items()}
+        given = {str(key): x.values[0] for key, x in picked(posterior, count, rng).items()}
     values = predict(model, names, given, count, rng)
     if is_bambi(source):
         values = for_each_row(source, values)
-    drawn = dataset({key: x[None] for key, x in values.items()}, _LEADING, labels)
+    drawn = dataset({key: x[None] for key, x in values.items()}, LEADING, labels)
     return drawn if rows is None else at_new_rows(source, drawn, *rows, wanted, rng)
 
 
@@ -218,7 +235,7 @@ def _joined(parts: Mapping[Hashable, xr.Dataset]) -> xr.Dataset:
         for other, part in others:
             own, what = next(iter(part)) if single else name, f"The model {other!r}"
             part = lined_up(
-                part[[own]], {own: dims[name]}, coords, _LEADING, required=[own], what=what
+                part[[own]], {own: dims[name]}, coords, LEADING, required=[own], what=what
             )
             arrays.append(part[own].values)
             if arrays[-1].shape[2:] != arrays[0].shape[2:]:
@@ -227,4 +244,4 @@ def _joined(parts: Mapping[Hashable, xr.Dataset]) -> xr.Dataset:
                     f"{first!r} and {arrays[-1].shape[2:]} in {other!r}."
                 )
         variables[name] = (like[name].dims, np.concatenate(arrays, axis=1))
-    return xr.Dataset(variables, like[names].drop_dims(_LEADING).coords)
+    return xr.Dataset(variables, like[names].drop_dims(LEADING).coords)

@@ -117,13 +117,19 @@ def cross_validate(
         total = scores.total().estimate()
         with Budget():  # a few draws, which a spent budget must not cost the result
             p = scores.in_sample() - total.value
-        details = {"p": p, "future": math.nan if future is None else int(future), "horizon": folds.horizon}
+        details = {
+            "p": p,
+            "future": math.nan if future is None else int(future),
+            "horizon": folds.horizon,
+        }
         estimate = replace(total, draws=len(inquiry.points), details=details)
         columns = {"elpd": scores.value, "se": scores.se, "method": scores.method.astype(str)}
         table = pd.DataFrame(columns | {"reliable": scores.reliable}, folds.index)
         observed = np.concatenate([each.by_row for each in rows])
         by_row = {"observed": observed, "mean": scores.statistics[0], "pit": scores.statistics[1]}
-        is_whole = folds.index is index and len(rows) == 1 and len(index) == math.prod(rows[0].shape)
+        is_whole = (
+            folds.index is index and len(rows) == 1 and len(index) == math.prod(rows[0].shape)
+        )
         shape = rows[0].shape if is_whole else ()
         return cross_validation(table, pd.DataFrame(by_row, index), estimate, shape)
 

@@ -151,7 +151,9 @@ class FoldWeigher:
             with building_graphs():
                 wanted = graph.of_values([graph.derived[x] for x in (_LOG_DENSITY, *_STATISTICS)])
             if traced := tape_of_values(graph, wanted):
-                nodes = replace(traced[1], dict(zip(traced[0], structure.inputs.values(), strict=True)))
+                nodes = replace(
+                    traced[1], dict(zip(traced[0], structure.inputs.values(), strict=True))
+                )
                 rows, *statistics = without_idle_checks(with_sparse_designs(nodes))
                 others = [term for name, term in structure.terms.items() if name != _ADDED]
                 own = RowNodes(rows, others, statistics)

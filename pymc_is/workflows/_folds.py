@@ -88,7 +88,9 @@ def row_index(rows: Sequence[Rows], labels: Labels) -> pd.Index:
             parts.append(pd.MultiIndex.from_product(axes, names=dims)[each.places])
         else:
             name = dims[0] if dims and dims[0] else "row"
-            parts.append(pd.Index(axes[0] if axes else [0], name=name, tupleize_cols=False)[each.places])
+            parts.append(
+                pd.Index(axes[0] if axes else [0], name=name, tupleize_cols=False)[each.places]
+            )
     if len(parts) == 1:
         return parts[0]
     names = np.repeat([each.name for each in rows], list(map(len, parts)))
@@ -106,13 +108,17 @@ def folds_of(rows: Sequence[Rows], index: pd.Index, groups: Any, source: Any) ->
     name = groups if isinstance(groups, str) else getattr(groups, "name", None)
     if isinstance(groups, str):
         if not is_bambi(source):
-            raise TypeError("groups may name a column only for a Bambi model. Give each row's label.")
+            raise TypeError(
+                "groups may name a column only for a Bambi model. Give each row's label."
+            )
         if groups not in source.data:
             raise ValueError(f"The data have no column {groups!r}. {suggest(groups, source.data)}")
         groups = source.data[groups]
     labels = pd.concat(_labels_by_variable(rows, groups), ignore_index=True)
     if labels.isna().any():
-        raise ValueError(f"groups has {labels.isna().sum()} missing label(s). Give one for each row.")
+        raise ValueError(
+            f"groups has {labels.isna().sum()} missing label(s). Give one for each row."
+        )
     try:
         codes, levels = pd.factorize(labels, sort=True)
     except TypeError:

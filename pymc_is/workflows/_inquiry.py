@@ -13,14 +13,13 @@ from pymc_is._compat._arviz import Result, to_groups
 from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MAX_TOLERANCES
 from pymc_is.core.errors._codes import Problem, codes_of, prefixed
-from pymc_is.core.errors._estimate import Estimate, with_problems
+from pymc_is.core.errors._estimate import Estimate, warn, with_problems
 from pymc_is.core.paths._follow import Precision
 from pymc_is.core.paths._log_ratio import LogRatio
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._mcmc_trace import read_trace
 from pymc_is.model._reduced import unobserved_leaves
 from pymc_is.model._remedy import restarts_on_mismatch
-from pymc_is.model.prior._mass import potential_names
 from pymc_is.results._evidence import Evidence, read_evidence
 from pymc_is.runtime._run import RandomSeed, Run, start_run
 from pymc_is.samplers._automatic import checked_budget
@@ -68,7 +67,6 @@ class Inquiry:
     job: Job
     run: Run
     tolerance: float
-    potentials: list[str]
     points: Array
     problems: tuple[str, ...]
     evidence: Evidence
@@ -87,6 +85,31 @@ class Inquiry:
         leaves = unobserved_leaves(self.compiled, [*rest, *kept])
         return leaves if len(leaves) < len(self.compiled.variables) else ()
 
+    def beside_prior(self, needed: Sequence[str]) -> list[str]:
+        """Return all that the prior of the `needed` free variables does without."""
+        graph, prior = self.compiled.graph, self.job.prior
+        rest = (
+            [x.removesuffix("/mass") for x in prior.remainder.term_names] if prior.remainder else []
+        )
+        kept = graph.lineage([*needed, *(name for name in rest if name in graph.sites)])
+        if flat := [name for name in kept if name in prior.improper]:
+            raise ValueError(
+                f"The prior of {flat[0]!r} is improper, so it gives a hypothesis no probability."
+            )
+        if prior.refusal:
+            raise ValueError(prior.refusal)
+        return [name for name in graph.terms if name not in (*kept, *prior.potentials)]
+
+    @property
+    def has_plain_prior(self) -> bool:
+        """Whether the prior's mass has a closed form."""
+        return self.job.prior.remainder is None and not self.job.prior.refusal
+
+    def warn_of_traps(self) -> None:
+        """Warn of what may mislead in a Bayes factor."""
+        for caution in self.job.prior.cautions:
+            warn(caution)
+
     def precision(self, seconds: float) -> Precision:
         """Return what to ask of a neighbour whose density takes so long. Cheap work goes further."""
         share = np.clip(math.sqrt(seconds / _COSTLY_SECONDS), _FINEST_AIM, _LOOSEST_AIM)
@@ -97,7 +120,9 @@ class Inquiry:
         found = ratio.estimate()
         if found.problems or found.se <= MAX_TOLERANCES * tolerances * self.tolerance:
             return found
-        text = f"The standard error is {found.se:.2g}, far above the tolerance. Fit with more draws."
+        text = (
+            f"The standard error is {found.se:.2g}, far above the tolerance. Fit with more draws."
+        )
         return with_problems(found, [Problem("imprecise", text)])
 
 
@@ -108,7 +133,7 @@ def answered(question: Callable[[Inquiry], T], fit: Result, options: Options) ->
     stored = to_groups(fit, "fit").get("evidence")
     potentials = options.prior_potentials
     if potentials is None:
-        potentials = read_evidence(fit, "fit").prior_potentials if stored else ()
+        potentials = read_evidence(fit, "fit").mass.potentials if stored else ()
 
     @restarts_on_mismatch
     def asked() -> T:
@@ -117,10 +142,11 @@ def answered(question: Callable[[Inquiry], T], fit: Result, options: Options) ->
             run.progress.limit = budget.seconds
             try:
                 with run.progress.aside("neighbours"):
-                    named = potential_names(job.compiled, potentials)
-                    return question(Inquiry(job, run, tolerance, named, *_read(fit, job, run)))
+                    return question(Inquiry(job, run, tolerance, *_read(fit, job, run)))
             except BudgetExhausted as limit:
-                raise ValueError(f"`{limit}` ran out before anything was known. Raise it.") from None
+                raise ValueError(
+                    f"`{limit}` ran out before anything was known. Raise it."
+                ) from None
 
     return asked()
 

@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymc_is._budget import BudgetExhausted
 from pymc_is.compiler import Setting
-from pymc_is.core._particles import NoIntegralError
+from pymc_is.core._particles import NoIntegralError, draw_weighted
 from pymc_is.core._protocols import Array, Labels, Proposal
 from pymc_is.core._thresholds import MAX_ROUNDED_SHARE, MAX_SPLIT_GAP
 from pymc_is.core.auto._policy import POLICY
@@ -20,9 +21,9 @@ from pymc_is.core.errors._codes import Problem, prefixed
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.mcmc._hamiltonian import Dynamics
 from pymc_is.core.paths._family import Station, log_density
-from pymc_is.core.paths._follow import FEWEST_WEIGHTED, Follower
+from pymc_is.core.paths._follow import FEWEST_WEIGHTED, STATION_DRAWS, Follower
 from pymc_is.core.paths._log_ratio import LogRatio
-from pymc_is.core.weights._log_weights import ZeroWeightsError
+from pymc_is.core.weights._log_weights import ZeroWeightsError, log_mean_exp
 from pymc_is.latent._dynamics import dynamics_of
 from pymc_is.latent._guards import Probes, objection
 from pymc_is.latent._marginal import MarginalModel, structure_of
@@ -31,8 +32,9 @@ from pymc_is.model._compiled import CompiledModel, compile_model
 from pymc_is.model.prior._lost_mass import lost_mass_problems
 from pymc_is.model.prior._mass import prior_mass
 from pymc_is.proposals._prior import prior_proposal
+from pymc_is.results._evidence import Evidence
 from pymc_is.samplers._fits import Fits, as_attempt
-from pymc_is.samplers._job import Job
+from pymc_is.samplers._job import Job, start_job
 from pymc_is.samplers._latent import latent_plans
 from pymc_is.workflows._inquiry import Inquiry
 
@@ -40,6 +42,8 @@ Guess = Callable[[Array, Array], tuple[Array, Array] | None]
 
 #: The draws at which a variant is held to the model, and at which a fit's density is checked.
 _COMPARED, _CHECKED = 8, 1000
+#: The guessed seconds of two easy fits.
+_FIT_SECONDS = 0.6
 
 
 class ModelFamily:
@@ -59,6 +63,8 @@ class ModelFamily:
         self.marginal, self.target = marginal, marginal or joint
         self.columns = marginal.is_global if marginal else np.ones(joint.size, bool)
         self.joint_guess: Guess = lambda start, end: None
+        #: The setting, if any, at which the model is a prior alone.
+        self.prior_setting: Array | None = None
 
     @cached_property
     def prior(self) -> Proposal:
@@ -94,10 +100,24 @@ class ModelFamily:
     def job(self, setting: Array) -> Job:
         """Return a member, with the mass of its prior."""
         self.at(setting)
-        named = [x for x in self._inquiry.potentials if x in self.joint.term_names]
+        named = [x for x in self._inquiry.job.prior.potentials if x in self.joint.term_names]
         return Job(self.joint, [], Labels(), prior_mass(self.joint, named), keeps_all=False)
 
+    def _drawn_forward(self, setting: Array, draws: int) -> Station | None:
+        """Return exact draws of a prior, if all that have a density have the same weight."""
+        run, rng = self._inquiry.run, self._inquiry.run.rng()
+        drawn = draw_weighted(self.at(setting), self.prior, rng, draws, run.cores)
+        is_alive, log_weight = drawn.log_weight > -np.inf, drawn.log_weight
+        if is_alive.mean() < 0.1 or np.ptp(log_weight[is_alive]) > MAX_SPLIT_GAP:
+            return None
+        log_z = Estimate(log_mean_exp(log_weight), math.sqrt((1 / is_alive.mean() - 1) / draws))
+        return Station.of(setting, drawn.particles.points[is_alive], LogRatio.of(log_z), rng)
+
     def fitted(self, setting: Array, tolerance: float, draws: int) -> Station:
+        if np.array_equal(setting, self.prior_setting) and (
+            found := self._drawn_forward(setting, draws)
+        ):
+            return found
         run, rng = self._inquiry.run, self._inquiry.run.rng()
         fits = Fits(self.job(setting), None, run, math.ceil(draws / run.chains), tolerance, POLICY)
         try:
@@ -122,7 +142,7 @@ class ModelFamily:
 
 
 class Neighbourhood:
-    """A variant of a fit's model, which is that model at the setting that it has now.
+    """A variant of a fit's model, which at the setting that it has now is that model or its prior.
 
     Attributes
     ----------
@@ -131,14 +151,18 @@ class Neighbourhood:
     """
 
     def __init__(
-        self, inquiry: Inquiry, variant: pm.Model, setting: Setting, base: Station | None = None
+        self, inquiry: Inquiry, variant: pm.Model, setting: Setting, is_prior: bool = False
     ) -> None:
         self.inquiry, self.home = inquiry, setting.get_value()
         self.joint = compile_model(variant, inquiry.compiled.graph.backend)
         self.joint._quiet = self.joint._told = True  # the fit has warned of a slow density
         self.family = ModelFamily(inquiry, self.joint, setting)
         self._setting, self._log_z = setting, inquiry.evidence.normalizer
-        self.whole = Follower(self.family, base or self._base(), inquiry.run)
+        if is_prior:
+            self.family.prior_setting = self.home
+            base = self.family.fitted(self.home, inquiry.tolerance / 4, 4 * STATION_DRAWS)
+            [self._log_z] = base.log_z.others or [self._log_z]
+        self.whole = Follower(self.family, base if is_prior else self._base(), inquiry.run)
 
     def _base(self) -> Station:
         """Return the fit's draws in the variant, having checked that it is the same model there."""
@@ -152,7 +176,9 @@ class Neighbourhood:
         kept = [x in names or x not in compiled.graph.sites for x in compiled.term_names]
         own = compiled.terms(inquiry.points[few])[:, kept].sum(axis=1)
         gaps = log_density(self.joint, points[few], 1) - own
-        gaps += compiled.log_jacobian(inquiry.points[few])[:, kept[: len(compiled.variables)]].sum(1)
+        gaps += compiled.log_jacobian(inquiry.points[few])[:, kept[: len(compiled.variables)]].sum(
+            1
+        )
         gaps -= self.joint.log_jacobian(points[few]).sum(axis=1)
         if not np.median(np.abs(gaps) / (MAX_SPLIT_GAP + 1e-6 * np.abs(own))) <= 1:
             raise ValueError(
@@ -188,6 +214,29 @@ class Neighbourhood:
         assert isinstance(self.reduced.family, ModelFamily)
         return self.reduced.family
 
+    def completed(self, follower: Follower, setting: Array, points: Array) -> Array:
+        """Return points of the joint model, from those of either follower."""
+        family = self.family if follower is self.whole else self.reduced_family
+        return family.completed(setting, points)
+
+    def affordable_draws(self, station: Station) -> float:
+        """Return the most draws that a station may have before they cost more than two fits."""
+        is_forward = np.array_equal(station.setting, self.family.prior_setting)
+        each = self.joint.seconds * (1 if is_forward else 25) + 1e-7 * self.joint.size + 2e-6
+        return min(max(_FIT_SECONDS / each, 2 * STATION_DRAWS), self.whole.most_draws)
+
+    def log_mass(self, setting: Array, allow_improper: bool) -> LogRatio:
+        """Return the log mass of a member's prior."""
+        mass = self.family.job(setting).mass(self.inquiry.run)
+        refusal = mass.refusal or (
+            mass.improper and not allow_improper and "The prior is improper."
+        )
+        return (
+            LogRatio.unknown(Problem("improper_prior", refusal))
+            if refusal
+            else LogRatio.of(mass.log_mass)
+        )
+
     def sharpened(self, ratios: Sequence[LogRatio], error: float) -> list[LogRatio]:
         """Return `ratios` with a better log Z of the fit, if that of the fit adds more `error`."""
         times = max((abs(each.others.get(self._log_z, 0.0)) for each in ratios), default=0.0)
@@ -198,12 +247,33 @@ class Neighbourhood:
             fresh = self.family.fitted(self.home, wanted, FEWEST_WEIGHTED).log_z.estimate()
             if fresh.reliable or math.isnan(self._log_z.value):
                 gap = LogRatio.of(fresh) - LogRatio.of(self._log_z)
-                doubts = [] if gap.is_zero or math.isnan(gap.value) else [_disagreement(gap.estimate())]
+                doubts = (
+                    [] if gap.is_zero or math.isnan(gap.value) else [_disagreement(gap.estimate())]
+                )
                 return [
-                    each.replacing(self._log_z, fresh).flagged(doubts * (self._log_z in each.others))
+                    each.replacing(self._log_z, fresh).flagged(
+                        doubts * (self._log_z in each.others)
+                    )
                     for each in ratios
                 ]
         return list(ratios)
+
+
+def refitted(inquiry: Inquiry, model: Any) -> tuple[Inquiry, Station]:
+    """Fit another model, and return it as a fit to put questions to, with its draws."""
+    run, compiled = inquiry.run, compile_model(model, inquiry.compiled.graph.backend)
+    named = [x for x in inquiry.job.prior.potentials if x in compiled.term_names]
+    job = start_job(model, compiled.graph.backend, (), named)
+    other, nothing = replace(inquiry, job=job, problems=()), np.empty(0)
+    tolerance = inquiry.precision(compiled.seconds).aim
+    family = ModelFamily(other, job.compiled, Setting.of(nothing))
+    station = family.fitted(nothing, tolerance, STATION_DRAWS)
+    log_z, points = (
+        station.log_z.estimate(),
+        station.points[np.argsort(station.cluster, kind="stable")],
+    )
+    evidence = Evidence("refit", log_z, nothing, mass=job.mass(run))
+    return replace(other, points=points, problems=log_z.problems, evidence=evidence), station
 
 
 def _disagreement(gap: Estimate) -> str:

@@ -10,7 +10,13 @@ from pymc_is._budget import BudgetExhausted
 from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MAX_WEIGHTED_DISCRETE
 from pymc_is.core.paths._family import Station
-from pymc_is.core.paths._follow import FEWEST_WEIGHTED, STATION_DRAWS, Follower, Neighbour, Precision
+from pymc_is.core.paths._follow import (
+    FEWEST_WEIGHTED,
+    STATION_DRAWS,
+    Follower,
+    Neighbour,
+    Precision,
+)
 from pymc_is.core.paths._forward import Leg, follow_forward
 from pymc_is.core.paths._log_ratio import LogRatio
 from pymc_is.core.paths._weighing import MemberWeigher, Weigher, Weighing, pieces
@@ -68,7 +74,11 @@ class Scores:
         *parts, total = self._near.sharpened([*parts, sum(parts, self._together)], error / 2)
         for fold, ratio in zip(self._apart, parts, strict=True):
             found = self._inquiry.judged(ratio)
-            self.value[fold], self.se[fold], self.reliable[fold] = found.value, found.se, found.reliable
+            self.value[fold], self.se[fold], self.reliable[fold] = (
+                found.value,
+                found.se,
+                found.reliable,
+            )
             total = total.flagged(found.problems)
         self.reliable &= not self._inquiry.problems
         return total.flagged(self._inquiry.problems)
@@ -95,15 +105,21 @@ class Scores:
             means, is_done = self._weighed(*first)
             self.value[is_done], self.se[is_done] = -means.value[is_done], means.se[is_done]
             self.reliable, pending = is_done, np.flatnonzero(~is_done)
-            self._together = LogRatio(self.value[is_done].sum(), -means.parts[:, is_done].sum(axis=1))
-            self._apart = {x: (means.of(x) * -1.0).flagged([OUT_OF_BUDGET]) for x in pending.tolist()}
+            self._together = LogRatio(
+                self.value[is_done].sum(), -means.parts[:, is_done].sum(axis=1)
+            )
+            self._apart = {
+                x: (means.of(x) * -1.0).flagged([OUT_OF_BUDGET]) for x in pending.tolist()
+            }
         else:
             self._apart = dict.fromkeys(range(count), LogRatio.unknown(OUT_OF_BUDGET))
         with suppress(BudgetExhausted):
             if first:
                 self._describe_all(*first, np.flatnonzero(self.reliable))
             for done, fold in enumerate(pending.tolist()):
-                self._run.progress.phase(f"fold {done + 1} of {len(pending)} that weights do not serve")
+                self._run.progress.phase(
+                    f"fold {done + 1} of {len(pending)} that weights do not serve"
+                )
                 tolerance, aim = self._inquiry.precision(near.reduced_family.target.seconds)
                 aim = min(aim, _TOTAL_TOLERANCES * tolerance / math.sqrt(2 * len(pending)))
                 base = near.reduced.base
@@ -195,7 +211,8 @@ class Scores:
         own, points = station.log_density(family, some, self._run.cores), station.points[some]
         there = MemberWeigher(family, setting[None])(points, self._run.rng(), self._run.cores)
         with np.errstate(invalid="ignore"):
-            self._describe(Neighbour(station.log_z, "", points, there[:, 0] - own), setting, rows)
+            found = Neighbour(station.log_z, "", points, there[:, 0] - own, station.cluster[some])
+        self._describe(found, setting, rows)
 
     def _describe(self, found: Neighbour, setting: Array, rows: Array) -> None:
         """Find the means and PIT values of some rows, from draws of the model that lacks them."""

@@ -25,6 +25,7 @@ Code: TypeAlias = Literal[
     "latent_integral",
     "low_ess",
     "missed_mass",
+    "no_limit",
     "noisy_likelihood",
     "not_stationary",
     "poor_mixing",

@@ -2,6 +2,7 @@
 
 import html
 import math
+import numbers
 import re
 import sys
 import warnings
@@ -71,6 +72,11 @@ class Estimate:
     -1.516 ± 0.012
     >>> f"{estimate:.2f}"
     '-1.52 ± 0.01'
+
+    It is ordered and rounded by its value. A number shifts or scales it, and keeps its verdict.
+
+    >>> estimate < 0, round(estimate, 1), 1 - 2 * estimate
+    (True, -1.5, 4.031 ± 0.025)
     """
 
     value: Any
@@ -105,6 +111,45 @@ class Estimate:
 
     def __float__(self) -> float:
         return float(self.value)
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return (
+            round(self.value, digits)
+            if np.ndim(self.value) == 0
+            else np.round(self.value, digits or 0)
+        )
+
+    def __lt__(self, other: Any) -> Any:
+        return self.value < getattr(other, "value", other)
+
+    def __le__(self, other: Any) -> Any:
+        return self.value <= getattr(other, "value", other)
+
+    def __gt__(self, other: Any) -> Any:
+        return self.value > getattr(other, "value", other)
+
+    def __ge__(self, other: Any) -> Any:
+        return self.value >= getattr(other, "value", other)
+
+    def __add__(self, number: float) -> "Estimate":
+        return replace(self, value=self.value + _number(number))
+
+    def __mul__(self, number: float) -> "Estimate":
+        return replace(self, value=self.value * _number(number), se=self.se * abs(number))
+
+    def __neg__(self) -> "Estimate":
+        return self * -1
+
+    def __sub__(self, number: float) -> "Estimate":
+        return self + -_number(number)
+
+    def __rsub__(self, number: float) -> "Estimate":
+        return -self + number
+
+    def __truediv__(self, number: float) -> "Estimate":
+        return self * (1 / _number(number))
+
+    __radd__, __rmul__ = __add__, __mul__
 
     def _rounded(self) -> str:
         """Return the value and its error, to two digits of the error, without the verdict."""
@@ -168,6 +213,15 @@ class Estimate:
             return list(map(row, range(size)))
         gap = f"... {size - 2 * half:,} more", ""
         return [*map(row, range(half)), gap, *map(row, range(size - half, size))]
+
+
+def _number(value: Any) -> float:
+    if not isinstance(value, numbers.Real):
+        raise TypeError(
+            f"An Estimate can be shifted or scaled by a number, not by a {type(value).__name__}. Two "
+            "estimates may share their errors: for two fits use pymc_is.log_bayes_factor."
+        )
+    return float(value)
 
 
 def with_verdict(text: str, problems: Sequence[str]) -> str:

@@ -72,7 +72,9 @@ class AffineTransport(NamedTuple):
     @property
     def log_jacobian(self) -> float:
         """The log of what the map multiplies volumes by."""
-        return float(np.log(self.scale).sum() + sum(np.log(x.stretch).sum() for x in self.corrections))
+        return float(
+            np.log(self.scale).sum() + sum(np.log(x.stretch).sum() for x in self.corrections)
+        )
 
     def forward(self, points: Array) -> Array:
         """Carry points to the neighbour."""

@@ -53,16 +53,25 @@ class Neighbour(NamedTuple):
     method: str
     points: Array
     log_weight: Array
+    cluster: Array
     station: Station | None = None
 
     @classmethod
     def at(cls, station: Station, method: str) -> "Neighbour":
         """Return the member of a station."""
-        return cls(station.log_z, method, station.points, np.zeros(len(station.points)), station)
+        even = np.zeros(len(station.points))
+        return cls(station.log_z, method, station.points, even, station.cluster, station)
 
     def draws(self, rng: Rng, count: int) -> Array:
         """Return so many equally weighted draws."""
-        return self.points[resample(rng, scaled(self.log_weight)[0], count)]
+        return self.resampled(rng, count).points
+
+    def resampled(self, rng: Rng, count: int) -> "Neighbour":
+        """Return the member with so many equally weighted draws, each in its parent's cluster."""
+        rows = resample(rng, scaled(self.log_weight)[0], count)
+        return Neighbour(
+            self.log_z, self.method, self.points[rows], np.zeros(count), self.cluster[rows]
+        )
 
 
 @dataclass
@@ -107,9 +116,13 @@ class Follower:
         draws = self.base.points[:FEWEST_WEIGHTED]
         return mode_offsets(target, self.family.prior, draws, rng, self.runner.cores)
 
-    def reach(self, setting: Array, precision: Precision, start: Station | None = None) -> Neighbour:
+    def reach(
+        self, setting: Array, precision: Precision, start: Station | None = None
+    ) -> Neighbour:
         """Return a member, from `start` or else from the nearest station."""
         start = start or min(self.stations, key=lambda x: np.abs(x.setting - setting).sum())
+        if np.array_equal(start.setting, setting):
+            return Neighbour.at(start, "weights")
         with np.errstate(all="ignore"):
             found = self._from(start, setting, precision) if self.may_weigh else None
         return found or self.fitted(setting, precision)
@@ -118,7 +131,9 @@ class Follower:
         """Return equally weighted draws of a member near `start`, if moves can give them."""
         with np.errstate(all="ignore"):
             frame = self._frame(start) if self.family.dynamics else None
-            step = frame and SmcStep(self.family, start, setting, AffineTransport(frame), self.runner)
+            step = frame and SmcStep(
+                self.family, start, setting, AffineTransport(frame), self.runner
+            )
             station = step and step.taken(draws, self.mode_offsets)
         return Neighbour.at(station, "smc") if station else None
 
@@ -178,7 +193,9 @@ class Follower:
         starts = [AffineTransport(frame), *([AffineTransport(frame, *guess)] if guess else [])]
         return fit_transport(self.family.at(setting), starts, self.runner.rng(), self.runner.cores)
 
-    def _weighted(self, start: Station, weigher: _Carried, precision: Precision) -> Neighbour | None:
+    def _weighted(
+        self, start: Station, weigher: _Carried, precision: Precision
+    ) -> Neighbour | None:
         first = weigher.transport.frame.used if weigher.transport else 0
         weighing = Weighing(self.family, start, weigher, self.runner, first)
         weigher.seen.clear()
@@ -196,9 +213,12 @@ class Follower:
         if not means.meets(precision.tolerance)[0]:
             return None
         points, there = map(np.concatenate, zip(*weigher.seen, strict=True))
-        own = start.log_density(self.family, slice(first, first + len(there)), self.runner.cores)
+        rows = slice(first, first + len(there))
+        log_weight = there - start.log_density(self.family, rows, self.runner.cores)
         method = "transport" if weigher.transport else "weights"
-        found = Neighbour(start.log_z + means.of(0), method, points, there - own)
+        found = Neighbour(
+            start.log_z + means.of(0), method, points, log_weight, start.cluster[rows]
+        )
         if weighing.misses_mass(means, self.mode_offsets)[0]:
             return None
         draws = found.draws(self.runner.rng(), FEWEST_WEIGHTED)

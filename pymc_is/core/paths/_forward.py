@@ -11,7 +11,13 @@ import numpy as np
 
 from pymc_is.core._protocols import Array
 from pymc_is.core.paths._family import Station
-from pymc_is.core.paths._follow import FEWEST_WEIGHTED, STATION_DRAWS, Follower, Neighbour, Precision
+from pymc_is.core.paths._follow import (
+    FEWEST_WEIGHTED,
+    STATION_DRAWS,
+    Follower,
+    Neighbour,
+    Precision,
+)
 from pymc_is.core.paths._log_ratio import LogRatio
 from pymc_is.core.paths._weighing import Weigher, Weighing
 

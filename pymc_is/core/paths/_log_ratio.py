@@ -71,6 +71,11 @@ class LogRatio:
         """Return another value with the same errors, as the delta method needs."""
         return replace(self, own=self.own + value - self.value)
 
+    def complement(self) -> "LogRatio":
+        """Take it for the log of a probability, and return that of the opposite."""
+        probability = math.exp(min(self.value, -1e-9)) if not math.isnan(self.value) else math.nan
+        return (self * (-probability / (1 - probability))).at(math.log1p(-probability))
+
     def flagged(self, problems: Iterable[str]) -> "LogRatio":
         """Return it with further problems."""
         return replace(self, problems=tuple(dict.fromkeys([*self.problems, *problems])))

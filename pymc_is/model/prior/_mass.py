@@ -12,6 +12,7 @@ from pymc_is.model._compiled import CompiledModel, compile_model, suggest
 from pymc_is.model._distributions import family, is_marginal, siblings, unwrap
 from pymc_is.model._graph import Graph
 from pymc_is.model._marginal import unmarginalized
+from pymc_is.model._potentials import holds_data
 from pymc_is.model.prior._car import field_log_mass, field_parameters, is_connected
 from pymc_is.model.prior._draw_plan import prior_plan
 from pymc_is.model.prior._variable_mass import VariableMass, variable_masses
@@ -42,12 +43,18 @@ class PriorMass(NamedTuple):
         The variables of infinite mass that no prior Potential involves.
     refusal
         A sentence that names the variable whose mass cannot be had.
+    potentials
+        The Potentials that belong to the prior.
+    cautions
+        Sentences on what may mislead in a Bayes factor.
     """
 
     log_mass: float = 0.0
     remainder: CompiledModel | None = None
     improper: tuple[str, ...] = ()
     refusal: str | None = None
+    potentials: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
 
 
 def potential_names(compiled: CompiledModel, chosen: object) -> list[str]:
@@ -154,6 +161,24 @@ def prior_mass(compiled: CompiledModel, prior_potentials: object = ()) -> PriorM
     can_estimate = names and refusal is None and not set(improper) & set(needed)
     for rv in graph.observed:  # a likelihood may have integrated out variables of its own
         improper += getattr(rv.owner.op, "improper_priors", lambda node: ())(rv.owner)
-    return PriorMass(
-        log_mass, compiled.part(names) if can_estimate else None, tuple(improper), refusal
-    )
+    remainder = compiled.part(names) if can_estimate else None
+    cautions = _cautions(compiled, fields, potentials)
+    return PriorMass(log_mass, remainder, tuple(improper), refusal, tuple(potentials), cautions)
+
+
+def _cautions(compiled: CompiledModel, fields: list[str], potentials: list[str]) -> tuple[str, ...]:
+    graph, found = compiled.graph, []
+    for name in fields:
+        if parents := graph.parents(graph.sites[name].rv.owner.inputs):
+            found.append(
+                f"The mass of the prior of {name!r} depends on {parents[0]!r}, so that has another "
+                f"prior than the one written. Give {name!r} a fixed scale, and multiply it afterwards."
+            )
+    # Without an observed variable, a Potential is the only likelihood that there can be.
+    for each in compiled.model.potentials if graph.observed else ():
+        if each.name in graph.terms and each.name not in potentials and not holds_data(each, graph):
+            found.append(
+                f"The Potential {each.name!r} has no data in it, yet counts as likelihood, and so "
+                "moves the Bayes factor. If it belongs to the prior, name it in prior_potentials."
+            )
+    return tuple(found)
