@@ -81,8 +81,8 @@ class EventKind(Enum):
     )
 
     TEMPERED_AGAIN = "Tempering from the prior missed a mode, so it was run again."
-    REWEIGHTED = "Weighted the old particles in one step, which bridge sampling confirmed."
-    MOVED = "Tempered with moves. One step of weighting was set aside: {reason}."
+    REWEIGHTED = "Weighted the old particles in one step, which an independent check confirmed."
+    MOVED = "Fitted afresh. One step of weighting was set aside: {reason}."
 
 
 #: What a reader of `history` can tell from the events around it.

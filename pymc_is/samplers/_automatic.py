@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from pymc_is._budget import Budget, BudgetExhausted
@@ -21,7 +22,7 @@ from pymc_is.samplers._deadline import in_time
 from pymc_is.samplers._display import shows_progress
 from pymc_is.samplers._fits import TOO_MANY, Fits, keeps_every_draw, stored
 from pymc_is.samplers._job import Job, start_job
-from pymc_is.samplers._latent import Latent, latent_names
+from pymc_is.samplers._latent import Latent, Names, latent_names
 from pymc_is.samplers._pool import with_pool
 
 
@@ -35,6 +36,7 @@ def sample(
     latent: Latent = None,
     prior_potentials: str | Sequence[str] = (),
     log_likelihood: bool = False,
+    log_prior: bool = False,
     chains: int = 4,
     cores: int | None = None,
     random_seed: RandomSeed = None,
@@ -73,6 +75,9 @@ def sample(
         The Potentials that belong to the prior. Others count as likelihood.
     log_likelihood : bool
         Whether to add that group, with a value for each draw and observation, as ``az.loo`` needs.
+    log_prior : bool
+        Whether to add that group, with the log density of each free variable on its own scale, as
+        ArviZ's tools for prior sensitivity need.
     chains : int
         The number of independent runs.
     cores : int, optional
@@ -132,26 +137,41 @@ def sample(
 
     @restarts_on_mismatch  # a restart goes on with what is left of the budget
     def sampled() -> Result:
-        job = start_job(model, backend, var_names, prior_potentials, log_likelihood)
+        job = start_job(model, backend, var_names, prior_potentials, log_likelihood, log_prior)
         names = latent_names(latent, job.compiled)
         with start_run(chains, cores, random_seed, executor) as run:
             job.check_room(run.chains * draws, TOO_MANY, 0)
-            run.progress.limit = budget.seconds
-            try:
-                with budget:
-                    mass, own = prior_mass_and_rest(job, run, tolerance)
-                    job, found = Fits(job, names, run, draws, own, POLICY).answer()
-            except BudgetExhausted as limit:
-                how_far = " ".join([*job.history.rendered().splitlines(), "Raise it"])
-                raise ValueError(
-                    f"`{limit}` ran out after {budget.spent:,} evaluations, before any draw had a "
-                    f"positive density. {how_far}, and check that the data are possible in the "
-                    "model."
-                ) from None
-            job, found = in_time(job, run, found, budget)
-            return automatic_result(job, run, found, mass, tolerance, budget.spent, {})
+            return fitted_result(job, names, run, draws, tolerance, budget)
 
     return sampled()
+
+
+def fitted_result(
+    job: Job,
+    names: Names,
+    run: Run,
+    draws: int,
+    tolerance: float,
+    budget: Budget,
+    method: str = "",
+    doubts: tuple[str, ...] = (),
+) -> Result:
+    """Fit a model within a budget. The result may name another `method`, and have further `doubts`."""
+    run.progress.limit = budget.seconds
+    try:
+        with budget:
+            mass, own = prior_mass_and_rest(job, run, tolerance)
+            job, found = Fits(job, names, run, draws, own, POLICY).answer()
+    except BudgetExhausted as limit:
+        how_far = " ".join([*job.history.rendered().splitlines(), "Raise it"])
+        raise ValueError(
+            f"`{limit}` ran out after {budget.spent:,} evaluations, before any draw had a "
+            f"positive density. {how_far}, and check that the data are possible in the "
+            "model."
+        ) from None
+    job, found = in_time(job, run, found, budget)
+    job = replace(job, doubts=job.doubts + doubts)
+    return automatic_result(job, run, found, mass, tolerance, budget.spent, {}, method)
 
 
 def checked_budget(max_evaluations: Any, max_seconds: Any) -> Budget:
@@ -174,6 +194,7 @@ def automatic_result(
     tolerance: float,
     evaluations: int,
     figures: Mapping[str, float],
+    method: str = "",
 ) -> Result:
     """Judge what `solve` found by `tolerance`, and build the result with further `figures`."""
     estimate, log_z = found.estimate, found.chain_log_z
@@ -202,7 +223,7 @@ def automatic_result(
     }
     ess = estimate.ess / run.chains
     only = {"temperature": 1.0, "ess": ess, "acceptance_rate": math.nan}
-    evidence = Evidence(found.method, estimate, log_z, mass=mass, extra=extra)
+    evidence = Evidence(method or found.method, estimate, log_z, mass=mass, extra=extra)
     stages = found.stages or [[only | {"log_normalizer": each}] for each in log_z]
     draws, is_whole = found.reservoirs[0].size, keeps_every_draw(job, found)
     particles, weighted = stored(job, found)

@@ -152,10 +152,10 @@ def sample_bridge(
         "particle_stats": dataset(stats, ("chain", "particle")).assign_attrs(interacting=0),
         "evidence": evidence_group(evidence),
     }
-    if job.likelihood and "log_likelihood" not in groups:
+    if job.pointwise and "log_likelihood" not in groups:
         free = {name: read.posterior.variables[name].values for name in target.graph.sites}
         along = {dim: read.posterior[dim].values for dim in ("chain", "draw")}
-        added |= {k: x.assign_coords(along) for k, x in job.likelihood_group(free, shape).items()}
+        added |= {k: x.assign_coords(along) for k, x in job.pointwise_groups(free, shape).items()}
     if job.labels.observed and not arrays_of(groups.get("observed_data")):
         added["observed_data"] = dataset(job.labels.observed, (), job.labels)
     warn_unreliable(evidence.all_problems)

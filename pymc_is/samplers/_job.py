@@ -25,7 +25,7 @@ from pymc_is.core.weights._resampling import resample
 from pymc_is.latent._draws import Completion, LatentDraws, with_latent_draws
 from pymc_is.latent._nodes import listed, refusal
 from pymc_is.model._compiled import CompiledModel, compile_model
-from pymc_is.model._log_likelihood import PointwiseLikelihood
+from pymc_is.model._pointwise import PointwiseDensity
 from pymc_is.model.prior._lost_mass import lost_mass_problems
 from pymc_is.model.prior._mass import PriorMass, maybe_improper, prior_mass
 from pymc_is.proposals._prior import prior_proposal
@@ -51,7 +51,7 @@ class Job:
     conditional. `states` gives the paths that go with points and their noisy log density,
     each of about `path_width` values.
     If it `shares_copies`, neighbouring copies of a point get the same latent values, to save time.
-    The `hidden` ones of the `names` are there only for the `likelihood`.
+    The `hidden` ones of the `names` are there only for the `pointwise` densities.
     """
 
     compiled: CompiledModel
@@ -63,7 +63,7 @@ class Job:
     history: History = field(default_factory=History)
     doubts: tuple[str, ...] = ()
     path_width: int = 0
-    likelihood: PointwiseLikelihood | None = None
+    pointwise: tuple[PointwiseDensity, ...] = ()
     shares_copies: bool = False
     hidden: tuple[str, ...] = ()
     states: Callable[[Array, Array], dict[str, Array]] | None = None
@@ -84,8 +84,8 @@ class Job:
         A point has `size` coordinates, by default those of the whole model.
         """
         size = self.compiled.size if size is None else size
-        if self.likelihood:
-            self.likelihood.check_room(particles)
+        for each in self.pointwise:
+            each.check_room(particles)
         width = self.width
         n_bytes = 8.0 * particles * (2 * width + 2 * size + 16)
         check_memory(n_bytes, f"Keeping {particles:,} draws of {width:,} values", advice)
@@ -94,14 +94,12 @@ class Job:
         """Return those of `values` that the user wants."""
         return {name: value for name, value in values.items() if name not in self.hidden}
 
-    def likelihood_group(
+    def pointwise_groups(
         self, draws: Mapping[str, Array], shape: tuple[int, ...]
     ) -> dict[str, xr.Dataset]:
-        """Return the group ``log_likelihood`` of ``(chain, draw, ...)`` draws, if it is wanted."""
-        if self.likelihood is None:
-            return {}
-        found = self.likelihood(draws, shape)
-        return {"log_likelihood": dataset(found, ("chain", "draw"), self.likelihood.labels, shape)}
+        """Return the groups of pointwise densities that are wanted, of ``(chain, draw, ...)`` draws."""
+        leading = "chain", "draw"
+        return {x.group: dataset(x(draws, shape), leading, x.labels, shape) for x in self.pointwise}
 
     def mass(self, run: Run, tolerance: float = _MASS_TOLERANCE) -> LogMass:
         """Return the prior's mass, estimating any part that has no closed form.
@@ -186,7 +184,7 @@ class Job:
 
         def of_posterior(pick: Callable[[Array], Array]) -> dict[str, xr.Dataset]:
             free = {name: pick(values[name]) for name in self.compiled.graph.sites}
-            return self.likelihood_group(free, pick(log_target).shape)
+            return self.pointwise_groups(free, pick(log_target).shape)
 
         return build_result(
             replace(evidence, problems=problems, attrs={**evidence.attrs, **self.attrs}),
@@ -198,7 +196,7 @@ class Job:
             particle_stats={"lp": log_target, "log_jacobian": log_jacobian.reshape(shape)},
             stages=stages,
             resampled=resampled,
-            of_posterior=of_posterior if self.likelihood else None,
+            of_posterior=of_posterior if self.pointwise else None,
         )
 
     def completed(
@@ -286,6 +284,7 @@ def start_job(
     var_names: str | Sequence[str] | None,
     prior_potentials: str | Sequence[str],
     log_likelihood: bool = False,
+    log_prior: bool = False,
 ) -> Job:
     """Compile the model, and check its density and the names given, before any sampling is done."""
     compiled = compile_model(model, backend)
@@ -293,8 +292,9 @@ def start_job(
     check_names(names, labels)
     job = Job(compiled, names, labels, prior_mass(compiled, prior_potentials), var_names is None)
     check_at_prior(compiled)
-    if not log_likelihood:
+    asked = {"log_likelihood": log_likelihood, "log_prior": log_prior}
+    pointwise = tuple(PointwiseDensity(compiled, group) for group in asked if asked[group])
+    if not pointwise:
         return job
     hidden = tuple(name for name in compiled.graph.sites if name not in names)
-    likelihood = PointwiseLikelihood(compiled)
-    return replace(job, names=[*names, *hidden], hidden=hidden, likelihood=likelihood)
+    return replace(job, names=[*names, *hidden], hidden=hidden, pointwise=pointwise)

@@ -2,26 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from pymc_is._budget import BudgetExhausted
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is.core._events import EventKind
 from pymc_is.core._particles import finite_or_zero
-from pymc_is.core._protocols import Array, Proposal
+from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MAX_PARETO_K
-from pymc_is.core.auto._goal import Hints
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.core.estimators._reweight import objection, one_step, tempering_start
-from pymc_is.core.smc._runs import temper
+from pymc_is.core.estimators._reweight import objection, one_step
 from pymc_is.core.weights._log_weights import effective_size
-from pymc_is.latent._marginal import MarginalModel
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._posterior_draws import completed, free_values
 from pymc_is.model._remedy import restarts_on_mismatch
@@ -29,15 +25,17 @@ from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence, read_evidence
 from pymc_is.results._particles import read_particles, weighted_groups
 from pymc_is.runtime._run import RandomSeed, Run, start_run
-from pymc_is.samplers._attempts import marginalized
-from pymc_is.samplers._audit import Attempt
+from pymc_is.samplers._audit import Attempt, audited
+from pymc_is.samplers._automatic import checked_budget, fitted_result
 from pymc_is.samplers._display import shows_progress
-from pymc_is.samplers._job import start_job
-from pymc_is.samplers._latent import Latent, latent_names, proposal_on
-from pymc_is.samplers._smc import TemperedChains, tempered_result
+from pymc_is.samplers._job import Job, start_job
+from pymc_is.samplers._latent import Latent, latent_names
 
 _INHERITED = "In the fit that was reweighted: "
-_FEWEST_PARTICLES = 1000
+#: The tolerance of a new fit, if the user gave none.
+_USUAL_TOLERANCE = 0.02
+#: The most coordinates in which a bridge confirms one step. In more, the audit does.
+_MOST_BRIDGED = 30
 
 
 class _OldParticles(NamedTuple):
@@ -51,12 +49,14 @@ class _OldParticles(NamedTuple):
 
 
 @shows_progress
-@restarts_on_mismatch
 def reweight(
     idata: Result,
     *,
     draws: int | None = None,
     ess_threshold: float = 0.5,
+    tolerance: float | None = None,
+    max_evaluations: int = 50_000_000,
+    max_seconds: float | None = None,
     latent: Latent = None,
     prior_potentials: str | Sequence[str] = (),
     log_likelihood: bool = False,
@@ -71,8 +71,8 @@ def reweight(
     """Move a result to another prior, another likelihood or more data, and update its evidence.
 
     Each particle is weighted by the new density over the old, which the result remembers. If those
-    weights degenerate, or the new target has mass that the old particles never reached, tempering
-    with moves takes over. ``evidence.attrs["history"]`` says which it was, and why.
+    weights degenerate or miss the tolerance, or the new target has mass that the old particles never
+    reached, it is fitted as `sample` would. ``evidence.attrs["history"]`` says which it was, and why.
 
     Parameters
     ----------
@@ -82,14 +82,20 @@ def reweight(
     draws : int, optional
         The number of posterior draws in each chain, by default as many as `idata` has.
     ess_threshold : float
-        Tempering takes over if one step keeps less than this share of the effective sample size.
+        A new fit takes over if one step keeps less than this share of the effective sample size.
+    tolerance : float, optional
+        The standard error of the log evidence to reach. By default one step may keep the old error,
+        and a new fit reaches 0.02.
+    max_evaluations, max_seconds
+        As in `sample`, but by default there is no clock.
     latent : str or sequence of str, optional
-        As in `sample`. They are integrated out if tempering takes over.
+        As in `sample`. They are integrated out if a new fit takes over.
     prior_potentials : str or sequence of str
         The Potentials of the new model that belong to its prior. Others count as likelihood.
     model : Model, optional
         The new model, by default that of the context. It holds all the data, old and new, and the
-        same free variables, matched by label. Their priors, supports and transforms may differ.
+        same free variables, matched by label. Their priors, supports and transforms may differ,
+        and they may have new groups or time steps.
     log_likelihood, cores, random_seed, progressbar, var_names, backend, executor
         As in `sample`.
 
@@ -117,35 +123,57 @@ def reweight(
         draws = groups.get("posterior", xr.Dataset()).sizes.get("draw", count)
     draws = check_count("draws", draws)
     threshold = 1.0 if ess_threshold == 1 else check_number("ess_threshold", ess_threshold, 0, 1)
-    job = start_job(model, backend, var_names, prior_potentials, log_likelihood)
-    names = latent_names(latent, job.compiled)
-    job.check_room(chains * (count + 3 * draws), "Use fewer draws, or var_names.")
+    wanted = math.inf if tolerance is None else check_number("tolerance", tolerance, 0)
+    budget = checked_budget(max_evaluations, max_seconds)
     inherited = tuple(
         _INHERITED + problem.removeprefix(_INHERITED)
         for problem in old.normalizer.problems + old.problems
     )
-    with start_run(chains, cores, random_seed, executor) as run:
-        stats = weighted_groups(idata, "particles", "particle_stats")[1]
-        moved = _move(particles, stats, weighted, job.compiled, run.cores)
-        prior = prior_proposal(job.compiled)
-        step = _try_one_step(job.compiled, run, prior, old, weighted, moved, threshold)
-        if isinstance(step, str):
-            job.history.add(EventKind.MOVED, reason=step)
-            attempt = partial(_tempered, run, prior, weighted, moved, draws)
-            job, found = marginalized(job, names, run, attempt)
-            job = replace(job, doubts=job.doubts + inherited)
-            return tempered_result(job, run, found, draws, "reweight")
+    stats = weighted_groups(idata, "particles", "particle_stats")[1]
+
+    def in_one_step(job: Job, run: Run) -> Result | str:
+        if grown := _grown(particles, job.compiled):
+            return f"{grown!r} has new elements"
+        with budget:
+            moved = _move(particles, stats, weighted, job.compiled, run.cores)
+            step = _try_one_step(job.compiled, run, old, weighted, moved, threshold, wanted)
+            if isinstance(step, str):
+                return step
+            mass = job.mass(run)
         job.history.add(EventKind.REWEIGHTED)
-        estimate, weighted = step
+        evidence = Evidence("reweight", step[0], step[1].chain_log_z, inherited, mass)
+        log_target = moved.log_target.reshape(chains, count)
         return job.result(
-            run,
-            Evidence("reweight", estimate, weighted.chain_log_z, inherited, job.mass(run)),
-            weighted,
-            moved.points,
-            moved.log_target.reshape(chains, count),
-            draws=draws,
-            outside=moved.values,
+            run, evidence, step[1], moved.points, log_target, draws=draws, outside=moved.values
         )
+
+    @restarts_on_mismatch
+    def reweighted() -> Result:
+        job = start_job(model, backend, var_names, prior_potentials, log_likelihood)
+        names = latent_names(latent, job.compiled)
+        job.check_room(chains * (count + 3 * draws), "Use fewer draws, or var_names.")
+        with start_run(chains, cores, random_seed, executor) as run:
+            try:
+                found = in_one_step(job, run)
+            except BudgetExhausted as limit:
+                found = f"`{limit}` ran out"
+            if not isinstance(found, str):
+                return found
+            job.history.add(EventKind.MOVED, reason=found)
+            goal = _USUAL_TOLERANCE if tolerance is None else wanted
+            return fitted_result(job, names, run, draws, goal, budget, "reweight", inherited)
+
+    return reweighted()
+
+
+def _grown(particles: xr.Dataset, compiled: CompiledModel) -> str | None:
+    """Name a free variable that has gained elements, if the old fit has all and none has lost any."""
+    if not all(each.name in particles for each in compiled.variables):
+        return None
+    pairs = [(each, particles[each.name].shape[2:]) for each in compiled.variables]
+    if any(len(x.shape) != len(old) or math.prod(x.shape) < math.prod(old) for x, old in pairs):
+        return None
+    return next((x.name for x, old in pairs if math.prod(x.shape) > math.prod(old)), None)
 
 
 def _move(
@@ -177,11 +205,11 @@ def _move(
 def _try_one_step(
     target: CompiledModel,
     run: Run,
-    prior: Proposal,
     old: Evidence,
     weighted: Weighted,
     moved: _OldParticles,
     threshold: float,
+    tolerance: float,
 ) -> tuple[Estimate, Weighted] | str:
     """Return the new log Z and weights, or a phrase on why they will not do."""
     if not (moved.has_old_density and old.normalized and math.isfinite(old.normalizer.se)):
@@ -193,28 +221,13 @@ def _try_one_step(
     estimate, weighted = one_step(old.normalizer, weighted, log_ratio)
     if estimate.problems or estimate.pareto_k > MAX_PARETO_K:
         return f"its weights had Pareto k {estimate.pareto_k:.2f} and ESS {estimate.ess:.0f}"
-    log_weight = weighted.log_weight.ravel()
-    return objection(target, prior, moved.points, log_weight, estimate, run) or (estimate, weighted)
-
-
-def _tempered(
-    run: Run,
-    prior: Proposal,
-    weighted: Weighted,
-    moved: _OldParticles,
-    draws: int,
-    target: CompiledModel,
-    hints: Hints,
-) -> Attempt[TemperedChains]:
-    points = moved.points
-    if isinstance(target, MarginalModel):
-        points, prior = points[:, target.is_global], prior_proposal(target)
-    start: Proposal
-    if hints.mode:
-        start = proposal_on("adaptive", target, hints.mode, run)
+    if estimate.se > tolerance:
+        return f"its error of {estimate.se:.2g} was above the tolerance"
+    if target.size <= _MOST_BRIDGED:
+        log_weight, prior = weighted.log_weight.ravel(), prior_proposal(target)
+        reason = objection(target, prior, moved.points, log_weight, estimate, run)
     else:
-        log_weight = weighted.log_weight.ravel()
-        start = tempering_start(target, prior, points, log_weight, moved.log_ratio, run)
-    n_particles = max(draws, _FEWEST_PARTICLES, 4 * _FEWEST_PARTICLES // run.chains)
-    runs = run.map(partial(temper, target, start, n_particles), "tempering")
-    return TemperedChains(start, runs).on(target)
+        outcome = Attempt(None, target, moved.points, weighted.log_weight, estimate)
+        finding = audited(target, None, outcome, run)
+        reason = finding and finding.phrase
+    return reason or (estimate, weighted)

@@ -5,7 +5,7 @@ from typing import Any
 
 from pymc_is._compat._arviz import Result
 from pymc_is.model._compiled import compile_model
-from pymc_is.model._log_likelihood import PointwiseLikelihood
+from pymc_is.model._pointwise import PointwiseDensity
 from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.model.prior._mass import potential_names
 from pymc_is.runtime._run import RandomSeed, start_run
@@ -108,7 +108,7 @@ def sample_selection(
         "executor": executor,
     }
     if not any(hasattr(rv.owner.op, "improper_priors") for rv in compiled.model.observed_RVs):
-        likelihood = PointwiseLikelihood(compiled) if log_likelihood else None
+        likelihood = PointwiseDensity(compiled) if log_likelihood else None
         return sample_general(compiled, [], named, request, random_seed, shared, likelihood)
     if log_likelihood:
         raise ValueError(

@@ -16,7 +16,7 @@ from pymc_is._progress import current_progress
 from pymc_is.core._protocols import Rng
 from pymc_is.core.errors._estimate import Estimate, ReliabilityWarning, difference, warn
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.model._log_likelihood import PointwiseLikelihood
+from pymc_is.model._pointwise import PointwiseDensity
 from pymc_is.results._constants import evidence_of
 from pymc_is.results._dataset import check_names, dataset
 from pymc_is.results._evidence import Evidence, LogMass, read_evidence
@@ -44,7 +44,7 @@ def sample_general(
     request: Request,
     random_seed: RandomSeed,
     shared: Mapping[str, Any],
-    likelihood: PointwiseLikelihood | None = None,
+    likelihood: PointwiseDensity | None = None,
 ) -> Result:
     """Enumerate or temper the whole model, and add what `sample_selection` promises."""
     term = terms[0] if len(terms) == 1 else None

@@ -22,11 +22,16 @@ from pymc_is.runtime._run import RandomSeed
 from pymc_is.samplers._display import shows_progress
 from pymc_is.workflows._alteration import Alteration
 from pymc_is.workflows._inquiry import OUT_OF_BUDGET, Inquiry, Options, answered
-from pymc_is.workflows._restricted import COMPLEMENT_TOLERANCES, Masses, Restricted, is_impossible
+from pymc_is.workflows._restricted import (
+    COMPLEMENT_TOLERANCES,
+    WIDER,
+    Masses,
+    Restricted,
+    is_impossible,
+)
 
-#: The inverse width of the slab that checks the usual one, and the least that the draws' offsets
-#: must fall by between the two.
-_WIDER, _LEAST_NARROWING = 0.25, 1.5
+#: The least that the draws' offsets from an equality must fall by, from the wider slab to the usual.
+_LEAST_NARROWING = 1.5
 
 
 class Factors(NamedTuple):
@@ -67,7 +72,7 @@ class Examiner:
         try:
             sides = self._sides(bool(hypothesis.event))
             wider = [
-                x.masses(hypothesis, context, _WIDER)
+                x.masses(hypothesis, context, WIDER)
                 for x in sides
                 if hypothesis.zeros and context is None
             ]
@@ -94,10 +99,10 @@ class Examiner:
     ) -> list[str]:
         """Check that the draws come to the zeros as the slab narrows, and the factor to a limit."""
         prior = self._sides(bool(hypothesis.event))[0]
-        if prior.offset(hypothesis, _WIDER) < _LEAST_NARROWING * prior.offset(hypothesis, 1.0):
+        if prior.offset(hypothesis, WIDER) < _LEAST_NARROWING * prior.offset(hypothesis, 1.0):
             raise _impossible(hypothesis)
         gap = factor - (wider[1].inside - wider[0].inside)
-        if gap.is_zero or not abs(gap.value) > self._inquiry.tolerance / 2:
+        if gap.is_zero or not abs(gap.value) > self._inquiry.tolerance:
             return []
         text = (
             f"The factor had not come to a limit near the equality: it still moved by {gap.value:.2g}. "

@@ -103,8 +103,9 @@ class ModelFamily:
         named = [x for x in self._inquiry.job.prior.potentials if x in self.joint.term_names]
         return Job(self.joint, [], Labels(), prior_mass(self.joint, named), keeps_all=False)
 
-    def _drawn_forward(self, setting: Array, draws: int) -> Station | None:
-        """Return exact draws of a prior, if all that have a density have the same weight."""
+    def exact_draws(self, setting: Array, draws: int) -> Station | None:
+        if not np.array_equal(setting, self.prior_setting):
+            return None
         run, rng = self._inquiry.run, self._inquiry.run.rng()
         drawn = draw_weighted(self.at(setting), self.prior, rng, draws, run.cores)
         is_alive, log_weight = drawn.log_weight > -np.inf, drawn.log_weight
@@ -114,9 +115,7 @@ class ModelFamily:
         return Station.of(setting, drawn.particles.points[is_alive], LogRatio.of(log_z), rng)
 
     def fitted(self, setting: Array, tolerance: float, draws: int) -> Station:
-        if np.array_equal(setting, self.prior_setting) and (
-            found := self._drawn_forward(setting, draws)
-        ):
+        if found := self.exact_draws(setting, draws):
             return found
         run, rng = self._inquiry.run, self._inquiry.run.rng()
         fits = Fits(self.job(setting), None, run, math.ceil(draws / run.chains), tolerance, POLICY)
@@ -222,7 +221,7 @@ class Neighbourhood:
     def affordable_draws(self, station: Station) -> float:
         """Return the most draws that a station may have before they cost more than two fits."""
         is_forward = np.array_equal(station.setting, self.family.prior_setting)
-        each = self.joint.seconds * (1 if is_forward else 25) + 1e-7 * self.joint.size + 2e-6
+        each = (self.joint.seconds + 2e-8 * self.joint.size + 2e-7) * (1 if is_forward else 20)
         return min(max(_FIT_SECONDS / each, 2 * STATION_DRAWS), self.whole.most_draws)
 
     def log_mass(self, setting: Array, allow_improper: bool) -> LogRatio:

@@ -8,6 +8,7 @@ soft wall to the hard one are bounded.
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,10 +20,10 @@ from pymc_is.compiler import Setting
 from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MIN_ESS
 from pymc_is.core.errors._codes import Problem
-from pymc_is.core.paths._follow import FEWEST_WEIGHTED, STATION_DRAWS, Neighbour, Precision
+from pymc_is.core.paths._follow import FEWEST_WEIGHTED, ROUGH, STATION_DRAWS, Neighbour, Precision
 from pymc_is.core.paths._log_ratio import LogRatio, cluster_parts
 from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, scaled
-from pymc_is.model._graph_utils import Symbol
+from pymc_is.model._graph_utils import Symbol, plain
 from pymc_is.model._hypothesis_text import (
     Comparison,
     Hypothesis,
@@ -40,10 +41,12 @@ from pymc_is.workflows._model_family import Neighbourhood
 #: A slab's width, over the distance in which the likelihood changes by about a factor of e. Within
 #: the support, the bias is half its square. On an edge it may be the width itself.
 _WIDTH, _WIDTH_ON_EDGE = 0.02, 0.001
+#: The inverse width of the slab that checks the usual one.
+WIDER = 0.25
 #: A wall is steep enough once the draws within are worth this share. It steepens by such steps.
 _WITHIN, _STEEPENING, _STEEPEST = 0.35, 3.0, 3000.0
-#: The precision with which a wall is tried.
-_TRIAL = Precision(0.1, 0.1)
+#: About the variance that one draw leaves along that path.
+_PATH_VARIANCE = 1.2
 #: How many times the error of the factor that of the complement may be.
 COMPLEMENT_TOLERANCES = 2.0
 #: The knobs of a hypothesis: the inverse width of its slab, and the steepness of its two walls.
@@ -127,10 +130,17 @@ class Restricted:
         if hypothesis.zeros:
             middle, sd = spreads(inquiry, hypothesis.zeros, inquiry.points)
             is_edge = np.array([0.0 in value_range(each) for each in hypothesis.zeros])
-            widths = np.where(is_edge, _WIDTH_ON_EDGE, _WIDTH) * sd / (1 + np.abs(middle) / sd)
+            widths = (
+                np.where(is_edge, _WIDTH_ON_EDGE, _WIDTH) * sd / (1 + np.linalg.norm(middle / sd))
+            )
+            pairs = zip(hypothesis.zeros, is_edge, strict=True)
+            local = [pt.constant(np.float64(1)) if x else _steepness(inquiry, g) for g, x in pairs]
+            local = variant.used(pt.stack(local) / spreads(inquiry, local, inquiry.points)[0])
             offsets = variant.used(pt.stack(hypothesis.zeros)) / widths
             variant.add(f"offsets {place}", offsets)
-            terms.append(-pt.sum((knobs[_SLAB] * offsets) ** 2) / 2)
+            slab = pt.sum((knobs[_SLAB] * offsets / local) ** 2) / 2
+            slab += pt.minimum(knobs[_SLAB] / WIDER, 1) * pt.sum(pt.log(local))
+            terms.append(pt.where(knobs[_SLAB] > 0, -slab, 0.0))
         events = [hypothesis.event, negated(hypothesis.event)] if hypothesis.event else []
         for event, wall in zip(events, (_WALL, _OTHER_WALL), strict=False):
             margins = [each.margin for each in comparisons(event)]
@@ -190,7 +200,7 @@ class Restricted:
         """Return how far from its zeros the draws in a slab typically lie, in its least widths."""
         place = next(i for i, each in enumerate(self._hypotheses) if each is hypothesis)
         setting = self._setting(place, self._home, slab)
-        found = self._reach(setting, _TRIAL)
+        found = self._reach(setting, Precision(ROUGH, ROUGH))
         if not len(found.points):
             return math.nan
         points = found.draws(self._inquiry.run.rng(), MIN_ESS)
@@ -213,7 +223,7 @@ class Restricted:
             slack = min(COMPLEMENT_TOLERANCES, share / max(1 - share, 1e-9))
             precision = Precision(slack * precision.tolerance, slack * precision.aim)
         rare = self._by_counting(place, wall, setting, within, precision)
-        rare = rare or self._by_wall(place, wall, setting, precision) - within.log_z
+        rare = rare or self._by_wall(place, wall, setting, within, precision)
         if (
             math.isnan(rare.value) and share > 0.5
         ):  # the event itself is known without its complement
@@ -251,27 +261,51 @@ class Restricted:
             else None
         )
 
-    def _by_wall(self, place: int, wall: int, setting: Array, precision: Precision) -> LogRatio:
-        """Return the log Z of the member that has a hard wall."""
-        setting, knob, steepness = setting.copy(), len(_KNOBS) * place + wall, 2.0
-        walled = [x.setting[knob] for x in self._follower.stations if x.setting[knob]]
-        steepness, share = max(walled, default=steepness), 0.0
+    def _by_wall(
+        self, place: int, wall: int, setting: Array, within: Neighbour, precision: Precision
+    ) -> LogRatio:
+        """Steepen a wall, and return the log of the share of the mass that lies within it."""
+        follower, rng, knob = self._follower, self._inquiry.run.rng(), len(_KNOBS) * place + wall
+        if not len(within.points):
+            return within.log_z
+        station = within.station or within.as_station(setting, rng)
+        draws = int(
+            np.clip(_PATH_VARIANCE / precision.aim**2, STATION_DRAWS / 2, follower.most_draws)
+        )
+        if draws > 1.5 * len(station.points):
+            follower.grow(station, draws)
+        steepness, share = 1.0, 0.0
         while share < _WITHIN:
+            steepness *= _STEEPENING
+            setting = np.r_[setting[:knob], steepness, setting[knob + 1 :]]
             if steepness > _STEEPEST:
                 return LogRatio.unknown(_NOT_REACHED)
-            setting = np.r_[setting[:knob], steepness, setting[knob + 1 :]]
-            found = self._reach(setting, _TRIAL)
-            if not len(found.points):
-                return found.log_z
-            points = found.draws(self._inquiry.run.rng(), FEWEST_WEIGHTED)
-            share = effective_size(self._evaluated(f"wall {place} {wall}", setting, points)) / len(
-                points
+            moved = (
+                follower.moved_to(setting, station, draws) if self._may_move(place, wall) else None
             )
-            steepness *= _STEEPENING
+            station = moved or self._near.family.fitted(
+                setting, precision.tolerance / 2, STATION_DRAWS
+            )
+            if not len(station.points):
+                return station.log_z
+            log_weight = self._evaluated(f"wall {place} {wall}", setting, station.points)
+            share = effective_size(log_weight) / len(log_weight)
         wanted = 1.5 * (1 / share - 1) / precision.aim**2
-        draws = int(np.clip(wanted, STATION_DRAWS / 2, self._follower.most_draws))
-        station = self._near.family.fitted(setting, 0.7 * precision.aim, draws)
-        return station.log_z + self._counted(place, wall, setting, Neighbour.at(station, ""))
+        if wanted > len(station.points):
+            follower.grow(station, wanted)
+        counted = self._counted(place, wall, setting, Neighbour.at(station, ""))
+        found = station.log_z + counted - within.log_z
+        if moved and found.estimate().se > precision.tolerance:
+            fitted = self._near.family.fitted(setting, precision.tolerance / 2, FEWEST_WEIGHTED)
+            return fitted.log_z + counted - within.log_z
+        return found
+
+    def _may_move(self, place: int, wall: int) -> bool:
+        """Say whether an event has no `or`. SMC may lose one of its branches, and a fit looks for all."""
+        event = self._hypotheses[place].event
+        assert event is not None
+        event = event if wall == _WALL else negated(event)
+        return folded(event, lambda _: True, all, lambda parts: parts == [True])
 
 
 _NOT_REACHED = Problem(
@@ -279,6 +313,24 @@ _NOT_REACHED = Problem(
     "No draws could be brought to where the hypothesis, or its complement, holds. It may have no "
     "probability at all.",
 )
+
+
+def _steepness(inquiry: Inquiry, value: Symbol) -> Symbol:
+    """Return about how fast a value changes with the unconstrained coordinates.
+
+    A slab that is this wide in the value is evenly thick in them. Any width has the same limit.
+    """
+    graph, squares = inquiry.compiled.graph, []
+    for name in graph.parents([value]):
+        site = graph.sites[name]
+        (low, high), x = value_range(site.rv), plain(site.rv)
+        [own] = (each.slice for each in graph.variables if each.name == name)
+        unit = np.float64(inquiry.points[:FEWEST_WEIGHTED, own].std(axis=0).mean())
+        for distance in (x - low, high - x)[math.isinf(low) : 2 - math.isinf(high)]:
+            unit *= distance / (high - low) ** 0.5 if math.isfinite(high - low) else distance
+        with suppress(Exception):  # an Op without a gradient may say so with any error
+            squares.append(pt.sum((unit * plain(pt.grad(value, site.rv))) ** 2))
+    return pt.sqrt(pt.add(1e-200, *squares))
 
 
 def _holds(event: Statement) -> Symbol:

@@ -9,22 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_is.core._particles import batch_size, draw_weighted
 from pymc_is.core._protocols import Array, Proposal, Runner, Target
 from pymc_is.core._thresholds import DRIFT_Z_REWEIGHT, MAX_MISSED_MASS, REWEIGHT_GAP_Z
 from pymc_is.core.errors._averages import Weighted, mean_weight, pool_chains
 from pymc_is.core.errors._estimate import Estimate, difference, with_problems
 from pymc_is.core.estimators._bridge import bridge, fit_bridge_proposal, missed_mass
-from pymc_is.core.mcmc._path import next_temperature
-from pymc_is.core.mixtures._defensive import DefensiveMixture
-from pymc_is.core.mixtures._fit import fit_to_draws
-from pymc_is.core.modes._missed_modes import with_missed_modes
-from pymc_is.core.weights._log_weights import log_mean_exp, scaled
+from pymc_is.core.weights._log_weights import scaled
 from pymc_is.core.weights._resampling import resample
 
 _MOST_CHECKED = 8000
 _BRIDGE_DRAWS = 8192
-_FEWEST_FITTED = 40
 
 
 def one_step(old: Estimate, weighted: Weighted, log_ratio: Array) -> tuple[Estimate, Weighted]:
@@ -71,35 +65,3 @@ def objection(
     if missed_mass(target, prior, proposal.mixture, bridged, runner) > MAX_MISSED_MASS:
         return "the new target has mass where the old fit has no particles"
     return None
-
-
-def tempering_start(
-    target: Target,
-    prior: Proposal,
-    points: Array,
-    log_weight: Array,
-    log_ratio: Array,
-    runner: Runner,
-) -> Proposal:
-    """Return where to temper from: a fit to the old points, any new modes, and some of the prior.
-
-    The points are first weighted as far towards the new target as they can bear.
-    """
-    rng = runner.rng()
-    log_weight = np.where(log_ratio > -np.inf, log_weight, -np.inf)
-    if not target.size or not np.isfinite(log_weight).any():
-        return prior
-    rows = resample(rng, scaled(log_weight)[0], min(len(points), 2 * _MOST_CHECKED))
-    power = next_temperature(log_ratio[rows], 0.0, 0.2)
-    rows = rows[resample(rng, scaled(power * log_ratio[rows])[0], len(rows))]
-    distinct, copies = np.unique(rows, return_counts=True)
-    if len(distinct) < _FEWEST_FITTED:
-        return prior
-    mixture = fit_to_draws(rng, target, points[distinct], copies / copies.sum(), runner.cores)
-    pilot = draw_weighted(target, mixture, rng, min(2048, batch_size(target.size)), runner.cores)
-    log_z = log_mean_exp(pilot.log_weight)
-    if log_z == -np.inf:
-        return prior
-    starts = prior.draw(rng, 64).points
-    mixture = with_missed_modes(target, mixture, log_z, starts, runner.cores)[0]
-    return DefensiveMixture([mixture, prior], [7, 1])

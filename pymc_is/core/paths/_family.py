@@ -35,11 +35,10 @@ class Station:
         order = rng.permutation(len(points))
         return cls(setting, points[order], order * CLUSTERS // max(len(points), 1), log_z)
 
-    def extend(self, other: "Station") -> None:
+    def extend(self, points: Array, cluster: Array) -> None:
         """Add further draws of the same member."""
-        self.points = np.vstack([self.points, other.points])
-        self.cluster = np.concatenate([self.cluster, other.cluster])
-        self.log_z = self.log_z.flagged(other.log_z.problems)
+        self.points = np.vstack([self.points, points])
+        self.cluster = np.concatenate([self.cluster, cluster])
 
     def log_density(self, family: "DensityFamily", rows: slice, threads: int) -> Array:
         """Return the member's log density at some of the draws. Each is computed once."""
@@ -69,6 +68,9 @@ class DensityFamily(Protocol):
 
     def is_sound(self, setting: Array, points: Array) -> bool:
         """Say whether a member's density is computed rightly at equally weighted draws of it."""
+
+    def exact_draws(self, setting: Array, draws: int) -> Station | None:
+        """Return about so many independent draws of a member, if it is one that has such."""
 
     def fitted(self, setting: Array, tolerance: float, draws: int) -> Station:
         """Fit a member afresh, with every check that a fit gets."""

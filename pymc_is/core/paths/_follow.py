@@ -7,6 +7,7 @@ fit of its own. Each method is judged by its own checks, and a failure only lead
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from pymc_is.core.paths._affine import (
 )
 from pymc_is.core.paths._family import DensityFamily, Station, log_density
 from pymc_is.core.paths._log_ratio import LogRatio
-from pymc_is.core.paths._smc_step import MIN_KEPT_SHARE, SmcStep
+from pymc_is.core.paths._smc_step import MIN_KEPT_SHARE, SmcStep, moves
 from pymc_is.core.paths._weighing import Weighing, mode_offsets
 from pymc_is.core.weights._log_weights import effective_size, scaled
 from pymc_is.core.weights._resampling import resample
@@ -65,6 +66,11 @@ class Neighbour(NamedTuple):
     def draws(self, rng: Rng, count: int) -> Array:
         """Return so many equally weighted draws."""
         return self.resampled(rng, count).points
+
+    def as_station(self, setting: Array, rng: Rng) -> Station:
+        """Return a station with as many draws, of which some are copies."""
+        drawn, order = self.resampled(rng, len(self.points)), rng.permutation(len(self.points))
+        return Station(setting, drawn.points[order], drawn.cluster[order], self.log_z)
 
     def resampled(self, rng: Rng, count: int) -> "Neighbour":
         """Return the member with so many equally weighted draws, each in its parent's cluster."""
@@ -123,19 +129,22 @@ class Follower:
         start = start or min(self.stations, key=lambda x: np.abs(x.setting - setting).sum())
         if np.array_equal(start.setting, setting):
             return Neighbour.at(start, "weights")
+        # The errors along a path add up, until a fit starts it afresh.
+        spent = LogRatio(0.0, start.log_z.parts).estimate().se
+        is_near = self.may_weigh and spent < min(1.5 * precision.aim, 0.8 * precision.tolerance)
+        tolerance = math.sqrt(max(precision.tolerance**2 - spent**2, 0))
+        left = Precision(tolerance, min(precision.aim, tolerance))
         with np.errstate(all="ignore"):
-            found = self._from(start, setting, precision) if self.may_weigh else None
+            found = self._from(start, setting, left) if is_near else None
         return found or self.fitted(setting, precision)
 
-    def settle(self, setting: Array, start: Station, draws: int) -> Neighbour | None:
-        """Return equally weighted draws of a member near `start`, if moves can give them."""
+    def moved_to(self, setting: Array, start: Station, draws: int) -> Station | None:
+        """Return so many equally weighted draws of a member near `start`, if SMC can give them."""
         with np.errstate(all="ignore"):
-            frame = self._frame(start) if self.family.dynamics else None
-            step = frame and SmcStep(
-                self.family, start, setting, AffineTransport(frame), self.runner
-            )
-            station = step and step.taken(draws, self.mode_offsets)
-        return Neighbour.at(station, "smc") if station else None
+            if not (self.family.dynamics and len(start.points) and self._frame(start)):
+                return None
+            fit = self._transport(start, setting)
+            return self._by_smc(start, setting, fit, draws, _MOST_HALVINGS)
 
     def fitted(self, setting: Array, precision: Precision) -> Neighbour:
         """Return a member by a fit of its own. Its error will be added to that of another."""
@@ -144,14 +153,36 @@ class Follower:
 
     def grow(self, station: Station, draws: float) -> bool:
         """Give a station about so many draws, as far as memory allows. Say whether it gained."""
-        more = min(max(draws, 1.5 * len(station.points)), self.most_draws) - len(station.points)
-        if more < FEWEST_WEIGHTED:
+        had = len(station.points)
+        wanted = math.ceil(min(max(draws, 1.5 * had), self.most_draws))
+        if wanted - had < FEWEST_WEIGHTED:
             return False
-        fresh = self.family.fitted(station.setting, ROUGH, math.ceil(more))
-        if not fresh.log_z.estimate().reliable:
-            return False
-        station.extend(fresh)
-        return True
+        if exact := self.family.exact_draws(station.setting, wanted - had):
+            station.extend(exact.points, exact.cluster)
+            return True
+        if not len(self.mode_offsets):  # moves would keep each mode's share as it is
+            some = slice(-STATION_DRAWS, None)
+            rounds = moves(
+                self.family,
+                station.setting,
+                station.points[some],
+                self.runner.rng(),
+                self.runner.cores,
+            )
+            with np.errstate(all="ignore"):
+                parts = [
+                    points
+                    for points, _ in islice(
+                        rounds, math.ceil((wanted - had) / min(had, STATION_DRAWS))
+                    )
+                ]
+            if parts:
+                station.extend(np.vstack(parts), np.tile(station.cluster[some], len(parts)))
+                return True
+        fresh = self.family.fitted(station.setting, ROUGH, wanted - had)
+        if fresh.log_z.estimate().reliable:
+            station.extend(fresh.points, fresh.cluster)
+        return len(station.points) > had
 
     def _kept(self, station: Station, method: str) -> Neighbour:
         if station.log_z.estimate().reliable:
@@ -182,7 +213,9 @@ class Follower:
                 return found
         if self.family.dynamics is None:
             return None
-        station = self._by_smc(start, setting, fit, precision, _MOST_HALVINGS)
+        wanted = (1 / max(_share(fit.log_weight), 0.01) - 1) / precision.aim**2
+        draws = int(np.clip(wanted, FEWEST_WEIGHTED, STATION_DRAWS))
+        station = self._by_smc(start, setting, fit, draws, _MOST_HALVINGS)
         if station and (station.log_z - start.log_z).estimate().se <= precision.tolerance:
             return self._kept(station, "smc")
         return None
@@ -225,18 +258,10 @@ class Follower:
         return found if self.family.is_sound(weigher.setting, draws) else None
 
     def _by_smc(
-        self,
-        start: Station,
-        setting: Array,
-        fit: FittedTransport,
-        precision: Precision,
-        halvings: int,
+        self, start: Station, setting: Array, fit: FittedTransport, draws: int, halvings: int
     ) -> Station | None:
         """Take one step, or else two halves of it."""
-        share = _share(fit.log_weight)
-        if share > 1.5 * MIN_KEPT_SHARE:
-            wanted = (1 / share - 1) * 2 ** (_MOST_HALVINGS - halvings) / precision.aim**2
-            draws = int(np.clip(wanted, FEWEST_WEIGHTED, STATION_DRAWS))
+        if _share(fit.log_weight) > 1.5 * MIN_KEPT_SHARE:
             step = SmcStep(self.family, start, setting, fit.transport, self.runner)
             return step.taken(draws, self.mode_offsets)
         # Halving a path takes the variance of the log weights to about a quarter.
@@ -246,7 +271,7 @@ class Follower:
         for stop in ((start.setting + setting) / 2, setting):
             if station:
                 fit = self._transport(station, stop)
-                station = self._by_smc(station, stop, fit, precision, halvings - 1)
+                station = self._by_smc(station, stop, fit, max(draws, STATION_DRAWS), halvings - 1)
         return station
 
 

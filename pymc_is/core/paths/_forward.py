@@ -102,8 +102,7 @@ def _next_station(
     stop = at + max(len(ratios), 1)
     if stop == len(settings) - 1:
         return Neighbour.at(follower.base, "refit")
-    if may_move and len(station.points):
-        found = follower.settle(settings[stop], station, STATION_DRAWS)
-        if found and (found.log_z - station.log_z).estimate().se <= precision.tolerance:
-            return found
+    moved = follower.moved_to(settings[stop], station, STATION_DRAWS) if may_move else None
+    if moved and (moved.log_z - station.log_z).estimate().se <= precision.tolerance:
+        return Neighbour.at(moved, "smc")
     return follower.fitted(settings[stop], precision)

@@ -4,6 +4,8 @@ The moved draws reach tails that the weights alone would miss. Bennett's bridge 
 draws from which they came, and its terms are bounded.
 """
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from pymc_is.core._protocols import Array, Rng, Runner
 from pymc_is.core._thresholds import MAX_MOVED_CORRELATION, MAX_UNSEEN_FLOW
 from pymc_is.core.errors._many_chains import divergence_problems
 from pymc_is.core.estimators._annealed_bridge import optimal_bridge
-from pymc_is.core.mcmc._hamiltonian import Dynamics, jittered, moved
+from pymc_is.core.mcmc._hamiltonian import jittered, moved
 from pymc_is.core.mcmc._warm_up import QUARTER_TURN, WarmUp
 from pymc_is.core.mixtures._transport import Composition
 from pymc_is.core.paths._affine import AffineTransport
@@ -26,10 +28,37 @@ from pymc_is.core.weights._resampling import resample
 MIN_KEPT_SHARE = 0.15
 #: The draws to which the whitening is fitted, and those on which the step is adapted.
 _FITTED, _ADAPTING = 1024, 64
-#: The moves between two looks at the draws, and the most looks.
-_MOVES, _MOST_LOOKS = 3, 3
-#: Moves with a smaller step than this cost more than a fit would.
-_LEAST_STEP = 0.06
+#: The moves in a round, and the most rounds in a step.
+_MOVES, _MOST_ROUNDS = 3, 3
+#: The least step: for any density, and for one whose leap takes under so many seconds. With a
+#: smaller one the moves cost more than a fit would.
+_LEAST_STEPS, _CHEAP_SECONDS = (0.06, 0.015), 5e-7
+
+
+def moves(
+    family: DensityFamily, setting: Array, points: Array, rng: Rng, threads: int
+) -> Iterator[tuple[Array, Array]]:
+    """Yield a member's draws and their log density, after each round of Hamiltonian moves.
+
+    It ends if they diverge, and yields nothing if there are no such moves that are worth making.
+    """
+    family.at(setting)
+    if family.dynamics is None:
+        return
+    maps = Composition(family.dynamics.layout.maps)
+    mapped = maps.forward(points)[0]
+    warm = WarmUp(family.dynamics, mapped[:_FITTED], rng, threads)
+    warm.tune(_ADAPTING)
+    phase = warm.target.at(warm.target.whitening.white(mapped))
+    while warm.step >= _LEAST_STEPS[family.dynamics.seconds < _CHEAP_SECONDS]:
+        family.at(setting)
+        divergences = np.empty((len(points), _MOVES))
+        for move in range(_MOVES):
+            schedule = jittered(rng, warm.step, QUARTER_TURN, len(points))
+            phase, divergences[:, move] = moved(rng, warm.target, phase, schedule)
+        if divergence_problems(divergences):
+            return
+        yield maps.inverse(phase.points), phase.log_target
 
 
 class SmcStep(NamedTuple):
@@ -48,11 +77,10 @@ class SmcStep(NamedTuple):
         own, carried = start.log_density(self.family, rows, threads), start.points[rows]
         carried, cluster = transport.forward(carried), start.cluster[rows]
         forward = self._there(carried) + transport.log_jacobian - own
-        dynamics = self.family.dynamics
-        if dynamics is None or not effective_size(forward) > MIN_KEPT_SHARE * len(forward):
+        if not effective_size(forward) > MIN_KEPT_SHARE * len(forward):
             return None
         parents = rng.permutation(resample(rng, scaled(forward)[0], draws))
-        ended = self._moved(dynamics, carried[parents], forward[parents], rng)
+        ended = self._moved(carried[parents], forward[parents], rng)
         if ended is None or self._has_other_mode(ended[0], mode_offsets, rng):
             return None
         points, backward = ended
@@ -71,30 +99,19 @@ class SmcStep(NamedTuple):
     def _there(self, points: Array) -> Array:
         return log_density(self.family.at(self.setting), points, self.runner.cores)
 
-    def _moved(
-        self, dynamics: Dynamics, points: Array, log_weight: Array, rng: Rng
-    ) -> tuple[Array, Array] | None:
+    def _moved(self, points: Array, log_weight: Array, rng: Rng) -> tuple[Array, Array] | None:
         """Move draws until they have forgotten their log weights, and return their new ones."""
-        threads, maps = self.runner.cores, Composition(dynamics.layout.maps)
-        mapped = maps.forward(points)[0]
-        warm = WarmUp(dynamics, mapped[:_FITTED], rng, threads)
-        warm.tune(_ADAPTING)
-        if warm.step < _LEAST_STEP:
-            return None
-        phase, divergences = warm.target.at(warm.target.whitening.white(mapped)), []
-        for _ in range(_MOST_LOOKS):
-            self.family.at(self.setting)
-            for _ in range(_MOVES):
-                schedule = jittered(rng, warm.step, QUARTER_TURN, len(points))
-                phase, diverged = moved(rng, warm.target, phase, schedule)
-                divergences.append(diverged)
-            if divergence_problems(np.transpose(divergences)):
-                return None
-            points, home = maps.inverse(phase.points), self.family.at(self.start.setting)
-            own = log_density(home, self.transport.inverse(points), threads)
-            backward = phase.log_target + self.transport.log_jacobian - own
+        threads, rounds = (
+            self.runner.cores,
+            moves(self.family, self.setting, points, rng, self.runner.cores),
+        )
+        for ends, log_target in islice(rounds, _MOST_ROUNDS):
+            own = log_density(
+                self.family.at(self.start.setting), self.transport.inverse(ends), threads
+            )
+            backward = log_target + self.transport.log_jacobian - own
             if not _rank_correlation(log_weight, backward) > MAX_MOVED_CORRELATION:
-                return points, backward
+                return ends, backward
         return None
 
     def _has_other_mode(self, points: Array, mode_offsets: Array, rng: Rng) -> bool:
