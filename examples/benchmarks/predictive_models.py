@@ -19,7 +19,7 @@ class Known(NamedTuple):
     model: pm.Model
     rows: int
     log_evidence: Callable[[np.ndarray], float]
-    options: dict = {}  # noqa: RUF012
+    options: dict = {}
 
     def scores(self, groups=None, future=None, horizon=1, **_):
         """Return what `cross_validate` should, with these options."""

@@ -1,5 +1,6 @@
 """ArviZ's type for the result of cross-validation: a Series in 0.x, and a dataclass in 1.x."""
 
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -27,22 +28,19 @@ def elpd_data(figures: ElpdFigures, **attributes: Any) -> Any:
     if not USES_DATATREE:
         from arviz import ELPDData
 
-        first = {"elpd_loo": elpd, "se": se, "p_loo": p, **shared}
-        entries = first | {"loo_i": pointwise.rename("loo_i"), "scale": "log", "good_k": 0.7}
-        found = ELPDData(data=list(entries.values()), index=list(entries))
-    else:
-        from arviz_stats import utils
+        entries: dict[str, Any] = {"elpd_loo": elpd, "se": se, "p_loo": p, **shared}
+        entries |= {"loo_i": pointwise.rename("loo_i"), "scale": "log", "good_k": 0.7, **attributes}
+        return ELPDData(data=list(entries.values()), index=list(entries))
 
-        own = {"elpd": elpd, "se": se, "p": p, **shared, "scale": "log", "good_k": None}
-        own["elpd_i"] = pointwise.rename("elpd_i")
-        if not hasattr(utils, "ELPDDataLOO"):  # one class once served every kind
-            found = utils.ELPDData(kind="loo", **own)
-        elif future is None:
-            found = utils.ELPDDataLOO(**own)
-        else:
-            steps = {"forecast_horizon": horizon, "min_observations": future}
-            found = utils.ELPDDataLFO(**own, **steps, refits=[], n_refits=0)
-    if not USES_DATATREE:
-        vars(found)["_metadata"] = [*found._metadata, *attributes]  # which a pickle keeps
+    utils = import_module("arviz_stats.utils")
+    own: dict[str, Any] = {"elpd": elpd, "se": se, "p": p, **shared, "scale": "log", "good_k": None}
+    own["elpd_i"] = pointwise.rename("elpd_i")
+    if not hasattr(utils, "ELPDDataLOO"):  # one class once served every kind
+        found = utils.ELPDData(kind="loo", **own)
+    elif future is None:
+        found = utils.ELPDDataLOO(**own)
+    else:
+        steps = {"forecast_horizon": horizon, "min_observations": future}
+        found = utils.ELPDDataLFO(**own, **steps, refits=[], n_refits=0)
     vars(found).update(attributes)
     return found

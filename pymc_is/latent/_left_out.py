@@ -1,9 +1,10 @@
-"""The density without each of many folds, with the latent values that a fold informs integrated out.
+"""The density without each of many folds, with the latent values that it informs integrated out.
 
-Given all else, those values lie in small, independent blocks. Each block gets a set of nodes, one of
-which is its drawn value, and a fold's weight is the ratio of two sums over them. That is conditional
-importance sampling: the weights are unbiased whatever the nodes, and only their variance depends on
-how well these are placed. So half lie where the block's rows put it, and half where its prior does.
+Given all else, those values lie in small, independent blocks. Each block gets a set of nodes, one
+of which is its drawn value, and a fold's weight is the ratio of two sums over them. That is
+conditional importance sampling: the weights are unbiased whatever the nodes, and only their
+variance depends on how well these are placed. So half lie where the block's rows put it, and half
+where its prior does.
 """
 
 import math
@@ -25,6 +26,7 @@ from pymc_is.compiler.tape._node import Node, const, placeholder
 from pymc_is.compiler.tape._replace import replace
 from pymc_is.compiler.tape._reverse import NoDerivative
 from pymc_is.core._protocols import Array
+from pymc_is.latent._cholesky import SparseCholesky
 from pymc_is.latent._conditional import Conditional
 from pymc_is.latent._efforts import korobov
 from pymc_is.latent._estimators import LATTICE_SIZE
@@ -70,7 +72,7 @@ def left_out_blocks(
     hidden, inputs = opaque_to([nodes.rows, *nodes.others]), structure.inputs
     scores = {}
     for name, x in inputs.items():
-        is_listed = name not in structure.discrete or 0 < len(structure.states.get(name, ()))
+        is_listed = name not in structure.discrete or name in structure.states
         if x.size >= _FEWEST_BLOCKS and x not in hidden and is_listed:
             coupling = _coupling(structure, nodes, [name])
             if coupling and (score := _share_taken(_blocks_of(coupling, nodes.rows), folds)):
@@ -143,6 +145,9 @@ class LeftOutBlocks:
             conditional = Conditional(factors, self._variables)
             limits = const(_TOLERANCE), const(float(_NEWTON))
             fit = conditional.fit(conditional.objective(), self._start, *limits)
+            assert isinstance(
+                conditional.cholesky, SparseCholesky
+            )  # small blocks have no long sums
             fits.append((conditional.cholesky, *fit))
 
         def whitened(point: Node) -> list[tuple[Node, Node]]:

@@ -64,7 +64,7 @@ def _current_copy(model: Any) -> pm.Model:
 
 
 def term_names(model: Any) -> list[str]:
-    """Return the common and group-specific terms of all the formulas, as the variables are named."""
+    """Return the common and group-specific terms of all the formulas, by their variables."""
     names = []
     for parameter in _parameters(model):
         for term in (*parameter.common_terms.values(), *parameter.group_specific_terms.values()):

@@ -4,9 +4,8 @@ import ast
 import operator
 import re
 import warnings
-from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import Any, NamedTuple, NoReturn, TypeAlias
+from typing import Any, NoReturn
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,6 +13,7 @@ import pytensor.tensor as pt
 from pymc_is._compat._labels import texts_of
 from pymc_is.model._compiled import CompiledModel, suggest
 from pymc_is.model._graph_utils import Symbol, plain
+from pymc_is.model._statements import Comparison, Hypothesis, Junction, Statement, negated
 
 #: The most characters in a hypothesis, and the most levels of brackets or of operations.
 MAX_LENGTH, MAX_DEPTH = 2000, 50
@@ -28,57 +28,6 @@ _ARITHMETIC = {
 }
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`""")
 _ALLOWED = "Use comparisons, and, or, not, + - * / **, abs, exp, log, numbers and variables."
-
-
-class Comparison(NamedTuple):
-    """That a scalar `margin` is above zero, at least zero, or zero: its `relation` to that."""
-
-    margin: Symbol
-    relation: str
-
-
-class Junction(NamedTuple):
-    """That all of some `parts` hold, or any of them."""
-
-    is_all: bool
-    parts: tuple[Any, ...]
-
-
-Statement: TypeAlias = Comparison | Junction
-
-
-class Hypothesis(NamedTuple):
-    """That some continuous quantities are `zeros`, and that an `event` happens, if there is one."""
-
-    text: str
-    zeros: tuple[Symbol, ...]
-    event: Statement | None
-
-
-def negated(event: Statement) -> Statement:
-    """Return the complement of an event."""
-    if isinstance(event, Junction):
-        return Junction(not event.is_all, tuple(map(negated, event.parts)))
-    if event.relation == "==":
-        return Junction(False, (Comparison(event.margin, ">"), Comparison(-event.margin, ">")))
-    return Comparison(-event.margin, ">=" if event.relation == ">" else ">")
-
-
-def comparisons(event: Statement | None) -> Iterator[Comparison]:
-    """Yield those that an event is made of."""
-    if isinstance(event, Junction):
-        for part in event.parts:
-            yield from comparisons(part)
-    elif event:
-        yield event
-
-
-def folded(event: Statement, of_one: Callable, of_all: Callable, of_any: Callable) -> Any:
-    """Return a value for an event, from those of its comparisons."""
-    if isinstance(event, Comparison):
-        return of_one(event)
-    parts = [folded(part, of_one, of_all, of_any) for part in event.parts]
-    return (of_all if event.is_all else of_any)(parts)
 
 
 def parse_hypothesis(text: str, compiled: CompiledModel) -> Hypothesis:
@@ -165,15 +114,19 @@ class _Parser:
         parents = graph.parents([margin])
         if not parents:
             self._refuse(node, "This comparison has no free variable of the model in it.")
+        sides = [x for x in (left, right) if x.dtype.startswith("float")]
+        is_smooth = any(not graph.sites[name].discrete for name in graph.parents(sides))
         if isinstance(op, ast.Gt | ast.GtE | ast.Lt | ast.LtE):
-            relation = ">" if isinstance(op, ast.Gt | ast.Lt) else ">="
-            return Comparison(margin if isinstance(op, ast.Gt | ast.GtE) else -margin, relation)
+            sign = 1 if isinstance(op, ast.Gt | ast.GtE) else -1
+            return Comparison(margin, sign, isinstance(op, ast.Gt | ast.Lt), is_smooth)
         if not isinstance(op, ast.Eq | ast.NotEq):
             self._refuse(node, "Compare with <, <=, >, >=, == or !=.")
-        equal = Comparison(margin, "==")
-        smooth = [x for x in (left, right) if x.dtype.startswith("float") and graph.parents([x])]
-        if any(not graph.sites[name].discrete for name in graph.parents(smooth)):
-            self._points.append((equal, node))
+        equal: Statement = Comparison(margin, 1, False, is_smooth)
+        if is_smooth:
+            self._points.append((Comparison(margin, 1, False, True), node))
+            equal = self._points[-1][0]
+        else:  # each side gets a margin, and so a wall, of its own
+            equal = Junction(True, (equal, Comparison(-margin, 1, False, False)))
         return equal if isinstance(op, ast.Eq) else negated(equal)
 
     def _check_depth(self, node: ast.expr, depth: int) -> None:

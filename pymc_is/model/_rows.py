@@ -42,9 +42,11 @@ class Rows:
         Whether a row's density is given the rows before it, along `time_axis`.
     first : int
         The steps that have only a joint density.
+    is_shared : bool
+        Whether its term is also that of missing values, so that a model cannot be without it.
     """
 
-    adds_up, is_series, time_axis, first = True, False, 0, 0
+    adds_up, is_series, is_shared, time_axis, first = True, False, False, 0, 0
 
     def __init__(self, compiled: CompiledModel, rv: Symbol, point: Array) -> None:
         self.name = self.term = rv.name
@@ -72,8 +74,9 @@ class Rows:
             is_usable = False
         if not is_usable:
             raise ValueError(
-                f"The rows of {self.name!r} cannot be left out, as PyMC has no density of it alone. "
-                "If a variable was marginalised, pass the model as it was before: pymc_is sums it out."
+                f"The rows of {self.name!r} cannot be left out, as PyMC has no density of it "
+                "alone. If a variable was marginalised, pass the model as it was before: pymc_is "
+                "sums it out."
             )
         while term.owner and is_a(term.owner.op, "CheckParameterValue"):
             term, *conditions = term.owner.inputs
@@ -108,12 +111,13 @@ class Rows:
         if (offsets < 0).any() or offsets.any(axis=0).sum() > 1:
             raise ValueError(
                 f"The density of a row of {self.name!r} reads rows that come after it, so none can "
-                "be left out. Write it as a pm.MvNormal, or give each row its density given the past."
+                "be left out. Write it as a pm.MvNormal, or give each row its density given the "
+                "past."
             )
         self.is_series, self.time_axis = bool(offsets.any()), int(offsets.any(axis=0).argmax())
 
     def _place_among_missing(self) -> None:
-        """PyMC splits data with gaps in two. Its Deterministic of the whole shows where each lies."""
+        """PyMC splits data with gaps in two. Its Deterministic of the whole shows the places."""
         model, name = self._compiled.model, self.name.removesuffix("_observed")
         if name == self.name or not {name, f"{name}_unobserved"} <= set(model.named_vars):
             return
@@ -218,7 +222,7 @@ class EllipticalRows(Rows):
             [mask] = self._at_point(mask)
             self._observed_at = np.flatnonzero(~mask)
             value = pt.zeros(mask.shape)[~mask].set(value)[mask].set(node.outputs[1])
-            node = joint.owner
+            node, self.is_shared = joint.owner, True
         *nu, mean, self._scale = node.op.dist_params(node)
         self._offset, self._nu = value - mean, nu[0][..., None] if nu else None
         self._value, self._whole_shape = value, self._at_point(self._offset)[0].shape

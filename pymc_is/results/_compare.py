@@ -109,7 +109,8 @@ def compare(
         - ``log_bayes_factor`` for this model over the reference, and its ``log_bayes_factor_se``.
         - ``probability``: the posterior probability, among these models.
         - ``reliable``: False if this fit or the reference, on which its Bayes factor rests, is not.
-        - ``bayes_factor``: the Bayes factor itself. ``percent_error`` is its standard error, in percent.
+        - ``bayes_factor``: the Bayes factor itself. ``percent_error`` is its standard error, in
+          percent.
 
         Its ``attrs`` hold the name of the ``reference`` and, by name, the ``problems``, each
         ``probability_se``, and the ``dof`` of each Bayes factor's error.

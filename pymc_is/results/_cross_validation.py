@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_is._compat._elpd import ElpdFigures, elpd_data
-from pymc_is._compat._labels import coordinate, storable
+from pymc_is._compat._labels import coordinate, texts_of
 from pymc_is._version import __version__
 from pymc_is.core.errors._estimate import Estimate
 
@@ -58,9 +58,7 @@ def cross_validation(
 
 def check_cross_validation(scores: Any) -> None:
     """Refuse anything but a result of `cross_validate`."""
-    if not isinstance(
-        vars(scores).get("folds") if hasattr(scores, "__dict__") else None, pd.DataFrame
-    ):
+    if not isinstance(getattr(scores, "folds", None), pd.DataFrame):
         raise TypeError(
             f"scores must be what pymc_is.cross_validate returns, not a {type(scores).__name__}."
         )
@@ -103,12 +101,13 @@ def save_cross_validation(scores: Any, path: str | os.PathLike[str]) -> None:
                 values.astype(str) if column == "method" else values,
             )
         for level in range(frame.index.nlevels):
-            labels = coordinate(frame.index.get_level_values(level))
-            coords[f"label_{table}_{level}"] = table, np.asarray(labels)
+            labels = np.asarray(coordinate(frame.index.get_level_values(level)))
+            is_stored = labels.dtype.kind != "O"
+            coords[f"label_{table}_{level}"] = table, labels if is_stored else texts_of(labels)
     attrs = {"format_version": FORMAT_VERSION, "cross_validation": json.dumps(about)}
     partial = f"{os.fspath(path)}.partial"
     try:
-        storable(xr.Dataset(variables, coords, attrs)).to_netcdf(partial, engine="h5netcdf")
+        xr.Dataset(variables, coords, attrs).to_netcdf(partial, engine="h5netcdf")
         os.replace(partial, path)
     finally:
         if os.path.exists(partial):

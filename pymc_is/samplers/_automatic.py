@@ -156,7 +156,7 @@ def fitted_result(
     method: str = "",
     doubts: tuple[str, ...] = (),
 ) -> Result:
-    """Fit a model within a budget. The result may name another `method`, and have further `doubts`."""
+    """Fit a model within a budget. The result may name another `method`, and add `doubts`."""
     run.progress.limit = budget.seconds
     try:
         with budget:

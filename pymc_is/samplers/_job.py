@@ -97,7 +97,7 @@ class Job:
     def pointwise_groups(
         self, draws: Mapping[str, Array], shape: tuple[int, ...]
     ) -> dict[str, xr.Dataset]:
-        """Return the groups of pointwise densities that are wanted, of ``(chain, draw, ...)`` draws."""
+        """Return the groups of pointwise densities, of ``(chain, draw, ...)`` draws."""
         leading = "chain", "draw"
         return {x.group: dataset(x(draws, shape), leading, x.labels, shape) for x in self.pointwise}
 
@@ -175,6 +175,8 @@ class Job:
             flaw = refusal(self.marginal.names, found.flaw)
             problems += (Problem("latent_integral", f"{flaw} Use latent=()."),)
         self._warn_of_size(values)
+        for caution in self.prior.reweighting:
+            warn(caution)
         problems += self.problems(typical, run.cores)
         problems += lost_mass_problems(self.compiled, typical)
         report_nans(

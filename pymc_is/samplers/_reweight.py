@@ -71,8 +71,9 @@ def reweight(
     """Move a result to another prior, another likelihood or more data, and update its evidence.
 
     Each particle is weighted by the new density over the old, which the result remembers. If those
-    weights degenerate or miss the tolerance, or the new target has mass that the old particles never
-    reached, it is fitted as `sample` would. ``evidence.attrs["history"]`` says which it was, and why.
+    weights degenerate or miss the tolerance, or the new target has mass that the old particles
+    never reached, it is fitted as `sample` would. ``evidence.attrs["history"]`` says which it was,
+    and why.
 
     Parameters
     ----------
@@ -167,7 +168,7 @@ def reweight(
 
 
 def _grown(particles: xr.Dataset, compiled: CompiledModel) -> str | None:
-    """Name a free variable that has gained elements, if the old fit has all and none has lost any."""
+    """Name a free variable that has gained elements, if none is new and none has lost any."""
     if not all(each.name in particles for each in compiled.variables):
         return None
     pairs = [(each, particles[each.name].shape[2:]) for each in compiled.variables]

@@ -26,7 +26,8 @@ def average_posterior(
 ) -> Result:
     """Draw from the posterior of each model, in proportion to its probability.
 
-    A variable is zero in the draws of a model that lacks it, and so is an element whose label it lacks.
+    A variable is zero in the draws of a model that lacks it, and so is an element whose label it
+    lacks.
 
     Parameters
     ----------
@@ -103,7 +104,8 @@ def _joined(name: str, parts: Mapping[Hashable, xr.Dataset], counts: list[int]) 
         if set(own.dims) != set(first.dims) or (is_unlabelled and own.shape[2:] != first.shape[2:]):
             raise ValueError(
                 f"{name!r} has other dims or another shape in the fit {model!r}, so its elements "
-                "cannot be matched. Give them the same dims, with coords, or leave it out with var_names."
+                "cannot be matched. Give them the same dims, with coords, or leave it out with "
+                "var_names."
             )
     aligned = dict(
         zip(

@@ -63,7 +63,7 @@ class Alteration:
 
 
 def alteration_of(compiled: CompiledModel, name: Any, values: Any) -> Alteration:
-    """Return the change of a ``pm.Data``, a free variable or a Bambi term, with its values checked."""
+    """Return the checked change of a ``pm.Data``, a free variable or a Bambi term."""
     graph, name = compiled.graph, getattr(name, "name", name)
     data = {each.name: each for each in graph.data() if each.name in compiled.model.named_vars}
     if not isinstance(values, Iterable) or isinstance(values, str):
@@ -104,7 +104,8 @@ def _of_data(data: Symbol, values: Array) -> Alteration:
         values = np.broadcast_to(padded, (len(values), *home.shape))
     except ValueError:
         raise ValueError(
-            f"Each value of {data.name!r} must have its shape, {home.shape}. To change that, pass models=."
+            f"Each value of {data.name!r} must have its shape, {home.shape}. To change that, "
+            "pass models=."
         ) from None
     if home.dtype.kind != "f" and (values != np.rint(values)).any():
         raise ValueError(
@@ -125,7 +126,7 @@ def _location(rv: Symbol, links: list[Any]) -> Callable[[Symbol], Symbol]:
     )
     if is_whole or is_flat(op) or not (is_scale or is_free or is_a(op, "UniformRV")):
         raise ValueError(
-            f"The prior of {rv.name!r} has no location and scale, so it cannot be stretched. Give it "
-            "a parameter as pm.Data, or pass models=."
+            f"The prior of {rv.name!r} has no location and scale, so it cannot be stretched. "
+            "Give it a parameter as pm.Data, or pass models=."
         )
     return (lambda x: pt.constant(np.float64(0))) if is_scale else support_point

@@ -27,7 +27,7 @@ class TermComparison(NamedTuple):
     ----------
     models : DataFrame
         A table as from `compare`, which `plot_compare` draws. A model is named by its terms. After
-        SMC it has only the 20 most probable.
+        SMC it has only the most probable, up to 20, as far as their evidence is known.
     terms : DataFrame
         For each term, its ``prior_probability`` and ``posterior_probability`` of being in the model
         with the error ``posterior_probability_se``; the inclusion ``log_bayes_factor`` with its
@@ -80,7 +80,8 @@ def compare_terms(
         A result of pymc_is, or a trace, for the model with all the terms.
     terms : sequence of str, optional
         Free variables, or the common and group-specific terms of a Bambi model. By default all of
-        the latter but the intercept, or the unbounded free variables on which no other's prior depends.
+        the latter but the intercept, or the unbounded free variables on which no other's prior
+        depends.
     always : sequence of str
         Terms that every model has, and with them all that they need.
     matched : bool

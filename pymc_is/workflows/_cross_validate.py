@@ -75,7 +75,8 @@ def cross_validate(
         It also has:
 
         - ``folds``: a DataFrame of each fold's ``elpd``, Monte Carlo ``se``, ``method`` and whether
-          it is ``reliable``. Rows and forecasts are in the order of the data, and groups are sorted.
+          it is ``reliable``. Rows and forecasts are in the order of the data, and groups are
+          sorted.
         - ``estimate``: an `Estimate` of the total, with its Monte Carlo error and the verdict.
         - ``rows``: a DataFrame of each row's ``observed`` value, and its predictive ``mean`` and
           ``pit`` without its fold, or given the rows before it. They are NaN where PyMC has none.

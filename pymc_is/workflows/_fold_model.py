@@ -42,15 +42,17 @@ def fold_neighbourhood(inquiry: Inquiry, rows: Sequence[Rows], folds: Folds) -> 
         else:
             setting = Setting.of([max(labels.max() + 1, folds.origins[-1] + folds.horizon)])
             weights = pt.clip(setting[0] - labels, 0.0, 1.0)
-        gone = [*inquiry.leaves(), *(each.term for each in rows)]
+        gone = [*inquiry.leaves(), *(each.term for each in rows if not each.is_shared)]
         variant, added = Variant(inquiry.compiled.model, without=gone), list[Symbol]()
         statistics = []
         for each, part in zip(rows, row_slices(rows), strict=True):
             term = variant.used(each.weighted(weights[part]))
+            if each.is_shared:
+                term -= variant.used(each.weighted(pt.ones(len(each.places))))
             if each.adds_up:
                 added.append(term)
             else:
-                variant.add(each.term, term, is_potential=True)
+                variant.add(f"the kept rows of {each.term}", term, is_potential=True)
             variant.add(f"the checks of {each.term}", variant.used(each.checks), is_potential=True)
             is_alone = folds.origins is None and _is_one_to_a_fold(folds.of_row[part])
             statistics.append(each.predictive(weights[part], is_alone))

@@ -53,8 +53,8 @@ def scored_rows(compiled: CompiledModel, var_name: Any, point: Array) -> list[Ro
     for name in names:
         if name not in known:
             raise ValueError(
-                f"var_name has {name!r}, which is not an observed variable of the model. Data inside "
-                f"a Potential cannot be left out. {suggest(name, known)}"
+                f"var_name has {name!r}, which is not an observed variable of the model. Data "
+                f"inside a Potential cannot be left out. {suggest(name, known)}"
             )
     found = [rows_of(compiled, known[name], point) for name in names]
     if not sum(len(each.places) for each in found):
@@ -67,8 +67,8 @@ def _refuse_readers(rows: Sequence[Rows], allowed: Sequence[str]) -> None:
         others = [name for name in each.readers if name not in allowed]
         if (each.is_series or each.term in others) and not allowed:
             raise ValueError(
-                f"A row of {each.name!r} cannot be left out alone, as later rows read it, like those "
-                f"of an autoregression. {_FORECAST}"
+                f"A row of {each.name!r} cannot be left out alone, as later rows read it, like "
+                f"those of an autoregression. {_FORECAST}"
             )
         if others:
             raise ValueError(

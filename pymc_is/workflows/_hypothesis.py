@@ -15,27 +15,24 @@ from pymc_is.core._protocols import Array
 from pymc_is.core.errors._codes import Problem
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.paths._log_ratio import LogRatio
-from pymc_is.model._hypothesis_text import Hypothesis, parse_hypothesis
+from pymc_is.model._hypothesis_text import parse_hypothesis
 from pymc_is.model._ranges import value_range
+from pymc_is.model._statements import Hypothesis, is_impossible
 from pymc_is.results._tables import factor_columns, warn_of_rows, with_verdicts
 from pymc_is.runtime._run import RandomSeed
 from pymc_is.samplers._display import shows_progress
 from pymc_is.workflows._alteration import Alteration
 from pymc_is.workflows._inquiry import OUT_OF_BUDGET, Inquiry, Options, answered
-from pymc_is.workflows._restricted import (
-    COMPLEMENT_TOLERANCES,
-    WIDER,
-    Masses,
-    Restricted,
-    is_impossible,
-)
+from pymc_is.workflows._restricted import WIDER, Masses, Restricted
+from pymc_is.workflows._walls import COMPLEMENT_TOLERANCES
 
-#: The least that the draws' offsets from an equality must fall by, from the wider slab to the usual.
+#: The least that the draws' offsets from an equality must fall by, from the wider slab to the
+#: usual.
 _LEAST_NARROWING = 1.5
 
 
 class Factors(NamedTuple):
-    """The log Bayes factors of a hypothesis over the model and over its complement, and its mass."""
+    """The log Bayes factors of a hypothesis over the model and its complement, and its mass."""
 
     over_model: Estimate
     over_complement: Estimate
@@ -105,8 +102,8 @@ class Examiner:
         if gap.is_zero or not abs(gap.value) > self._inquiry.tolerance:
             return []
         text = (
-            f"The factor had not come to a limit near the equality: it still moved by {gap.value:.2g}. "
-            "Fit the restricted model with pymc_is.sample, and compare the two."
+            f"The factor had not come to a limit near the equality: it still moved by "
+            f"{gap.value:.2g}. Fit the restricted model with pymc_is.sample, and compare the two."
         )
         return [Problem("no_limit", text)]
 
@@ -155,17 +152,18 @@ def hypothesis(
     fit : InferenceData or DataTree
         A result of pymc_is, or a trace, as for `cross_validate`.
     hypotheses : str or sequence of str
-        Comparisons and chains of them, joined by ``and``, ``or`` and ``not``. They may hold numbers,
-        free variables, Deterministics, ``+ - * / **``, ``abs``, ``exp`` and ``log``. An element is
-        ``mu[0]`` or ``p['placebo']``, and backticks quote a name such as ``1|g_sigma``. An equality
-        of continuous values may only be joined by ``and``. A text may have 2,000 characters and 50
-        levels of nesting. It is parsed, and never executed.
+        Comparisons and chains of them, joined by ``and``, ``or`` and ``not``. They may hold
+        numbers, free variables, Deterministics, ``+ - * / **``, ``abs``, ``exp`` and ``log``. An
+        element is ``mu[0]`` or ``p['placebo']``, and backticks quote a name such as ``1|g_sigma``.
+        An equality of continuous values may only be joined by ``and``. A text may have 2,000
+        characters and 50 levels of nesting. It is parsed, and never executed.
     model : Model, optional
         The PyMC or Bambi model that was fitted, by default that of the context.
     prior_potentials : str or sequence of str, optional
         The Potentials that belong to the prior, by default those that the fit was told of.
     tolerance : float
-        The standard error to reach in ``log_bayes_factor``. That over the complement may have twice it.
+        The standard error to reach in ``log_bayes_factor``. That over the complement may have twice
+        it.
     max_evaluations, max_seconds
         The budget. Hypotheses that it does not reach are NaN, and unreliable.
     cores, random_seed, progressbar, backend, executor
@@ -201,7 +199,7 @@ def hypothesis(
     texts = checked_texts(hypotheses)
 
     def question(inquiry: Inquiry) -> list[Factors]:
-        examiner, found = Examiner(inquiry, texts), []
+        examiner, found = Examiner(inquiry, texts), list[Factors]()
         inquiry.warn_of_traps()
         for each in examiner.hypotheses:
             inquiry.run.progress.phase(f"hypothesis {len(found) + 1} of {len(texts)}")

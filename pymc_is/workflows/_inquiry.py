@@ -77,7 +77,7 @@ class Inquiry:
         return self.job.compiled
 
     def leaves(self, kept: Sequence[str] = ()) -> tuple[str, ...]:
-        """Return the free variables, other than `kept`, on which no neighbour's constant depends."""
+        """Return the free variables, other than `kept`, on which no evidence depends."""
         prior = self.job.prior
         if prior.improper or self.compiled.tape is None:
             return ()

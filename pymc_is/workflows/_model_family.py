@@ -63,8 +63,8 @@ class ModelFamily:
         self.marginal, self.target = marginal, marginal or joint
         self.columns = marginal.is_global if marginal else np.ones(joint.size, bool)
         self.joint_guess: Guess = lambda start, end: None
-        #: The setting, if any, at which the model is a prior alone.
-        self.prior_setting: Array | None = None
+        #: The setting, unless it is NaN, at which the model is a prior alone.
+        self.prior_setting: Array = np.full(1, np.nan)
 
     @cached_property
     def prior(self) -> Proposal:
@@ -115,8 +115,8 @@ class ModelFamily:
         return Station.of(setting, drawn.particles.points[is_alive], LogRatio.of(log_z), rng)
 
     def fitted(self, setting: Array, tolerance: float, draws: int) -> Station:
-        if found := self.exact_draws(setting, draws):
-            return found
+        if exact := self.exact_draws(setting, draws):
+            return exact
         run, rng = self._inquiry.run, self._inquiry.run.rng()
         fits = Fits(self.job(setting), None, run, math.ceil(draws / run.chains), tolerance, POLICY)
         try:

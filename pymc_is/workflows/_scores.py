@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from pymc_is.core.paths._follow import (
     Follower,
     Neighbour,
     Precision,
+    guessed_fit_seconds,
 )
 from pymc_is.core.paths._forward import Leg, follow_forward
 from pymc_is.core.paths._log_ratio import LogRatio
@@ -39,10 +39,12 @@ from pymc_is.workflows._inquiry import OUT_OF_BUDGET, Inquiry
 _TOTAL_TOLERANCES, _TOTAL_SECONDS = 3.0, 3.0
 #: The guessed seconds that exact integrals for all the folds may take, where there is another way.
 _EXACT_SECONDS = 2.0
-#: The guessed seconds that a fold takes by itself, and a fit, and the evaluations of each.
-_FOLD_COST, _FIT_COST = (0.02, 12_000), (0.2, 25 * STATION_DRAWS)
+#: The guessed seconds that a fold takes by itself anyway, and its evaluations.
+_FOLD_COST = 0.02, 12_000
 #: The guessed seconds that may go on draws which the fit has, and the tolerance does not need.
 _SPARE_SECONDS = 0.3
+#: The legs of a path that one long forecast is taken to span. Their errors add up.
+_MOST_SPANNED = 4
 #: The draws for the means and PIT values of all folds at once, and of one.
 _DESCRIBING, _DESCRIBING_ONE = 2048, 512
 
@@ -69,7 +71,7 @@ class Scores:
 
     def total(self) -> LogRatio:
         """Judge the folds that were reached one by one, and return the sum of all."""
-        parts = self._apart.values()
+        parts = list(self._apart.values())
         error = self._inquiry.tolerance
         *parts, total = self._near.sharpened([*parts, sum(parts, self._together)], error / 2)
         for fold, ratio in zip(self._apart, parts, strict=True):
@@ -135,7 +137,9 @@ class Scores:
         if is_pointwise(rows, self._folds):
             adds_up = np.concatenate([np.full(len(x.places), float(x.adds_up)) for x in rows])
             centre = near.whole.base.points.mean(axis=0)
-            weigher = FoldWeigher(near.joint, self._folds.of_row, adds_up, centre, adds_up.all())
+            weigher = FoldWeigher(
+                near.joint, self._folds.of_row, adds_up, centre, bool(adds_up.all())
+            )
             summed = weigher.blocks.names if weigher.blocks else ()
             left = [x.slice for x in near.joint.variables if x.discrete and x.name not in summed]
             if sum(x.stop - x.start for x in left) <= MAX_WEIGHTED_DISCRETE:
@@ -153,14 +157,16 @@ class Scores:
         """Weigh as many draws as pay, and say which folds that settles."""
         weighing = Weighing(follower.family, follower.base, weigher, self._run)
         means, tolerance = weighing.up_to(FEWEST_WEIGHTED), self._inquiry.tolerance
-        fit = _FIT_COST[0] + _FIT_COST[1] * self._near.joint.seconds
+        fit = guessed_fit_seconds(2 * self._near.joint.seconds)
         fresh = _TOTAL_SECONDS / (weigher.seconds + fit / STATION_DRAWS)
         most_for_total = weighing.available + (fresh if fresh > weighing.available else 0)
         try:
             while (wanted := self._worth(weighing, means, weigher, most_for_total)) > weighing.used:
-                if wanted > weighing.available == weighing.used:
-                    if self._inquiry.problems or not follower.grow(follower.base, wanted):
-                        break
+                is_spent = weighing.available == weighing.used
+                if is_spent and (
+                    self._inquiry.problems or not follower.grow(follower.base, wanted)
+                ):
+                    break
                 means = weighing.up_to(max(wanted, 1.5 * weighing.used))
             is_missed = weighing.misses_mass(means, follower.mode_offsets)
         except BudgetExhausted:
@@ -175,7 +181,7 @@ class Scores:
         """Return the draws at which more would cost more than the folds that they settle."""
         seconds, tolerance, used = self._near.joint.seconds, self._inquiry.tolerance, weighing.used
         needs = np.sort(np.where(means.meets(tolerance), 0.0, 1.3 * means.needs(tolerance)))
-        alone, fit = (fixed + count * seconds for fixed, count in (_FOLD_COST, _FIT_COST))
+        alone, fit = _FOLD_COST[0] + _FOLD_COST[1] * seconds, guessed_fit_seconds(2 * seconds)
         each = weigher.seconds
         if each * (weighing.available - used) <= _SPARE_SECONDS:
             used = weighing.available
@@ -230,14 +236,19 @@ class Scores:
         near, folds = self._near, self._folds
         follower, family = near.reduced, near.reduced_family
         stops = np.arange(origins[0], near.home[0] + 1)
-        weigher_of = partial(MemberWeigher, family)
-        if family.marginal is None and is_pointwise(self._rows, folds):
-            weigher_of = lambda some: FutureWeigher(near.joint, folds.of_row, some[:, 0])  # noqa: E731
-        tolerance, aim = self._inquiry.precision(family.target.seconds)
+        is_summed = family.marginal is None and is_pointwise(self._rows, folds)
+
+        def weigher_of(some: Array) -> Weigher:
+            if is_summed:
+                return FutureWeigher(near.joint, folds.of_row, some[:, 0])
+            return MemberWeigher(family, some)
+
+        spans = min(folds.horizon, _MOST_SPANNED)
+        precision = self._inquiry.precision(family.target.seconds).times(spans**-0.5)
+        draws = min(spans * STATION_DRAWS, follower.most_draws)
         legs, is_closed = list[Leg](), False
         with suppress(BudgetExhausted):
-            precision = Precision(tolerance, aim)
-            for leg in follow_forward(follower, stops[:, None], weigher_of, precision):
+            for leg in follow_forward(follower, stops[:, None], weigher_of, precision, draws):
                 legs = [*(each for each in legs if each.first < leg.first), leg]
                 self._run.progress.phase(f"forecast {leg.first} of {len(stops) - 1}")
                 self._describe_leg(leg, stops)

@@ -81,9 +81,9 @@ def sensitivity(
     fit : InferenceData or DataTree
         A result of pymc_is, or a trace, as for `cross_validate`.
     changes : dict, optional
-        The values for each name, which are tried one name at a time. A ``pm.Data`` takes each value.
-        For a free variable or a Bambi term, each is a factor that stretches its prior about its
-        location, or about zero if it is a scale.
+        The values for each name, which are tried one name at a time. A ``pm.Data`` takes each
+        value. For a free variable or a Bambi term, each is a factor that stretches its prior about
+        its location, or about zero if it is a scale.
     models : dict, optional
         In place of `changes`, a model for each label. Each gets a fit of its own.
     against : InferenceData or DataTree, optional
@@ -278,12 +278,9 @@ def _summaries(
     values: Mapping[str, Array], cluster: Array, labels: Labels, prob: float
 ) -> dict[str, float]:
     """Return the mean of each element, its error, and its central interval."""
-    labelled, found = (
-        dataset(
-            {k: x[None, :1] for k, x in values.items()}, ("chain", "draw"), labels._replace(last=())
-        ),
-        {},
-    )
+    first = {name: x[None, :1] for name, x in values.items()}
+    labelled = dataset(first, ("chain", "draw"), labels._replace(last=()))
+    found: dict[str, float] = {}
     for name, draws in values.items():
         columns = draws.reshape(len(draws), -1).astype(float).T
         for label, x in zip(element_labels(name, labelled[name]), columns, strict=True):

@@ -1,4 +1,4 @@
-"""The evidence of a model without some of its terms: of each subset, or of many by SMC over them."""
+"""The evidence of a model without some of its terms: for each subset, or by SMC over them."""
 
 import math
 from contextlib import suppress
@@ -27,7 +27,7 @@ from pymc_is.workflows._terms import Terms
 _LEAST_SCALE = 1e-4
 #: The most values of a term that keep their place while it is off.
 _MOST_HELD = 16
-#: The subsets that SMC reports, and the least share of the mass for which it has their evidence.
+#: The most subsets that SMC reports.
 _REPORTED = 20
 _INDICATORS = "the terms that are in"
 
@@ -36,7 +36,8 @@ class Subsets(NamedTuple):
     """Some models, as rows of flags, with the log evidence of each.
 
     `whole` is the log of the mean evidence of all models under their prior. For each term, `sides`
-    has the logs of the parts of that sum which are for it and against it, and `log_odds` their prior odds.
+    has the logs of the parts of that sum which are for it and against it, and `log_odds` their
+    prior odds.
     """
 
     subsets: Array
@@ -153,13 +154,15 @@ def sampled(inquiry: Inquiry, terms: Terms) -> Subsets:
     for term, (probability, se) in enumerate(zip(table["probability"], table["se"], strict=True)):
         is_rarely_in = probability < 0.5
         rare = share(min(probability, 1 - probability), se)
-        if not rare.estimate().se <= inquiry.tolerance or not se > 0:
+        if not rare.estimate().se <= 2 * inquiry.tolerance or not se > 0:
             try:
                 rare = selection({term: is_rarely_in})[0] - whole
             except BudgetExhausted:
                 rare = LogRatio.unknown(OUT_OF_BUDGET)
         pair = whole + rare, whole + rare.complement()
         sides.append(pair if is_rarely_in else pair[::-1])
+    is_known = best["se"] <= 2 * inquiry.tolerance * best["probability"]
+    best = best[is_known | (best.index == best.index[0])]
     subsets = np.array([table.index.isin(each) for each in best["predictors"]])
     each = zip(best["probability"], best["se"], terms.log_prior(subsets), strict=True)
     evidences = [whole + share(p, se) - LogRatio(log_prior) for p, se, log_prior in each]

@@ -41,10 +41,9 @@ class Terms:
         known = {name: name for name in graph.sites}
         if is_bambi(source):
             usual = term_names(source)
-            for name in [*usual, "Intercept"]:
-                known |= {
-                    name: x for x in (f"{name}_centered", f"{name}_offset") if x in graph.sites
-                }
+            for name, ending in itertools.product([*usual, "Intercept"], ("_centered", "_offset")):
+                if name + ending in graph.sites:
+                    known[name] = name + ending
             usual = [name for name in usual if name in known]
         else:
             parents = {x for name in graph.sites for x in graph.lineage([name]) if x != name}
@@ -91,7 +90,8 @@ class Terms:
         for own in (np.flatnonzero(labels == label) for label in range(count)):
             if len(own) > _MOST_TIED:
                 raise ValueError(
-                    f"Interactions tie {len(own)} terms together, and at most {_MOST_TIED} can be. Use always=."
+                    f"Interactions tie {len(own)} terms together, and at most {_MOST_TIED} can "
+                    "be. Use always=."
                 )
             subsets = np.zeros((2 ** len(own), len(self.names)), bool)
             subsets[:, own] = np.arange(2 ** len(own))[:, None] >> np.arange(len(own)) & 1
@@ -150,7 +150,7 @@ def _names(argument: str, given: Any, known: Iterable[str]) -> list[str]:
             raise ValueError(
                 f"{argument} has {name!r}, which is not a term of the model. {suggest(name, known)}"
             )
-    return list(dict.fromkeys(names))
+    return [str(name) for name in dict.fromkeys(names)]
 
 
 def _needs(term: str, other: str) -> bool:

@@ -23,7 +23,7 @@ def reweight(fit, model, **options):
     return pmis.reweight(fit, model=model, **{"random_seed": 2, **QUIET, **options})
 
 
-def tempered(result):
+def refitted(result):
     return bool(events(result, EventKind.MOVED))
 
 
@@ -57,7 +57,7 @@ def test_same_model_changes_nothing(saved):
     before = {name: group.copy(deep=True) for name, group in to_groups(saved).items()}
     result = reweight(saved, normal_mean().model)
     old, new = pmis.log_evidence(saved), pmis.log_evidence(result)
-    assert not tempered(result)
+    assert not refitted(result)
     assert (new.value, new.se) == pytest.approx((old.value, old.se), rel=1e-6)
     for name, group in before.items():
         xr.testing.assert_identical(to_groups(saved)[name], group)
@@ -68,7 +68,7 @@ def test_one_step_carries_the_old_error_and_can_be_repeated():
     fit = old
     for sd in (0.9, 0.8):
         fit = reweight(fit, normal_mean(prior_sd=sd).model, draws=np.int64(300))
-        assert not tempered(fit) and fit["posterior"].sizes["draw"] == 300
+        assert not refitted(fit) and fit["posterior"].sizes["draw"] == 300
         assert pmis.log_evidence(fit).se > 0.9 * pmis.log_evidence(old).se
         assert_close(pmis.log_evidence(fit), normal_mean(prior_sd=sd).log_z, 0.05)
 
@@ -79,13 +79,13 @@ def test_transforms_may_differ():
         pm.Normal("y", pm.HalfNormal("x", default_transform=None), 1, observed=1.0)
     fit = bridge(trace_of(problem), problem.model)
     result = reweight(fit, model)
-    assert not tempered(result)
+    assert not refitted(result)
     assert pmis.log_evidence(result).value == pytest.approx(pmis.log_evidence(fit).value)
 
 
 def test_narrower_support():
     result = reweight(importance(normal_mean().model), cases.positive_mean().model)
-    assert not tempered(result)
+    assert not refitted(result)
     assert_close(pmis.log_evidence(result), cases.positive_mean().log_z, 0.05)
     assert (result["posterior"]["x"] > 0).all()
 
@@ -103,7 +103,7 @@ def test_narrower_support():
 )
 def test_mass_that_the_old_fit_never_saw(old, new):
     result = reweight(bridge(trace_of(old()), old().model), new().model)
-    assert tempered(result)
+    assert refitted(result)
     assert_close(pmis.log_evidence(result), new().log_z, 0.1)
     assert_close(pmis.expectation(result, new().variable), new().mean, 0.3)
 
@@ -177,6 +177,39 @@ def test_same_seed_whatever_the_cores():
     np.testing.assert_array_equal(first["posterior"]["x"], second["posterior"]["x"])
 
 
+def by_group(y, prior_sd=1.0):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("effect", pm.Normal("mu", 0, prior_sd), shape=len(y)), observed=y)
+    return model, stats.multivariate_normal(cov=prior_sd**2 + 2 * np.eye(len(y))).logpdf(y)
+
+
+def test_new_groups():
+    y = np.random.default_rng(1).normal(size=5)
+    model, exact = by_group(y)
+    result = reweight(pmis.sample(model=by_group(y[:3])[0], random_seed=1, **QUIET), model)
+    assert refitted(result) and result["posterior"]["effect"].shape == (4, 2000, 5)
+    assert result["evidence"].attrs["method"] == "reweight"
+    assert_close(pmis.log_evidence(result), exact, 0.02)
+
+
+@pytest.mark.slow
+def test_one_step_in_many_dimensions_is_audited():
+    y = np.random.default_rng(1).normal(size=40)
+    model, exact = by_group(y, 1.5)
+    result = reweight(pmis.sample(model=by_group(y)[0], random_seed=1, **QUIET), model)
+    assert not refitted(result)
+    assert_close(pmis.log_evidence(result), exact, 0.01)
+
+
+def test_tolerance_and_budget():
+    fit, problem = importance(normal_mean().model), normal_mean(prior_sd=0.9)
+    loose = pmis.log_evidence(reweight(fit, problem.model))
+    result = reweight(fit, problem.model, tolerance=loose.se / 2, max_seconds=100)
+    assert refitted(result) and pmis.log_evidence(result).se <= loose.se / 2
+    with pytest.warns(pmis.ReliabilityWarning, match="max_evaluations"):
+        reweight(fit, problem.model, max_evaluations=100)
+
+
 def test_bad_arguments():
     model = normal_mean().model
     fit = importance(model)
@@ -185,7 +218,7 @@ def test_bad_arguments():
     with pytest.raises(ValueError, match="free variable 'tau'"):
         reweight(fit, cases.regression().model)
     with pytest.raises(ValueError, match="'beta' have shape"):
-        reweight(importance(cases.regression().model), cases.regression(3).model)
+        reweight(importance(cases.regression(3).model), cases.regression().model)
     with pytest.raises(ValueError, match="ess_threshold"):
         reweight(fit, model, ess_threshold=2)
     with pytest.raises(MemoryError, match="fewer draws"):

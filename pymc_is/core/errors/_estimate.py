@@ -150,6 +150,7 @@ class Estimate:
         return self * (1 / _number(number))
 
     __radd__, __rmul__ = __add__, __mul__
+    __array_priority__ = 100  # so that NumPy's numbers leave ``number * estimate`` to it
 
     def _rounded(self) -> str:
         """Return the value and its error, to two digits of the error, without the verdict."""
@@ -218,8 +219,8 @@ class Estimate:
 def _number(value: Any) -> float:
     if not isinstance(value, numbers.Real):
         raise TypeError(
-            f"An Estimate can be shifted or scaled by a number, not by a {type(value).__name__}. Two "
-            "estimates may share their errors: for two fits use pymc_is.log_bayes_factor."
+            f"An Estimate can be shifted or scaled by a number, not by a {type(value).__name__}. "
+            "Two estimates may share their errors: for two fits use pymc_is.log_bayes_factor."
         )
     return float(value)
 

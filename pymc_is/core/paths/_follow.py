@@ -13,7 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_is.core._protocols import Array, Rng, Runner
-from pymc_is.core._thresholds import MAX_WEIGHTED_DISCRETE
+from pymc_is.core._thresholds import (
+    MAX_MISSED_MASS,
+    MAX_SHORTFALL_ODDS,
+    MAX_WEIGHTED_DISCRETE,
+    SHORTFALL_Z,
+)
+from pymc_is.core.errors._codes import Problem
 from pymc_is.core.paths._affine import (
     AffineTransport,
     FittedTransport,
@@ -34,10 +40,18 @@ _PILOT, FEWEST_WEIGHTED, STATION_DRAWS = 256, 2000, 8000
 _PLAIN_SHARE, _TRANSPORTED_SHARE = 0.7, 0.55
 #: How many times its draws a station may gain at once, and the most draws and values it may hold.
 _MOST_GROWTH, _MOST_DRAWS, _MOST_VALUES = 4, 2**18, 2**24
-#: How often a path may be halved. A longer one costs more than a fit.
-_MOST_HALVINGS = 2
+#: The guessed seconds that a step of SMC takes anyway and its leaps for each draw, and the same for
+#: a whole fit. A path is halved at most so often.
+_STEP_COST, _FIT_COST, _MOST_HALVINGS = (0.02, 25), (0.5, 100_000), 2
+#: A station has half the draws if a point takes longer than this.
+_COSTLY_SECONDS = 5e-6
 #: The tolerance of a fit of which only the draws are wanted.
 ROUGH = 0.05
+
+_MISSED = Problem(
+    "missed_mass",
+    "A refit found less mass than the draws of a nearby model show, so it missed a mode.",
+)
 
 
 class Precision(NamedTuple):
@@ -45,6 +59,10 @@ class Precision(NamedTuple):
 
     tolerance: float
     aim: float
+
+    def times(self, factor: float) -> "Precision":
+        """Return both errors multiplied by a factor."""
+        return Precision(factor * self.tolerance, factor * self.aim)
 
 
 class Neighbour(NamedTuple):
@@ -113,6 +131,7 @@ class Follower:
         self._frames: dict[Station, Frame | None] = {}
         target = family.at(base.setting)
         self.may_weigh = int(target.discrete.sum()) <= MAX_WEIGHTED_DISCRETE
+        self._draws = STATION_DRAWS // (1 + (target.seconds > _COSTLY_SECONDS))
         self.most_draws = int(np.clip(_MOST_VALUES / target.size, STATION_DRAWS, _MOST_DRAWS))
 
     @cached_property
@@ -136,7 +155,7 @@ class Follower:
         left = Precision(tolerance, min(precision.aim, tolerance))
         with np.errstate(all="ignore"):
             found = self._from(start, setting, left) if is_near else None
-        return found or self.fitted(setting, precision)
+        return found or self.fitted(setting, precision, start, self._draws)
 
     def moved_to(self, setting: Array, start: Station, draws: int) -> Station | None:
         """Return so many equally weighted draws of a member near `start`, if SMC can give them."""
@@ -144,12 +163,30 @@ class Follower:
             if not (self.family.dynamics and len(start.points) and self._frame(start)):
                 return None
             fit = self._transport(start, setting)
-            return self._by_smc(start, setting, fit, draws, _MOST_HALVINGS)
+            return self._by_smc(start, setting, fit, draws, max(self._halvings(draws), 0))
 
-    def fitted(self, setting: Array, precision: Precision) -> Neighbour:
+    def fitted(
+        self, setting: Array, precision: Precision, start: Station, draws: int = STATION_DRAWS
+    ) -> Neighbour:
         """Return a member by a fit of its own. Its error will be added to that of another."""
         tolerance = max(precision.aim, precision.tolerance / 2)
-        return self._kept(self.family.fitted(setting, tolerance, STATION_DRAWS), "refit")
+        return self._kept(self.refitted(setting, tolerance, start, draws), "refit")
+
+    def refitted(
+        self, setting: Array, tolerance: float, start: Station, draws: int = STATION_DRAWS
+    ) -> Station:
+        """Fit a member, which must have at least the mass that weights from `start` show."""
+        station = self.family.fitted(setting, tolerance, draws)
+        if not (len(start.points) and station.log_z.estimate().reliable):
+            return station
+        with np.errstate(all="ignore"):
+            weighing = Weighing(self.family, start, _Carried(self.family, setting), self.runner)
+            means = weighing.up_to(FEWEST_WEIGHTED)
+        gap = (start.log_z + means.of(0) - station.log_z).estimate()
+        margin = SHORTFALL_Z * gap.se if means.is_light[0] else math.log(MAX_SHORTFALL_ODDS)
+        if gap.reliable and gap.value > max(margin, MAX_MISSED_MASS):
+            station.log_z = station.log_z.flagged([_MISSED])
+        return station
 
     def grow(self, station: Station, draws: float) -> bool:
         """Give a station about so many draws, as far as memory allows. Say whether it gained."""
@@ -215,7 +252,7 @@ class Follower:
             return None
         wanted = (1 / max(_share(fit.log_weight), 0.01) - 1) / precision.aim**2
         draws = int(np.clip(wanted, FEWEST_WEIGHTED, STATION_DRAWS))
-        station = self._by_smc(start, setting, fit, draws, _MOST_HALVINGS)
+        station = self._by_smc(start, setting, fit, draws, self._halvings(draws))
         if station and (station.log_z - start.log_z).estimate().se <= precision.tolerance:
             return self._kept(station, "smc")
         return None
@@ -257,10 +294,19 @@ class Follower:
         draws = found.draws(self.runner.rng(), FEWEST_WEIGHTED)
         return found if self.family.is_sound(weigher.setting, draws) else None
 
+    def _halvings(self, draws: int) -> int:
+        """Return how often a path may be halved before it costs more than a fit."""
+        assert self.family.dynamics is not None
+        seconds = self.family.dynamics.seconds
+        step, fit = _STEP_COST[0] + _STEP_COST[1] * draws * seconds, guessed_fit_seconds(seconds)
+        return min(math.floor(math.log2(fit / step)), _MOST_HALVINGS)
+
     def _by_smc(
         self, start: Station, setting: Array, fit: FittedTransport, draws: int, halvings: int
     ) -> Station | None:
-        """Take one step, or else two halves of it."""
+        """Take one step, or else two halves of it. With fewer `halvings` than none, take none."""
+        if halvings < 0:
+            return None
         if _share(fit.log_weight) > 1.5 * MIN_KEPT_SHARE:
             step = SmcStep(self.family, start, setting, fit.transport, self.runner)
             return step.taken(draws, self.mode_offsets)
@@ -273,6 +319,11 @@ class Follower:
                 fit = self._transport(station, stop)
                 station = self._by_smc(station, stop, fit, max(draws, STATION_DRAWS), halvings - 1)
         return station
+
+
+def guessed_fit_seconds(seconds: float) -> float:
+    """Guess the time for a fit, from that for one gradient."""
+    return _FIT_COST[0] + _FIT_COST[1] * seconds
 
 
 def _share(log_weight: Array) -> float:

@@ -13,7 +13,6 @@ from pymc_is.core._protocols import Array
 from pymc_is.core.paths._family import Station
 from pymc_is.core.paths._follow import (
     FEWEST_WEIGHTED,
-    STATION_DRAWS,
     Follower,
     Neighbour,
     Precision,
@@ -43,12 +42,14 @@ def follow_forward(
     settings: Array,
     weigher_of: Callable[[Array], Weigher],
     precision: Precision,
+    draws: int,
 ) -> Iterator[Leg]:
     """Yield legs from the first of `settings` to the last, which is that of the base.
 
-    A leg that starts at an earlier stop than the last one ended on replaces all from there on.
+    Each station has so many `draws`. A leg that starts at an earlier stop than the last one ended
+    on replaces all from there on.
     """
-    anchor = station = follower.fitted(settings[0], precision).station
+    anchor = station = follower.fitted(settings[0], precision, follower.base, draws).station
     assert anchor is not None and station is not None
     anchored = at = 0
     at_anchor = level = LogRatio()
@@ -56,13 +57,17 @@ def follow_forward(
     while at < last:
         stops = settings[at + 1 : at + 1 + window]
         ratios = _served(follower, station, weigher_of(stops), precision) if window else []
-        reached = _next_station(follower, station, settings, at, ratios, precision, may_move)
+        stop = at + max(len(ratios), 1)
+        reached = Neighbour.at(follower.base, "refit") if stop == last else None
+        if may_move and not reached:
+            moved = follower.moved_to(settings[stop], station, draws)
+            if moved and (moved.log_z - station.log_z).estimate().se <= precision.tolerance:
+                reached = Neighbour.at(moved, "smc")
+        reached = reached or follower.fitted(settings[stop], precision, station, draws)
         ratios, method = (ratios, "weights") if ratios else ([reached.log_z - station.log_z], "")
         values = [(level + each).flagged(station.log_z.problems) for each in ratios]
         yield Leg(at + 1, values, method or reached.method, station)
-        at, level, window = at + len(ratios), values[-1], max(2 * len(ratios), window // 2, 1)
-        if at == last:
-            reached = Neighbour.at(follower.base, "refit")
+        at, level, window = stop, values[-1], max(2 * len(ratios), window // 2, 1)
         assert reached.station is not None
         station = reached.station
         if reached.method != "refit":
@@ -87,22 +92,3 @@ def _served(
         means = weighing.up_to(np.inf)
     is_served = means.is_light & (means.se <= precision.tolerance)
     return [means.of(stop) for stop in range(int(np.logical_and.accumulate(is_served).sum()))]
-
-
-def _next_station(
-    follower: Follower,
-    station: Station,
-    settings: Array,
-    at: int,
-    ratios: list[LogRatio],
-    precision: Precision,
-    may_move: bool,
-) -> Neighbour:
-    """Return the member at the last stop that weights served, or else at the next one."""
-    stop = at + max(len(ratios), 1)
-    if stop == len(settings) - 1:
-        return Neighbour.at(follower.base, "refit")
-    moved = follower.moved_to(settings[stop], station, STATION_DRAWS) if may_move else None
-    if moved and (moved.log_z - station.log_z).estimate().se <= precision.tolerance:
-        return Neighbour.at(moved, "smc")
-    return follower.fitted(settings[stop], precision)

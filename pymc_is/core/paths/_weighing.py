@@ -43,7 +43,7 @@ class Weigher(Protocol):
 
     @property
     def is_stateless(self) -> bool:
-        """Whether it needs no setting, so that chains may call it at once, or in other processes."""
+        """Whether it changes no setting, so that chains may call it at once, or in workers."""
 
     def __call__(self, points: Array, rng: Rng, threads: int) -> Array:
         """Return the ``(point, neighbour)`` log densities."""
@@ -158,7 +158,7 @@ def _summed(
 
 
 def jumped(target: Target, points: Array, mode_offsets: Array, rng: Rng) -> Array:
-    """Propose a jump from each draw: a step or a change of sign in one variable, or another mode."""
+    """Propose jumps: a step or a change of sign in one variable, or one to another mode."""
     count, owner = len(points), np.empty(target.size, int)
     for place, variable in enumerate(target.variables):
         owner[variable.slice] = place

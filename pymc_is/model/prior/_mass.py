@@ -45,8 +45,9 @@ class PriorMass(NamedTuple):
         A sentence that names the variable whose mass cannot be had.
     potentials
         The Potentials that belong to the prior.
-    cautions
-        Sentences on what may mislead in a Bayes factor.
+    reweighting, dataless
+        Sentences on priors whose mass depends on their parents, and on Potentials that count as
+        likelihood but hold no data.
     """
 
     log_mass: float = 0.0
@@ -54,7 +55,13 @@ class PriorMass(NamedTuple):
     improper: tuple[str, ...] = ()
     refusal: str | None = None
     potentials: tuple[str, ...] = ()
-    cautions: tuple[str, ...] = ()
+    reweighting: tuple[str, ...] = ()
+    dataless: tuple[str, ...] = ()
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """All that may mislead in a Bayes factor."""
+        return self.reweighting + self.dataless
 
 
 def potential_names(compiled: CompiledModel, chosen: object) -> list[str]:
@@ -162,18 +169,24 @@ def prior_mass(compiled: CompiledModel, prior_potentials: object = ()) -> PriorM
     for rv in graph.observed:  # a likelihood may have integrated out variables of its own
         improper += getattr(rv.owner.op, "improper_priors", lambda node: ())(rv.owner)
     remainder = compiled.part(names) if can_estimate else None
-    cautions = _cautions(compiled, fields, potentials)
-    return PriorMass(log_mass, remainder, tuple(improper), refusal, tuple(potentials), cautions)
+    cautions = _reweighting(graph, fields), _dataless(compiled, potentials)
+    return PriorMass(log_mass, remainder, tuple(improper), refusal, tuple(potentials), *cautions)
 
 
-def _cautions(compiled: CompiledModel, fields: list[str], potentials: list[str]) -> tuple[str, ...]:
-    graph, found = compiled.graph, []
+def _reweighting(graph: Graph, fields: list[str]) -> tuple[str, ...]:
+    found = []
     for name in fields:
         if parents := graph.parents(graph.sites[name].rv.owner.inputs):
             found.append(
                 f"The mass of the prior of {name!r} depends on {parents[0]!r}, so that has another "
-                f"prior than the one written. Give {name!r} a fixed scale, and multiply it afterwards."
+                f"prior than the one written. Give {name!r} a fixed scale, and multiply it "
+                "afterwards."
             )
+    return tuple(found)
+
+
+def _dataless(compiled: CompiledModel, potentials: list[str]) -> tuple[str, ...]:
+    graph, found = compiled.graph, []
     # Without an observed variable, a Potential is the only likelihood that there can be.
     for each in compiled.model.potentials if graph.observed else ():
         if each.name in graph.terms and each.name not in potentials and not holds_data(each, graph):
