@@ -8,10 +8,14 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/multilevel.md
+      - tutorials/counts.md
+      - tutorials/paper.md
       - tutorials/selection.md
       - tutorials/proposals.md
   - How to:
       - comparison.md
+      - cross-validation.md
+      - hypotheses.md
       - latent.md
       - selection.md
       - proposals.md
@@ -25,6 +29,7 @@ nav:
       - methods.md
       - methods-chains.md
       - methods-latent.md
+      - methods-neighbours.md
       - methods-filters.md
       - methods-selection.md
       - performance.md

@@ -37,11 +37,12 @@ LAYERS = {
     "plots": "_compat core results",
     "samplers": f"{FAMILY} proposals latent selection sequential results",
     "tools": f"{FAMILY} proposals results samplers",
+    "workflows": f"{FAMILY} proposals latent results samplers",
 }
 #: Within a folder, these parts may not import those after them.
 ORDERS = {
     "core": "_thresholds _protocols _particles _rounding weights errors _events mixtures mcmc "
-    "modes smc proposals estimators audit auto",
+    "modes smc proposals estimators paths audit auto",
     "compiler": "tape lowering llvm",
 }
 WITHOUT = {

@@ -124,9 +124,10 @@ def _location(rv: Symbol, links: list[Any]) -> Callable[[Symbol], Symbol]:
         -math.inf,
         math.inf,
     )
-    if is_whole or is_flat(op) or not (is_scale or is_free or is_a(op, "UniformRV")):
+    has_location = (is_free or is_a(op, "UniformRV")) and op is rv.owner.op
+    if is_whole or is_flat(op) or not (is_scale or has_location):
         raise ValueError(
-            f"The prior of {rv.name!r} has no location and scale, so it cannot be stretched. "
-            "Give it a parameter as pm.Data, or pass models=."
+            f"The prior of {rv.name!r} has no location and scale that are known, so it cannot be "
+            "stretched. Give it a parameter as pm.Data, or pass models=."
         )
     return (lambda x: pt.constant(np.float64(0))) if is_scale else support_point

@@ -27,7 +27,7 @@ class TermComparison(NamedTuple):
     ----------
     models : DataFrame
         A table as from `compare`, which `plot_compare` draws. A model is named by its terms. After
-        SMC it has only the most probable, up to 20, as far as their evidence is known.
+        SMC it has only the 20 most probable.
     terms : DataFrame
         For each term, its ``prior_probability`` and ``posterior_probability`` of being in the model
         with the error ``posterior_probability_se``; the inclusion ``log_bayes_factor`` with its
@@ -127,7 +127,7 @@ def compare_terms(
                 f"matched=True takes up to {MOST_ENUMERATED} models. Keep some terms with always=."
             )
         else:
-            found = sampled(inquiry, own)
+            found = sampled(inquiry, own, allow_improper)
         return TermComparison(_of_models(inquiry, own, found), _of_terms(inquiry, own, found))
 
     options = model, tolerance, max_evaluations, max_seconds, cores, random_seed, backend, executor

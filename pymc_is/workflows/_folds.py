@@ -157,7 +157,7 @@ def _labels(rows: Rows, groups: Any) -> pd.Series:
 
 
 def steps_of(rows: Sequence[Rows], labels: Labels, future: Any, horizon: Any) -> Folds:
-    """Return the forecasts of `horizon` steps from the first `future` steps, and from each later."""
+    """Return the forecasts of `horizon` steps from the first `future` steps, and so on."""
     future, horizon = check_count("future", future, 0), check_count("horizon", horizon)
     _refuse_readers(rows, [each.term for each in rows])
     shapes = [each.shape or (1,) for each in rows]

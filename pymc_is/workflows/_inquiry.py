@@ -111,7 +111,7 @@ class Inquiry:
             warn(caution)
 
     def precision(self, seconds: float) -> Precision:
-        """Return what to ask of a neighbour whose density takes so long. Cheap work goes further."""
+        """Return what to ask of a neighbour whose density takes so long: more, if it is cheap."""
         share = np.clip(math.sqrt(seconds / _COSTLY_SECONDS), _FINEST_AIM, _LOOSEST_AIM)
         return Precision(self.tolerance, float(share) * self.tolerance)
 

@@ -81,9 +81,11 @@ def _hold(inquiry: Inquiry, variant: Variant, name: str, switch: Symbol) -> None
     variant.add(f"the place of {name}", (1 - switch) * (held - prior), is_potential=True)
 
 
-def enumerated(inquiry: Inquiry, terms: Terms, matched: bool, allow_improper: bool) -> Subsets:
-    """Reach every model, each from the nearest that has draws."""
-    subsets, setting = terms.models(), Setting.of(np.ones(len(terms.names)))
+def _evidences(
+    inquiry: Inquiry, terms: Terms, subsets: Array, allow_improper: bool
+) -> list[LogRatio]:
+    """Reach some models, each from the nearest that has draws."""
+    setting = Setting.of(np.ones(len(terms.names)))
     with building_graphs():
         variant = _switched(inquiry, terms, setting)
         for place, name in enumerate(terms.variables if inquiry.has_plain_prior else ()):
@@ -101,8 +103,16 @@ def enumerated(inquiry: Inquiry, terms: Terms, matched: bool, allow_improper: bo
             start = min(follower.stations, key=lambda x: np.abs(x.setting - own) @ weights)
             found = follower.reach(own, precision, start)
             evidences[place] = found.log_z - near.log_mass(own, allow_improper)
-    evidences = near.sharpened([x.flagged(inquiry.problems) for x in evidences], inquiry.tolerance)
-    log_prior = terms.log_prior(subsets)
+    return near.sharpened([x.flagged(inquiry.problems) for x in evidences], inquiry.tolerance)
+
+
+def enumerated(inquiry: Inquiry, terms: Terms, matched: bool, allow_improper: bool) -> Subsets:
+    """Reach every model."""
+    subsets = terms.models()
+    evidences, log_prior = (
+        _evidences(inquiry, terms, subsets, allow_improper),
+        terms.log_prior(subsets),
+    )
 
     def mass(chosen: Array) -> LogRatio:
         return log_sum(evidences[i] + LogRatio(log_prior[i]) for i in np.flatnonzero(chosen))
@@ -114,7 +124,7 @@ def enumerated(inquiry: Inquiry, terms: Terms, matched: bool, allow_improper: bo
     return Subsets(subsets, evidences, whole, sides, [mass(x) - whole for x in subsets.T], odds)
 
 
-def sampled(inquiry: Inquiry, terms: Terms) -> Subsets:
+def sampled(inquiry: Inquiry, terms: Terms, allow_improper: bool) -> Subsets:
     """Run SMC over the subsets, and again on the rare side of each term that it leaves unsure."""
     if not inquiry.has_plain_prior:
         raise ValueError(
@@ -161,10 +171,7 @@ def sampled(inquiry: Inquiry, terms: Terms) -> Subsets:
                 rare = LogRatio.unknown(OUT_OF_BUDGET)
         pair = whole + rare, whole + rare.complement()
         sides.append(pair if is_rarely_in else pair[::-1])
-    is_known = best["se"] <= 2 * inquiry.tolerance * best["probability"]
-    best = best[is_known | (best.index == best.index[0])]
     subsets = np.array([table.index.isin(each) for each in best["predictors"]])
-    each = zip(best["probability"], best["se"], terms.log_prior(subsets), strict=True)
-    evidences = [whole + share(p, se) - LogRatio(log_prior) for p, se, log_prior in each]
+    evidences = _evidences(inquiry, terms, subsets, allow_improper)
     odds = np.log(terms.inclusion / (1 - terms.inclusion)).tolist()
     return Subsets(subsets, evidences, whole, sides, [within - whole for within, _ in sides], odds)

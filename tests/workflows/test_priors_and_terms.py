@@ -183,7 +183,7 @@ def test_many_terms_are_sampled(monkeypatch):
     models, terms = pmis.compare_terms(**fitted)
     sides = [[[x for x in subsets if (k in x) == on] for on in (1, 0)] for k in names]
     assert_close(terms, "log_bayes_factor", [inclusion(log_evidence, *each) for each in sides])
-    best = models.iloc[:3]
+    best = models.iloc[:6]
     assert_close(best, "log_evidence", [log_evidence(x.split(" + ")) for x in best.index], "se")
 
 

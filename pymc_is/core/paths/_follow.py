@@ -5,6 +5,7 @@ fit of its own. Each method is judged by its own checks, and a failure only lead
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -12,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_is._budget import BudgetExhausted, current_budget
 from pymc_is.core._protocols import Array, Rng, Runner
 from pymc_is.core._thresholds import (
     MAX_MISSED_MASS,
@@ -45,8 +47,8 @@ _MOST_GROWTH, _MOST_DRAWS, _MOST_VALUES = 4, 2**18, 2**24
 _STEP_COST, _FIT_COST, _MOST_HALVINGS = (0.02, 25), (0.5, 100_000), 2
 #: A station has half the draws if a point takes longer than this.
 _COSTLY_SECONDS = 5e-6
-#: The tolerance of a fit of which only the draws are wanted.
-ROUGH = 0.05
+#: The tolerance of a fit of which only the draws are wanted, and its most evaluations for each.
+ROUGH, _GROWING_EVALUATIONS = 0.05, 200
 
 _MISSED = Problem(
     "missed_mass",
@@ -216,9 +218,13 @@ class Follower:
             if parts:
                 station.extend(np.vstack(parts), np.tile(station.cluster[some], len(parts)))
                 return True
-        fresh = self.family.fitted(station.setting, ROUGH, wanted - had)
-        if fresh.log_z.estimate().reliable:
-            station.extend(fresh.points, fresh.cluster)
+        budget = current_budget()
+        allowed = min(_GROWING_EVALUATIONS * (wanted - had), budget.left / 2)
+        # More draws are never worth a hard fit, nor the whole budget.
+        with suppress(BudgetExhausted), budget.within(allowed, budget.seconds_left / 2):
+            fresh = self.family.fitted(station.setting, ROUGH, wanted - had)
+            if fresh.log_z.estimate().reliable:
+                station.extend(fresh.points, fresh.cluster)
         return len(station.points) > had
 
     def _kept(self, station: Station, method: str) -> Neighbour:
