@@ -13,7 +13,7 @@ from pymc_is.model._graph_utils import Symbol, like, plain, sources
 Change = Callable[[Symbol], Symbol]
 
 
-class Variant:
+class ModelVariant:
     """The variables of `model`, but for those that it is `without`.
 
     Wherever a free variable or a ``pm.Data`` that has an entry in `changes` was used, the change of

@@ -34,7 +34,7 @@ class Alteration:
     location: Callable[[Symbol], Symbol] | None = None
 
     def changes(self, setting: Symbol) -> dict[Symbol, Change]:
-        """Return the change, for a `Variant`."""
+        """Return the change, for a `ModelVariant`."""
         location = self.location
         if location is None:
             return {

@@ -61,7 +61,7 @@ def compare_terms(
     model: Any = None,
     prior_potentials: str | Sequence[str] | None = None,
     tolerance: float = 0.02,
-    max_evaluations: int = 50_000_000,
+    max_evaluations: int = 2_000_000_000,
     max_seconds: float | None = 300,
     cores: int | None = None,
     random_seed: RandomSeed = None,
@@ -93,7 +93,7 @@ def compare_terms(
     allow_improper : bool
         As in `compare`. A term itself needs a proper prior.
     model, prior_potentials, max_evaluations, max_seconds
-        As in `hypothesis`.
+        As in `hypothesis`. SMC over subsets makes many cheap evaluations, so more are allowed.
     tolerance : float
         The standard error to reach for each model.
     cores, random_seed, progressbar, backend, executor

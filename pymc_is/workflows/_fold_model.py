@@ -22,7 +22,7 @@ from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._graph_utils import Symbol, flatten
 from pymc_is.model._rows import Rows
 from pymc_is.model._term_tape import tape_of_values
-from pymc_is.model._variant import Variant
+from pymc_is.model._variant import ModelVariant
 from pymc_is.workflows._folds import Folds
 from pymc_is.workflows._inquiry import Inquiry
 from pymc_is.workflows._model_family import Neighbourhood
@@ -43,7 +43,7 @@ def fold_neighbourhood(inquiry: Inquiry, rows: Sequence[Rows], folds: Folds) -> 
             setting = Setting.of([max(labels.max() + 1, folds.origins[-1] + folds.horizon)])
             weights = pt.clip(setting[0] - labels, 0.0, 1.0)
         gone = [*inquiry.leaves(), *(each.term for each in rows if not each.is_shared)]
-        variant, added = Variant(inquiry.compiled.model, without=gone), list[Symbol]()
+        variant, added = ModelVariant(inquiry.compiled.model, without=gone), list[Symbol]()
         statistics = []
         for each, part in zip(rows, row_slices(rows), strict=True):
             term = variant.used(each.weighted(weights[part]))

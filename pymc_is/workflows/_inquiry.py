@@ -14,7 +14,7 @@ from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MAX_TOLERANCES
 from pymc_is.core.errors._codes import Problem, codes_of, prefixed
 from pymc_is.core.errors._estimate import Estimate, warn, with_problems
-from pymc_is.core.paths._follow import Precision
+from pymc_is.core.paths._follow import ErrorGoal
 from pymc_is.core.paths._log_ratio import LogRatio
 from pymc_is.model._compiled import CompiledModel
 from pymc_is.model._mcmc_trace import read_trace
@@ -34,6 +34,8 @@ OUT_OF_BUDGET = Problem(
 )
 #: The seconds for one point from which work aims at the tolerance, and the least share to aim at.
 _COSTLY_SECONDS, _FINEST_AIM, _LOOSEST_AIM = 1e-5, 0.4, 0.9
+#: How many times its aim the error of a method may be, before the next is tried.
+_OVERSHOOT = 1.6
 
 
 class Options(NamedTuple):
@@ -110,10 +112,11 @@ class Inquiry:
         for caution in self.job.prior.cautions:
             warn(caution)
 
-    def precision(self, seconds: float) -> Precision:
+    def precision(self, seconds: float) -> ErrorGoal:
         """Return what to ask of a neighbour whose density takes so long: more, if it is cheap."""
         share = np.clip(math.sqrt(seconds / _COSTLY_SECONDS), _FINEST_AIM, _LOOSEST_AIM)
-        return Precision(self.tolerance, float(share) * self.tolerance)
+        aim = float(share) * self.tolerance
+        return ErrorGoal(min(_OVERSHOOT * aim, self.tolerance), aim)
 
     def judged(self, ratio: LogRatio, tolerances: float = 1.0) -> Estimate:
         """Return an answer with its verdict. Its error may be so many `tolerances`."""

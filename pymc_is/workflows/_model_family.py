@@ -28,6 +28,7 @@ from pymc_is.latent._dynamics import dynamics_of
 from pymc_is.latent._guards import Probes, objection
 from pymc_is.latent._marginal import MarginalModel, structure_of
 from pymc_is.latent._nodes import Unsuitable
+from pymc_is.model._cache import graph_of
 from pymc_is.model._compiled import CompiledModel, compile_model
 from pymc_is.model.prior._lost_mass import lost_mass_problems
 from pymc_is.model.prior._mass import prior_mass
@@ -153,8 +154,10 @@ class Neighbourhood:
         self, inquiry: Inquiry, variant: pm.Model, setting: Setting, is_prior: bool = False
     ) -> None:
         self.inquiry, self.home = inquiry, setting.get_value()
-        self.joint = compile_model(variant, inquiry.compiled.graph.backend)
-        self.joint._quiet = self.joint._told = True  # the fit has warned of a slow density
+        graph = graph_of(variant, inquiry.compiled.graph.backend)
+        self.joint = CompiledModel(
+            variant, graph, quiet=True
+        )  # the fit has warned of a slow density
         self.family = ModelFamily(inquiry, self.joint, setting)
         self._setting, self._log_z = setting, inquiry.evidence.normalizer
         if is_prior:

@@ -17,12 +17,12 @@ from pymc_is._compat._state import building_graphs
 from pymc_is.compiler import Setting
 from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MIN_ESS
-from pymc_is.core.paths._follow import FEWEST_WEIGHTED, ROUGH, Neighbour, Precision
+from pymc_is.core.paths._follow import FEWEST_WEIGHTED, ROUGH, ErrorGoal, Neighbour
 from pymc_is.core.paths._log_ratio import LogRatio
 from pymc_is.model._graph_utils import Symbol, plain
 from pymc_is.model._ranges import value_range
 from pymc_is.model._statements import Hypothesis
-from pymc_is.model._variant import Variant
+from pymc_is.model._variant import ModelVariant
 from pymc_is.workflows._alteration import Alteration
 from pymc_is.workflows._inquiry import Inquiry
 from pymc_is.workflows._model_family import Neighbourhood
@@ -64,7 +64,7 @@ class Restricted:
         with building_graphs():
             changes = alteration.changes(setting[self._count :]) if alteration else {}
             without = inquiry.beside_prior(needed) if is_prior else inquiry.leaves(needed)
-            variant = Variant(compiled.model, changes, without)
+            variant = ModelVariant(compiled.model, changes, without)
             for each, first, stop in zip(hypotheses, ends, ends[1:], strict=False):
                 if each.zeros:
                     self._add_slab(variant, each.zeros, setting[first], first)
@@ -82,7 +82,7 @@ class Restricted:
         self._follower = near.whole if any(each.event for each in hypotheses) else near.reduced
 
     def _add_slab(
-        self, variant: Variant, zeros: Sequence[Symbol], knob: Symbol, place: int
+        self, variant: ModelVariant, zeros: Sequence[Symbol], knob: Symbol, place: int
     ) -> None:
         inquiry, one = self._inquiry, pt.constant(np.float64(1))
         (middle, sd), is_edge = _spreads(inquiry, zeros), [0.0 in value_range(x) for x in zeros]
@@ -102,7 +102,7 @@ class Restricted:
         knobs[self._slabs[id(hypothesis)]] = slab if hypothesis.zeros else 0.0
         return np.r_[knobs, self._home if context is None else context]
 
-    def _reach(self, setting: Array, precision: Precision) -> Neighbour:
+    def _reach(self, setting: Array, precision: ErrorGoal) -> Neighbour:
         """Return a member, from a station with like knobs if there is one."""
 
         def distance(own: Array) -> tuple[float, ...]:
@@ -143,7 +143,7 @@ class Restricted:
     def offset(self, hypothesis: Hypothesis, slab: float) -> float:
         """Return how far from its zeros the draws in a slab typically lie, in its least widths."""
         setting = self._setting(hypothesis, None, slab)
-        found = self._reach(setting, Precision(ROUGH, ROUGH))
+        found = self._reach(setting, ErrorGoal(ROUGH, ROUGH))
         if not len(found.points):
             return math.nan
         points = found.draws(self._inquiry.run.rng(), MIN_ESS)

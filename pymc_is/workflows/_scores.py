@@ -12,12 +12,12 @@ from pymc_is.core.paths._family import Station
 from pymc_is.core.paths._follow import (
     FEWEST_WEIGHTED,
     STATION_DRAWS,
+    ErrorGoal,
     Follower,
     Neighbour,
-    Precision,
     guessed_fit_seconds,
 )
-from pymc_is.core.paths._forward import Leg, follow_forward
+from pymc_is.core.paths._forward import PathLeg, follow_forward
 from pymc_is.core.paths._log_ratio import LogRatio
 from pymc_is.core.paths._weighing import MemberWeigher, Weigher, Weighing, pieces
 from pymc_is.core.paths._weight_sums import MeanWeights
@@ -35,6 +35,8 @@ from pymc_is.workflows._fold_model import (
 from pymc_is.workflows._folds import Folds
 from pymc_is.workflows._inquiry import OUT_OF_BUDGET, Inquiry
 
+#: The share of the tolerance that a fold aims at.
+_AIM = 0.7
 #: The total aims at so many tolerances. Fresh draws for that may take so many guessed seconds.
 _TOTAL_TOLERANCES, _TOTAL_SECONDS = 3.0, 3.0
 #: The guessed seconds that exact integrals for all the folds may take, where there is another way.
@@ -122,10 +124,9 @@ class Scores:
                 self._run.progress.phase(
                     f"fold {done + 1} of {len(pending)} that weights do not serve"
                 )
-                tolerance, aim = self._inquiry.precision(near.reduced_family.target.seconds)
-                aim = min(aim, _TOTAL_TOLERANCES * tolerance / math.sqrt(2 * len(pending)))
-                base = near.reduced.base
-                found = near.reduced.reach(without_fold(fold), Precision(tolerance, aim), base)
+                base, aim = near.reduced.base, _TOTAL_TOLERANCES / math.sqrt(2 * len(pending))
+                precision = ErrorGoal(1.0, min(aim, _AIM)).times(self._inquiry.tolerance)
+                found = near.reduced.reach(without_fold(fold), precision, base)
                 self._apart[fold], self.method[fold] = base.log_z - found.log_z, found.method
                 self._describe(found, without_fold(fold), self._folds.of_row == fold)
                 del near.reduced.stations[1:]
@@ -244,9 +245,9 @@ class Scores:
             return MemberWeigher(family, some)
 
         spans = min(folds.horizon, _MOST_SPANNED)
-        precision = self._inquiry.precision(family.target.seconds).times(spans**-0.5)
+        precision = ErrorGoal(1.0, _AIM).times(self._inquiry.tolerance / math.sqrt(spans))
         draws = min(spans * STATION_DRAWS, follower.most_draws)
-        legs, is_closed = list[Leg](), False
+        legs, is_closed = list[PathLeg](), False
         with suppress(BudgetExhausted):
             for leg in follow_forward(follower, stops[:, None], weigher_of, precision, draws):
                 legs = [*(each for each in legs if each.first < leg.first), leg]
@@ -265,7 +266,7 @@ class Scores:
             own = methods[first : first + folds.horizon]
             self.method[fold] = max(own, key=["weights", "smc", "refit"].index)
 
-    def _describe_leg(self, leg: Leg, stops: Array) -> None:
+    def _describe_leg(self, leg: PathLeg, stops: Array) -> None:
         """Find the mean and the PIT value of each row of a leg, given the steps before it."""
         steps, station = self._folds.of_row, leg.station
         own = stops[leg.first - 1 : leg.first - 1 + len(leg.log_z)]

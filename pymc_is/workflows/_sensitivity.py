@@ -18,7 +18,7 @@ from pymc_is.core.errors._averages import standard_error
 from pymc_is.core.errors._codes import prefixed
 from pymc_is.core.errors._estimate import Estimate, difference
 from pymc_is.core.paths._log_ratio import CLUSTERS, LogRatio
-from pymc_is.model._variant import Variant
+from pymc_is.model._variant import ModelVariant
 from pymc_is.results._constants import evidence_of
 from pymc_is.results._dataset import dataset
 from pymc_is.results._evidence import read_evidence
@@ -43,7 +43,7 @@ class _Row(NamedTuple):
     summaries: dict[str, float]
 
 
-class _Request(NamedTuple):
+class _Columns(NamedTuple):
     """What each row is to hold."""
 
     names: list[str]
@@ -143,7 +143,7 @@ def sensitivity(
             _check_same_data(inquiry.job.labels, to_groups(against).get("observed_data"), "against")
         scalars = [each.name for each in compiled.variables if not each.shape]
         names = scalars if var_names is None else compiled.select_names(var_names)
-        request = _Request(names, prob, texts, allow_improper)
+        request = _Columns(names, prob, texts, allow_improper)
         inquiry.warn_of_traps()
         if models is not None:
             index = pd.Index(list(models), name="model", tupleize_cols=False)
@@ -206,7 +206,7 @@ def _variant(inquiry: Inquiry, alteration: Alteration, names: list[str]) -> Neig
     with building_graphs():
         shown = [compiled.model[name] for name in names]
         without = inquiry.leaves(compiled.graph.parents(shown))
-        variant = Variant(compiled.model, alteration.changes(setting), without)
+        variant = ModelVariant(compiled.model, alteration.changes(setting), without)
         for name, symbol in zip(names, shown, strict=True):
             variant.add(f"{name}, as used", variant.used(symbol))
         built = variant.built()
@@ -223,7 +223,7 @@ def _outwards(alteration: Alteration) -> Iterator[list[int]]:
         yield [place for place in order.tolist() if (offsets[place].sum() >= 0) == is_above]
 
 
-def _curve(inquiry: Inquiry, alteration: Alteration, request: _Request) -> list[_Row]:
+def _curve(inquiry: Inquiry, alteration: Alteration, request: _Columns) -> list[_Row]:
     near, count = _variant(inquiry, alteration, request.names), len(alteration.settings)
     examiner = Examiner(inquiry, request.texts, alteration) if request.texts else None
     unknown = LogRatio.unknown(OUT_OF_BUDGET)
@@ -257,7 +257,7 @@ def _curve(inquiry: Inquiry, alteration: Alteration, request: _Request) -> list[
     return [_Row(*each) for each in zip(judged, factors, summaries, strict=True)]
 
 
-def _of_model(inquiry: Inquiry, model: Any, request: _Request) -> _Row:
+def _of_model(inquiry: Inquiry, model: Any, request: _Columns) -> _Row:
     """Fit another model, as a family of one."""
     unknown = LogRatio.unknown(OUT_OF_BUDGET).estimate()
     try:

@@ -15,7 +15,7 @@ from pymc_is.core._protocols import Array
 from pymc_is.core.errors._estimate import Estimate, ReliabilityWarning
 from pymc_is.core.paths._log_ratio import LogRatio, log_sum
 from pymc_is.model._graph_utils import Symbol
-from pymc_is.model._variant import Change, Variant
+from pymc_is.model._variant import Change, ModelVariant
 from pymc_is.results._constants import log_normalizer
 from pymc_is.results._selection import inclusion_probabilities, top_models
 from pymc_is.samplers._selection import sample_selection
@@ -48,7 +48,7 @@ class Subsets(NamedTuple):
     log_odds: list[float]
 
 
-def _switched(inquiry: Inquiry, terms: Terms, switches: Symbol) -> Variant:
+def _switched(inquiry: Inquiry, terms: Terms, switches: Symbol) -> ModelVariant:
     """Return the model in which each term is multiplied by its switch."""
     graph, changes = inquiry.compiled.graph, dict[Symbol, Change]()
     parents = {x for name in graph.sites for x in graph.lineage([name]) if x != name}
@@ -56,10 +56,10 @@ def _switched(inquiry: Inquiry, terms: Terms, switches: Symbol) -> Variant:
         least = _LEAST_SCALE if graph.sites[name].links and name in parents else 0.0
         factor = least + (1 - least) * switches[place].astype("float64")
         changes[graph.sites[name].rv] = lambda x, factor=factor: factor * x  # type: ignore[misc]
-    return Variant(inquiry.compiled.model, changes, inquiry.leaves(terms.variables))
+    return ModelVariant(inquiry.compiled.model, changes, inquiry.leaves(terms.variables))
 
 
-def _hold(inquiry: Inquiry, variant: Variant, name: str, switch: Symbol) -> None:
+def _hold(inquiry: Inquiry, variant: ModelVariant, name: str, switch: Symbol) -> None:
     """While a small term is off, give it a normal at its posterior in place of its prior.
 
     Both integrate to 1. With this pseudo-prior, a transport need not widen it.
@@ -161,6 +161,8 @@ def sampled(inquiry: Inquiry, terms: Terms, allow_improper: bool) -> Subsets:
 
     whole, fit = selection({})
     table, best, sides = inclusion_probabilities(fit), top_models(fit, _REPORTED), []
+    subsets = np.array([table.index.isin(each) for each in best["predictors"]])
+    evidences = _evidences(inquiry, terms, subsets, allow_improper)
     for term, (probability, se) in enumerate(zip(table["probability"], table["se"], strict=True)):
         is_rarely_in = probability < 0.5
         rare = share(min(probability, 1 - probability), se)
@@ -171,7 +173,5 @@ def sampled(inquiry: Inquiry, terms: Terms, allow_improper: bool) -> Subsets:
                 rare = LogRatio.unknown(OUT_OF_BUDGET)
         pair = whole + rare, whole + rare.complement()
         sides.append(pair if is_rarely_in else pair[::-1])
-    subsets = np.array([table.index.isin(each) for each in best["predictors"]])
-    evidences = _evidences(inquiry, terms, subsets, allow_improper)
     odds = np.log(terms.inclusion / (1 - terms.inclusion)).tolist()
     return Subsets(subsets, evidences, whole, sides, [within - whole for within, _ in sides], odds)

@@ -17,7 +17,7 @@ from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MIN_ESS, NEGLIGIBLE_STRATUM
 from pymc_is.core.errors._codes import Problem
 from pymc_is.core.paths._family import Station
-from pymc_is.core.paths._follow import Neighbour, Precision
+from pymc_is.core.paths._follow import ErrorGoal, Neighbour
 from pymc_is.core.paths._log_ratio import LogRatio, cluster_parts, log_sum
 from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, scaled
 from pymc_is.model._graph_utils import Symbol
@@ -70,7 +70,7 @@ class Walls:
     def _knobs(self) -> slice:
         return slice(self.first, self.first + len(self.margins))
 
-    def shares(self, event: Statement, found: Neighbour, precision: Precision) -> list[LogRatio]:
+    def shares(self, event: Statement, found: Neighbour, precision: ErrorGoal) -> list[LogRatio]:
         """Return the log probability of an event and of its complement. The rarer gives both."""
         if is_impossible(negated(event)):
             return [LogRatio(), LogRatio(-math.inf)]
@@ -108,7 +108,7 @@ class Walls:
         )
         return LogRatio(value, inside - every, problems=found.log_z.problems)
 
-    def _probability(self, event: Statement, found: Neighbour, precision: Precision) -> LogRatio:
+    def _probability(self, event: Statement, found: Neighbour, precision: ErrorGoal) -> LogRatio:
         """Count draws, and more of them if that costs less than walls would."""
         counted, station = self._counted(event, self.setting, found), found.station
         if station and precision.aim < counted.estimate().se < math.inf:
@@ -143,7 +143,7 @@ class Walls:
         return log_sum(known)
 
     def _within_walls(
-        self, part: Junction, found: Neighbour, precision: Precision, negligible: float
+        self, part: Junction, found: Neighbour, precision: ErrorGoal, negligible: float
     ) -> LogRatio | float:
         """Return a conjunction's log probability, or a bound if it is negligible or not reached.
 
@@ -192,7 +192,7 @@ class Walls:
         return log_z + counted - found.log_z
 
     def _step(
-        self, setting: Array, start: Station, draws: int, precision: Precision
+        self, setting: Array, start: Station, draws: int, precision: ErrorGoal
     ) -> tuple[Station, bool]:
         """Return the member with steeper walls, and whether it took a fit of its own."""
         follower = self.near.whole

@@ -38,7 +38,7 @@ def test_table(fits, tmp_path):
     assert list(table.index) == ["unit", "tight", "wide"]
     assert list(table) == [
         *("log_evidence", "se", "log_bayes_factor", "log_bayes_factor_se"),
-        *("probability", "reliable", "bayes_factor"),
+        *("probability", "reliable", "bayes_factor", "percent_error"),
     ]
     exact = EXACT[table.index]
     assert (abs(table["log_evidence"] - exact) < 4 * table["se"]).all()

@@ -50,7 +50,7 @@ def fit_frame(target: Target, draws: Array, threads: int) -> Frame | None:
     return Frame(centre, shape, len(points), points[few], shape.pull(scores[few]), log_density[few])
 
 
-class _Correction(NamedTuple):
+class _AxisUpdate(NamedTuple):
     """A `stretch` along each of some orthonormal `axes` of the white coordinates, and a shift."""
 
     axes: Array
@@ -67,7 +67,7 @@ class AffineTransport(NamedTuple):
     frame: Frame
     shift: Array | float = 0.0
     scale: Array | float = 1.0
-    corrections: tuple[_Correction, ...] = ()
+    corrections: tuple[_AxisUpdate, ...] = ()
 
     @property
     def log_jacobian(self) -> float:
@@ -136,7 +136,7 @@ def fit_transport(
             break
         before, (axes, stretch, shift) = best, _newton(white, best.misfit, rng)
         for stride in _STRIDES:
-            corrections = _Correction(axes, stretch**stride, stride * shift), *before.transport[-1]
+            corrections = _AxisUpdate(axes, stretch**stride, stride * shift), *before.transport[-1]
             found = tried(before.transport._replace(corrections=corrections))
             if found.bound > before.bound:
                 best = found
@@ -146,7 +146,7 @@ def fit_transport(
     return best
 
 
-def _newton(white: Array, misfit: Array, rng: Rng) -> _Correction:
+def _newton(white: Array, misfit: Array, rng: Rng) -> _AxisUpdate:
     """Return the correction that would be exact if both densities were normal."""
     size, middle, pull = white.shape[1], white.mean(axis=0), misfit.mean(axis=0)
     offsets, misfit, basis = white - middle, misfit - pull, np.eye(size, min(size, _RANK))
@@ -157,5 +157,5 @@ def _newton(white: Array, misfit: Array, rng: Rng) -> _Correction:
     precisions, turn = np.linalg.eigh(np.eye(len(slopes)) - (slopes + slopes.T) / 2)
     axes, pull = basis @ turn, pull - middle @ basis @ slopes @ basis.T
     # A stretch that falls short only takes another round. A shift must not overshoot.
-    newton = _Correction(axes, 1 / np.maximum(precisions, _PRECISIONS[0]), pull)
-    return _Correction(axes, precisions.clip(*_PRECISIONS) ** -0.5, newton.stretched(pull))
+    newton = _AxisUpdate(axes, 1 / np.maximum(precisions, _PRECISIONS[0]), pull)
+    return _AxisUpdate(axes, precisions.clip(*_PRECISIONS) ** -0.5, newton.stretched(pull))

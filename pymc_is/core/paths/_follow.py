@@ -56,15 +56,15 @@ _MISSED = Problem(
 )
 
 
-class Precision(NamedTuple):
+class ErrorGoal(NamedTuple):
     """The standard error that a method must reach, and that which it reaches for while it can."""
 
     tolerance: float
     aim: float
 
-    def times(self, factor: float) -> "Precision":
+    def times(self, factor: float) -> "ErrorGoal":
         """Return both errors multiplied by a factor."""
-        return Precision(factor * self.tolerance, factor * self.aim)
+        return ErrorGoal(factor * self.tolerance, factor * self.aim)
 
 
 class Neighbour(NamedTuple):
@@ -144,7 +144,7 @@ class Follower:
         return mode_offsets(target, self.family.prior, draws, rng, self.runner.cores)
 
     def reach(
-        self, setting: Array, precision: Precision, start: Station | None = None
+        self, setting: Array, precision: ErrorGoal, start: Station | None = None
     ) -> Neighbour:
         """Return a member, from `start` or else from the nearest station."""
         start = start or min(self.stations, key=lambda x: np.abs(x.setting - setting).sum())
@@ -154,7 +154,7 @@ class Follower:
         spent = LogRatio(0.0, start.log_z.parts).estimate().se
         is_near = self.may_weigh and spent < min(1.5 * precision.aim, 0.8 * precision.tolerance)
         tolerance = math.sqrt(max(precision.tolerance**2 - spent**2, 0))
-        left = Precision(tolerance, min(precision.aim, tolerance))
+        left = ErrorGoal(tolerance, min(precision.aim, tolerance))
         with np.errstate(all="ignore"):
             found = self._from(start, setting, left) if is_near else None
         return found or self.fitted(setting, precision, start, self._draws)
@@ -168,7 +168,7 @@ class Follower:
             return self._by_smc(start, setting, fit, draws, max(self._halvings(draws), 0))
 
     def fitted(
-        self, setting: Array, precision: Precision, start: Station, draws: int = STATION_DRAWS
+        self, setting: Array, precision: ErrorGoal, start: Station, draws: int = STATION_DRAWS
     ) -> Neighbour:
         """Return a member by a fit of its own. Its error will be added to that of another."""
         tolerance = max(precision.aim, precision.tolerance / 2)
@@ -241,7 +241,7 @@ class Follower:
             self._frames[station] = fit_frame(target, station.points, self.runner.cores)
         return self._frames[station]
 
-    def _from(self, start: Station, setting: Array, precision: Precision) -> Neighbour | None:
+    def _from(self, start: Station, setting: Array, precision: ErrorGoal) -> Neighbour | None:
         rows, threads = slice(0, _PILOT), self.runner.cores
         own = start.log_density(self.family, rows, threads)
         pilot = log_density(self.family.at(setting), start.points[rows], threads) - own
@@ -270,7 +270,7 @@ class Follower:
         return fit_transport(self.family.at(setting), starts, self.runner.rng(), self.runner.cores)
 
     def _weighted(
-        self, start: Station, weigher: _Carried, precision: Precision
+        self, start: Station, weigher: _Carried, precision: ErrorGoal
     ) -> Neighbour | None:
         first = weigher.transport.frame.used if weigher.transport else 0
         weighing = Weighing(self.family, start, weigher, self.runner, first)

@@ -43,7 +43,7 @@ class Weigher(Protocol):
 
     @property
     def is_stateless(self) -> bool:
-        """Whether it changes no setting, so that chains may call it at once, or in workers."""
+        """Whether it keeps the station's setting, so that chains may call it at once."""
 
     def __call__(self, points: Array, rng: Rng, threads: int) -> Array:
         """Return the ``(point, neighbour)`` log densities."""
@@ -90,6 +90,7 @@ class Weighing:
         self._family, self._station, self._weigher, self._runner = family, station, weigher, runner
         self._first = first
         few = slice(first, first + _FEWEST_HELD)
+        family.at(station.setting)
         with np.errstate(all="ignore"):
             log_weight = weigher(station.points[few], runner.rng(), runner.cores) - self._own(few)
             level = np.logaddexp.reduce(log_weight, axis=0) - math.log(len(log_weight))
@@ -115,6 +116,7 @@ class Weighing:
             station, runner = self._station, self._runner
             arrays = station.points[rows], self._own(rows), station.cluster[rows]
             if self._weigher.is_stateless:
+                self._family.at(station.setting)
                 shares = list(zip(*(np.array_split(x, runner.chains) for x in arrays), strict=True))
                 task = partial(_summed, self._weigher, self._sums, shares)
                 parts = runner.map(task, "weighting the draws")
