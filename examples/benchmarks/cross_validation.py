@@ -87,10 +87,10 @@ def peers():
         found, seconds = timed(az.loo, data, pointwise=True)
         high = int((found.pareto_k > 0.7).sum())
         print(f"az.loo by {name}: {found.elpd:.2f} in {before + seconds:.1f} s, {high} k > 0.7")
-    matched(az, model, by_person, found, person)
+    matched(az, model, by_person, found, person, scores.folds["elpd"].to_numpy())
 
 
-def matched(az, model, data, found, person):
+def matched(az, model, data, found, person, ours):
     """Match moments for the people whose k is high, on our compiled density."""
     import xarray as xr
 
@@ -117,7 +117,7 @@ def matched(az, model, data, found, person):
         az.loo_moment_match, data, found, log_lik_i_upars_fn=of_person, **options
     )
     print(f"Moment matching: {seconds / 5:.1f} s for each of {len(high)} people")
-    print("  ", after.elpd_i.values[high[:5]].round(2), "for the people", high[:5])
+    print("   Its scores less ours:", (after.elpd_i.values - ours)[high[:5]].round(2))
 
 
 def by_rows():

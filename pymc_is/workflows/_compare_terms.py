@@ -61,7 +61,7 @@ def compare_terms(
     model: Any = None,
     prior_potentials: str | Sequence[str] | None = None,
     tolerance: float = 0.02,
-    max_evaluations: int = 2_000_000_000,
+    max_evaluations: int = 500_000_000,
     max_seconds: float | None = 300,
     cores: int | None = None,
     random_seed: RandomSeed = None,

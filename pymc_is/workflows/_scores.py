@@ -49,6 +49,8 @@ _SPARE_SECONDS = 0.3
 _MOST_SPANNED = 4
 #: The draws for the means and PIT values of all folds at once, and of one.
 _DESCRIBING, _DESCRIBING_ONE = 2048, 512
+#: The guessed seconds for the former, beyond which they are cut, as far as the latter.
+_DESCRIBING_SECONDS = 3.0
 
 
 class Scores:
@@ -202,7 +204,8 @@ class Scores:
             for fold in folds.tolist():
                 self._describe_from(base, without_fold(fold), of_row == fold)
             return
-        rng, threads, points = self._run.rng(), self._run.cores, base.points[:_DESCRIBING]
+        draws = int(np.clip(_DESCRIBING_SECONDS / weigher.seconds, _DESCRIBING_ONE, _DESCRIBING))
+        rng, threads, points = self._run.rng(), self._run.cores, base.points[:draws]
         own = base.log_density(follower.family, slice(0, len(points)), threads)[:, None]
         totals, sums = np.zeros(len(of_row)), np.zeros_like(self.statistics)
         with np.errstate(all="ignore"):

@@ -132,14 +132,13 @@ def sampled(inquiry: Inquiry, terms: Terms, allow_improper: bool) -> Subsets:
         )
     run, offset = inquiry.run, LogRatio(-terms.log_mass - inquiry.job.prior.log_mass)
 
-    def selection(fixed: dict[int, bool]) -> tuple[LogRatio, object]:
+    def selection(is_fixed: Array, is_in: bool) -> tuple[LogRatio, object]:
         with building_graphs():
             flags = pm.Bernoulli.dist(terms.prior)
             flags.name = _INDICATORS
-            variant = _switched(inquiry, terms, flags)
-            rules = [flags[a] <= flags[b] for a, b in np.argwhere(terms.needs)]
-            rules += [pt.eq(flags[term], int(is_in)) for term, is_in in fixed.items()]
-            if rules:
+            switches = pt.where(is_fixed, int(is_in), flags) if is_fixed.any() else flags
+            variant = _switched(inquiry, terms, switches)
+            if rules := [switches[a] <= switches[b] for a, b in np.argwhere(terms.needs)]:
                 allowed = pt.where(pt.all(pt.stack(rules)), 0.0, -np.inf)
                 variant.add("the models that count", allowed, is_potential=True)
             built = variant.built([flags])
@@ -152,14 +151,15 @@ def sampled(inquiry: Inquiry, terms: Terms, allow_improper: bool) -> Subsets:
             fit = sample_selection(
                 model=built, var_names=[_INDICATORS], random_seed=run.rng(), **shared
             )
-        return LogRatio.of(log_normalizer(fit)) + offset, fit
+        log_fixed = np.log(terms.prior if is_in else 1 - terms.prior)[is_fixed].sum()
+        return LogRatio.of(log_normalizer(fit)) + LogRatio(log_fixed) + offset, fit
 
     def share(probability: float, se: float) -> LogRatio:
         if not probability > 0:
             return LogRatio.of(Estimate(-math.inf, math.inf))
         return LogRatio.of(Estimate(math.log(probability), se / probability))
 
-    whole, fit = selection({})
+    whole, fit = selection(np.zeros(len(terms.names), bool), False)
     table, best, sides = inclusion_probabilities(fit), top_models(fit, _REPORTED), []
     subsets = np.array([table.index.isin(each) for each in best["predictors"]])
     evidences = _evidences(inquiry, terms, subsets, allow_improper)
@@ -168,7 +168,7 @@ def sampled(inquiry: Inquiry, terms: Terms, allow_improper: bool) -> Subsets:
         rare = share(min(probability, 1 - probability), se)
         if not rare.estimate().se <= 2 * inquiry.tolerance or not se > 0:
             try:
-                rare = selection({term: is_rarely_in})[0] - whole
+                rare = selection(terms.implied(term, is_rarely_in), is_rarely_in)[0] - whole
             except BudgetExhausted:
                 rare = LogRatio.unknown(OUT_OF_BUDGET)
         pair = whole + rare, whole + rare.complement()

@@ -78,6 +78,11 @@ class Terms:
         """Say of each row of flags whether its terms have all that they need."""
         return ~((subsets @ self.needs) & ~subsets).any(axis=1)
 
+    def implied(self, term: int, is_in: bool) -> Array:
+        """Mark a term, and those that must be in the model with it, or out of it with it."""
+        others = self.needs[term] if is_in else self.needs[:, term]
+        return others | (np.arange(len(self.names)) == term)
+
     def log_prior(self, subsets: Array) -> Array:
         """Return the log prior probability of each of some models."""
         return np.log(np.where(subsets, self.prior, 1 - self.prior)).sum(axis=1) - self.log_mass

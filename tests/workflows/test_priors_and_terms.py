@@ -174,6 +174,7 @@ def test_terms_with_an_interaction():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_many_terms_are_sampled(monkeypatch):
     monkeypatch.setattr(_compare_terms, "MOST_ENUMERATED", 8)
     names = ["a", "b", "c", "d", "b:c"]
