@@ -23,12 +23,14 @@ from pymc_is.runtime._run import RandomSeed
 from pymc_is.samplers._display import shows_progress
 from pymc_is.workflows._alteration import Alteration
 from pymc_is.workflows._inquiry import OUT_OF_BUDGET, Inquiry, Options, answered
-from pymc_is.workflows._restricted import WIDER, Masses, Restricted
+from pymc_is.workflows._restricted import WIDER, Restricted
 from pymc_is.workflows._walls import COMPLEMENT_TOLERANCES
 
 #: The least that the draws' offsets from an equality must fall by, from the wider slab to the
 #: usual.
 _LEAST_NARROWING = 1.5
+#: How often a slab is narrowed before its factor is said to have no limit.
+_MOST_NARROWINGS = 6
 
 
 class Factors(NamedTuple):
@@ -46,7 +48,7 @@ class Examiner:
     def __init__(
         self, inquiry: Inquiry, texts: Sequence[str], alteration: Alteration | None = None
     ) -> None:
-        self._inquiry = inquiry
+        self._inquiry, self._checked = inquiry, set[str]()
         with building_graphs():
             self.hypotheses = [parse_hypothesis(text, inquiry.compiled) for text in texts]
             for each in self.hypotheses:
@@ -68,15 +70,11 @@ class Examiner:
         """Return the factors of one of the hypotheses. They are unknown if the budget ends."""
         try:
             sides = self._sides(bool(hypothesis.event))
-            wider = [
-                x.masses(hypothesis, context, WIDER)
-                for x in sides
-                if hypothesis.zeros and context is None
-            ]
-            prior, posterior = (side.masses(hypothesis, context) for side in sides)
-            factor = posterior.inside - prior.inside
-            if wider:
-                factor = factor.flagged(self._limit_problems(hypothesis, factor, wider))
+            if hypothesis.zeros:
+                factor = self._limit(hypothesis, context)
+            else:
+                prior, posterior = (side.masses(hypothesis, context) for side in sides)
+                factor = posterior.inside - prior.inside
         except BudgetExhausted:
             return Factors(*[LogRatio.unknown(OUT_OF_BUDGET).estimate()] * 4)
         judged, factor = self._inquiry.judged, factor.flagged(self._inquiry.problems)
@@ -91,21 +89,34 @@ class Examiner:
             judged(factor), over_complement, prior.inside.estimate(), posterior.inside.estimate()
         )
 
-    def _limit_problems(
-        self, hypothesis: Hypothesis, factor: LogRatio, wider: list[Masses]
-    ) -> list[str]:
-        """Check that the draws come to the zeros as the slab narrows, and the factor to a limit."""
-        prior = self._sides(bool(hypothesis.event))[0]
-        if prior.offset(hypothesis, WIDER) < _LEAST_NARROWING * prior.offset(hypothesis, 1.0):
-            raise _impossible(hypothesis)
-        gap = factor - (wider[1].inside - wider[0].inside)
-        if gap.is_zero or not abs(gap.value) > self._inquiry.tolerance:
-            return []
+    def _limit(self, hypothesis: Hypothesis, context: Array | None) -> LogRatio:
+        """Narrow a slab until its factor settles."""
+        prior, posterior = self._sides(bool(hypothesis.event))
+
+        def factor_at(slab: float) -> LogRatio:
+            before = prior.masses(hypothesis, context, slab).inside
+            return posterior.masses(hypothesis, context, slab).inside - before
+
+        factor = factor_at(WIDER)
+        for step in range(_MOST_NARROWINGS):
+            wider, factor = factor, factor_at(WIDER**-step)
+            self._check_zeros(hypothesis, prior)
+            gap = factor - wider
+            if gap.is_zero or not abs(gap.value) > self._inquiry.tolerance:
+                return factor
         text = (
             f"The factor had not come to a limit near the equality: it still moved by "
             f"{gap.value:.2g}. Fit the restricted model with pymc_is.sample, and compare the two."
         )
-        return [Problem("no_limit", text)]
+        return factor.flagged([Problem("no_limit", text)])
+
+    def _check_zeros(self, hypothesis: Hypothesis, prior: Restricted) -> None:
+        """Check, once, that the prior's draws come to the zeros as the slab narrows."""
+        if hypothesis.text in self._checked:
+            return
+        if prior.offset(hypothesis, WIDER) < _LEAST_NARROWING * prior.offset(hypothesis, 1.0):
+            raise _impossible(hypothesis)
+        self._checked.add(hypothesis.text)
 
 
 def _impossible(hypothesis: Hypothesis) -> ValueError:

@@ -9,6 +9,7 @@ import pymc_is as pmis
 from pymc_is.model._compiled import compile_model
 from pymc_is.model._hypothesis_text import parse_hypothesis
 from pymc_is.model._statements import comparisons
+from pymc_is.workflows import _hypothesis
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_is.ReliabilityWarning")
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -218,3 +219,20 @@ def test_texts_are_read(compiled, text, margin):
 def test_anything_else_is_refused_with_its_place(compiled, text, message):
     with pytest.raises(ValueError, match=message):
         parse_hypothesis(text, compiled)
+
+
+@pytest.mark.slow
+def test_a_slab_narrows_until_the_factor_settles(monkeypatch):
+    """With one zero among large counts, the likelihood still changes within 1e-4 of the edge."""
+    y = np.r_[0, np.full(30, 9)]
+    with pm.Model() as model:
+        pm.ZeroInflatedPoisson("y", pm.Beta("p", 1, 1), pm.Gamma("m", 2, 0.2), observed=y)
+    zero = ((0.2 + 30) / (0.2 + 31)) ** (2 + y.sum())
+    exact = np.log(zero / (1 / 31 - 1 / 32 + zero / 32))
+    assert_factors(model, {"p == 1": exact})
+    fit = pmis.sample(model=model, **QUIET)
+    curve = pmis.sensitivity(fit, {"m": [1]}, hypothesis="p == 1", model=model, **QUIET)
+    assert_column(curve, "log_bayes_factor", exact)
+    monkeypatch.setattr(_hypothesis, "_MOST_NARROWINGS", 1)
+    with pytest.warns(pmis.ReliabilityWarning, match="no_limit"):
+        assert not pmis.hypothesis(fit, "p == 1", model=model, **QUIET)["reliable"].any()
