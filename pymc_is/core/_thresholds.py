@@ -181,3 +181,6 @@ UNSEEN_SHARE, MAX_UNSEEN_VARIANCE, MIN_VARIANCE_TERMS = 1e-12, 0.01, 8
 #: The share of the target that may lie at values which floating point rounds onto a bound: a
 #: quarter of the default tolerance of `sample`.
 MAX_LOST_SHARE = 0.005
+#: The most mass that may lie beyond a neighbour's largest weight, in standard errors. With a finite
+#: variance it is about that weight's own share, which is below one error.
+MAX_TAIL_ERRORS = 1.0

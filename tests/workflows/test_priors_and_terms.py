@@ -301,3 +301,20 @@ def test_the_log_prior_is_stored_on_each_variables_own_scale():
         found["x"], stats.norm.logpdf(draws["x"], 0, draws["s"].values[..., None])
     )
     assert found["x"].dims == draws["x"].dims and "y" in fit["log_likelihood"]
+
+
+@pytest.mark.slow
+def test_a_narrow_prior_that_grows_a_tail_towards_its_bound():
+    """On the log scale the new posterior has an exponential tail, which transported draws lack."""
+    with pm.Model() as model:
+        pm.Normal("y", pm.HalfNormal("b"), 0.08, observed=1.0)
+    variance = 0.015**2 + 0.08**2
+    exact = np.log(2) + stats.norm.logpdf(1, 0, variance**0.5)
+    exact += stats.norm.logcdf(0.015 / 0.08 / variance**0.5)
+    rows = []
+    for seed in range(10):
+        options = {"model": model, "random_seed": seed, "progressbar": False}
+        rows.append(pmis.sensitivity(pmis.sample(**options), {"b": [0.015]}, **options))
+    table = pd.concat(rows)
+    errors = (table["log_evidence"] - exact) / table["se"]
+    assert table["reliable"].all() and abs(errors.mean()) < 4 / np.sqrt(len(errors))

@@ -18,6 +18,7 @@ from pymc_is.core._protocols import Array, Rng, Runner
 from pymc_is.core._thresholds import (
     MAX_MISSED_MASS,
     MAX_SHORTFALL_ODDS,
+    MAX_TAIL_ERRORS,
     MAX_WEIGHTED_DISCRETE,
     SHORTFALL_Z,
 )
@@ -32,6 +33,7 @@ from pymc_is.core.paths._affine import (
 from pymc_is.core.paths._family import DensityFamily, Station, log_density
 from pymc_is.core.paths._log_ratio import LogRatio
 from pymc_is.core.paths._smc_step import MIN_KEPT_SHARE, SmcStep, moves
+from pymc_is.core.paths._tail_mass import tail_mass
 from pymc_is.core.paths._weighing import Weighing, mode_offsets
 from pymc_is.core.weights._log_weights import effective_size, scaled
 from pymc_is.core.weights._resampling import resample
@@ -45,6 +47,8 @@ _MOST_GROWTH, _MOST_DRAWS, _MOST_VALUES = 4, 2**18, 2**24
 #: The guessed seconds that a step of SMC takes anyway and its leaps for each draw, and the same for
 #: a whole fit. A path is halved at most so often.
 _STEP_COST, _FIT_COST, _MOST_HALVINGS = (0.02, 25), (0.5, 100_000), 2
+#: The share of the error aimed at that a tail may hold, however small the error is.
+_NEGLIGIBLE = 0.05
 #: A station has half the draws if a point takes longer than this.
 _COSTLY_SECONDS = 5e-6
 #: The tolerance of a fit of which only the draws are wanted, and its most evaluations for each.
@@ -295,6 +299,13 @@ class Follower:
         found = Neighbour(
             start.log_z + means.of(0), method, points, log_weight, start.cluster[rows]
         )
+
+        def weighed(some: Array) -> Array:
+            return weigher(some, self.runner.rng(), self.runner.cores)[:, 0]
+
+        tail = tail_mass(self.family, start, weighed, log_weight, self.runner)
+        if tail > MAX_TAIL_ERRORS * max(means.se[0], precision.aim * _NEGLIGIBLE):
+            return None
         if weighing.misses_mass(means, self.mode_offsets)[0]:
             return None
         draws = found.draws(self.runner.rng(), FEWEST_WEIGHTED)

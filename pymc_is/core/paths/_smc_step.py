@@ -4,6 +4,7 @@ The moved draws reach tails that the weights alone would miss. Bennett's bridge 
 draws from which they came, and its terms are bounded.
 """
 
+import math
 from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from pymc_is.core.mixtures._transport import Composition
 from pymc_is.core.paths._affine import AffineTransport
 from pymc_is.core.paths._family import DensityFamily, Station, log_density
 from pymc_is.core.paths._log_ratio import LogRatio, cluster_parts
+from pymc_is.core.paths._tail_mass import tail_mass
 from pymc_is.core.weights._log_weights import effective_size, scaled
 from pymc_is.core.weights._resampling import resample
 
@@ -30,6 +32,9 @@ MIN_KEPT_SHARE = 0.15
 _FITTED, _ADAPTING = 1024, 64
 #: The moves in a round, and the most rounds in a step.
 _MOVES, _MOST_ROUNDS = 3, 3
+#: The mass that a tail may lack, times the root of the draws, and the factor by which a round is
+#: taken to lessen that. In an exponential tail that no draw had reached it was about that.
+_UNFILLED, _FILLING = 0.06, 2.0
 #: The least step: for any density, and for one whose leap takes under so many seconds. With a
 #: smaller one the moves cost more than a fit would.
 _LEAST_STEPS, _CHEAP_SECONDS = (0.06, 0.015), 5e-7
@@ -80,7 +85,11 @@ class SmcStep(NamedTuple):
         if not effective_size(forward) > MIN_KEPT_SHARE * len(forward):
             return None
         parents = rng.permutation(resample(rng, scaled(forward)[0], draws))
-        ended = self._moved(carried[parents], forward[parents], rng)
+        tail = tail_mass(self.family, start, self._carried_there, forward, self.runner)
+        unfilled = tail * math.sqrt(draws) / _UNFILLED
+        if not unfilled < _FILLING**_MOST_ROUNDS:
+            return None
+        ended = self._moved(carried[parents], forward[parents], unfilled, rng)
         if ended is None or self._has_other_mode(ended[0], mode_offsets, rng):
             return None
         points, backward = ended
@@ -99,13 +108,24 @@ class SmcStep(NamedTuple):
     def _there(self, points: Array) -> Array:
         return log_density(self.family.at(self.setting), points, self.runner.cores)
 
-    def _moved(self, points: Array, log_weight: Array, rng: Rng) -> tuple[Array, Array] | None:
-        """Move draws until they have forgotten their log weights, and return their new ones."""
+    def _carried_there(self, points: Array) -> Array:
+        return self._there(self.transport.forward(points)) + self.transport.log_jacobian
+
+    def _moved(
+        self, points: Array, log_weight: Array, unfilled: float, rng: Rng
+    ) -> tuple[Array, Array] | None:
+        """Move draws until they have forgotten their log weights, and return their new ones.
+
+        They must also fill a tail, which lacks `unfilled` times the mass that it may.
+        """
         threads, rounds = (
             self.runner.cores,
             moves(self.family, self.setting, points, rng, self.runner.cores),
         )
         for ends, log_target in islice(rounds, _MOST_ROUNDS):
+            unfilled /= _FILLING
+            if unfilled > 1:
+                continue
             own = log_density(
                 self.family.at(self.start.setting), self.transport.inverse(ends), threads
             )

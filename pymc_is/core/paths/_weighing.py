@@ -18,6 +18,7 @@ from pymc_is.core._thresholds import MAX_UNSEEN_FLOW, UNSEEN_WEIGHT
 from pymc_is.core.mixtures._covariance import diagonal
 from pymc_is.core.modes._mode_search import ModeSearch, is_searchable
 from pymc_is.core.paths._family import DensityFamily, Station, log_density
+from pymc_is.core.paths._tail_mass import owners
 from pymc_is.core.paths._weight_sums import MeanWeights, WeightSums
 
 #: The most weights that are held at a time, and the fewest draws that they may be for.
@@ -161,9 +162,7 @@ def _summed(
 
 def jumped(target: Target, points: Array, mode_offsets: Array, rng: Rng) -> Array:
     """Propose jumps: a step or a change of sign in one variable, or one to another mode."""
-    count, owner = len(points), np.empty(target.size, int)
-    for place, variable in enumerate(target.variables):
-        owner[variable.slice] = place
+    count, owner = len(points), owners(target)
     is_moved = owner == rng.choice(np.unique(owner), count)[:, None]
     apart = points[rng.permutation(count)] - points[rng.permutation(count)]
     steps = apart * rng.choice(_LENGTHS, count)[:, None]
