@@ -74,6 +74,11 @@ def save_cross_validation(scores: Any, path: str | os.PathLike[str]) -> None:
     path : str or path
         The file, which is replaced only once the new one is whole.
 
+    Returns
+    -------
+    None
+        `load_cross_validation` reads the file.
+
     Examples
     --------
     >>> import tempfile
@@ -129,9 +134,14 @@ def load_cross_validation(path: str | os.PathLike[str]) -> Any:
 
     Examples
     --------
-    >>> pmis.load_cross_validation("no such file.nc")  # doctest: +IGNORE_EXCEPTION_DETAIL
-    Traceback (most recent call last):
-    FileNotFoundError
+    >>> import tempfile
+    >>> with pm.Model(), tempfile.TemporaryDirectory() as folder:
+    ...     y = pm.Normal("y", pm.Normal("x"), 1, observed=[0.5, 1.0, 2.0])
+    ...     fit = pmis.sample(random_seed=1, progressbar=False)
+    ...     scores = pmis.cross_validate(fit, groups=list("aba"), random_seed=1, progressbar=False)
+    ...     pmis.save_cross_validation(scores, f"{folder}/groups.nc")
+    ...     print(list(pmis.load_cross_validation(f"{folder}/groups.nc").folds.index))
+    ['a', 'b']
     """
     if not os.path.exists(path):
         raise FileNotFoundError(f"There is no file {os.fspath(path)!r}.")

@@ -59,7 +59,8 @@ def test_bridge_sampling(name):
 
 
 def test_reweighting_to_another_prior_of_the_effects():
-    fit = pmis.reweight(fitted("poisson_groups"), model=model("student_effects"), **QUIET)
+    new = model("student_effects")
+    fit = pmis.reweight(fitted("poisson_groups"), model=new, latent="a", **QUIET)
     assert_exact(fit, "student_effects", 0.05)
 
 

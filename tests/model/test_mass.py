@@ -146,7 +146,7 @@ def test_closed_form(case):
     build, exact = CLOSED[case]
     target = compile_model(model_of(build), "numpy")
     mass = prior_mass(target)
-    assert mass[1:] == (None, (), None)
+    assert mass[1:4] == (None, (), None)
     if exact is not None:
         assert mass.log_mass == pytest.approx(exact, abs=1e-6)
     check_mass(target, mass.log_mass)
@@ -214,7 +214,7 @@ def test_remainder_holds_what_has_no_closed_form(case):
     ],
 )
 def test_overflow_takes_no_mass(build):
-    assert prior_mass(compile_model(model_of(build))) == (0, None, (), None)
+    assert prior_mass(compile_model(model_of(build)))[:4] == (0, None, (), None)
 
 
 @pytest.mark.parametrize(
@@ -232,7 +232,7 @@ def test_overflow_takes_no_mass(build):
 def test_discrete_families_sum_to_their_mass(build):
     target = compile_model(model_of(build), "numpy")
     total = np.nansum(np.exp(target.terms(np.arange(-5.0, 60)[:, None])))
-    assert prior_mass(target) == (0, None, (), None)
+    assert prior_mass(target)[:4] == (0, None, (), None)
     assert total == pytest.approx(1)
 
 
@@ -273,7 +273,7 @@ def test_mass_follows_the_data():
 def test_improper(build):
     with model_of(build) as model:
         pm.Normal("other", shape=2, transform=tr.ordered)
-    assert prior_mass(compile_model(model)) == (pytest.approx(-log(2)), None, ("x",), None)
+    assert prior_mass(compile_model(model))[:4] == (pytest.approx(-log(2)), None, ("x",), None)
 
 
 def test_prior_potentials():
@@ -298,7 +298,7 @@ def test_prior_potentials():
 def test_prior_that_shares_a_density_with_data_is_refused():
     with pm.Model():
         y = pm.MvNormal("y", np.zeros(2), np.eye(2), observed=np.array([1, np.nan]))
-        assert prior_mass(compile_model()) == (0, None, (), None)
+        assert prior_mass(compile_model())[:4] == (0, None, (), None)
         pm.Normal("x", y[1], transform=tr.log)
         assert "'y_unobserved'" in prior_mass(compile_model()).refusal
 

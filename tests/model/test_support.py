@@ -86,7 +86,7 @@ def test_markov_chain_has_its_own_states_only(lags, shape):
     assert ((found > 0) == np.isin(points, [0, 1]).all(axis=1)).all()
     assert found.sum() == pytest.approx(1)
     target = compile_model(model_of(build), "numpy")
-    assert prior_mass(target) == (0, None, (), None)
+    assert prior_mass(target)[:4] == (0, None, (), None)
     draws = prior_proposal(target).draw(np.random.default_rng(1), 4000)
     seen = (draws.points[:, None] == points[found > 0]).all(axis=2).sum(axis=0)
     assert stats.chisquare(seen, 4000 * found[found > 0] / found.sum()).pvalue > 1e-4
@@ -128,7 +128,7 @@ def test_what_has_a_density_is_accepted(case):
     points = target.unconstrain({"x": x})
     found = np.exp(target.terms(points) - target.log_jacobian(points))[:, 0]
     np.testing.assert_allclose(found, density(x), rtol=1e-6)
-    assert prior_mass(target) == (0, None, (), None)
+    assert prior_mass(target)[:4] == (0, None, (), None)
     assert_log_normalizer(target, prior_proposal(target), 0, n=2000)
 
 
