@@ -39,6 +39,8 @@ def test_example(script, capsys):
     ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
 def test_a_page_shows_what_its_code_prints(page):
+    if "import bambi" in page.read_text("utf-8"):
+        pytest.importorskip("bambi")
     assert not (faults := run_page(page)), "\n".join(faults)
 
 
