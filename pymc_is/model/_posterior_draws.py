@@ -4,6 +4,7 @@ Bambi drops the offsets of non-centred effects, and users do the same with ``var
 variable follows from a Deterministic that shifts and scales each of its elements.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 
@@ -14,6 +15,9 @@ from pymc_is._compat._alignment import as_drawn, lined_up
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is.core._protocols import Array
 from pymc_is.model._compiled import CompiledModel
+
+#: The most draws that stand for a nearby model. A mode with 0.5% of the mass has about five.
+_MOST_COORDINATES = 1024
 
 
 def completed(
@@ -105,6 +109,25 @@ def _solve(
         straight = np.abs(probed - shift - scale * probe) <= 1e-4 * np.abs(scale)
         solved = (value - shift) / scale
     return solved if np.mean(straight & np.isfinite(solved)) > 0.99 else None
+
+
+def coordinates_of(points: Array, compiled: CompiledModel) -> dict[str, Array]:
+    """Return each variable's coordinates in some of the finite `points`, if there are any."""
+    some = points[:: math.ceil(len(points) / _MOST_COORDINATES) or 1]
+    some = some[np.isfinite(some).all(axis=1)]
+    return {each.name: some[:, each.slice] for each in compiled.variables if len(some)}
+
+
+def shared_coordinates(values: Mapping[str, Array], compiled: CompiledModel) -> dict[str, Array]:
+    """Return the same from another model's own-scale `values`, for the variables that both have."""
+    shapes = compiled.shapes(list(compiled.graph.sites))
+    shared = {name: x for name, x in values.items() if shapes.get(name) == x.shape[1:]}
+    if not shared:
+        return {}
+    starts = np.tile(compiled.initial_point(), (len(next(iter(shared.values()))), 1))
+    others = compiled.constrain(starts, [name for name in shapes if name not in shared])
+    found = coordinates_of(compiled.unconstrain(shared | others), compiled)
+    return {name: x for name, x in found.items() if name in shared}
 
 
 def posterior_points(idata: Result, compiled: CompiledModel, argument: str) -> Array:

@@ -298,8 +298,9 @@ class _Attempts(Generic[T]):
                 raise BudgetExhausted("max_seconds" if is_late else "max_evaluations")
             return True
         marginal = outcome.target if isinstance(outcome.target, MarginalModel) else None
+        is_repaired, earlier = len(self._leads) > 0, self.job.earlier
         finding = self._bounds.finding(outcome) or audited(
-            self._joint, marginal, outcome, self.run, is_repaired=len(self._leads) > 0
+            self._joint, marginal, outcome, self.run, is_repaired=is_repaired, earlier=earlier
         )
         if finding is None:
             return True

@@ -1,7 +1,7 @@
 """Hand an algorithm's answer to the audit, with a strength that follows what was proved."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
@@ -114,11 +114,13 @@ def audited(
     *,
     is_second: bool = False,
     is_repaired: bool = False,
+    earlier: Mapping[str, Array] | None = None,
 ) -> Finding | None:
     """Audit an outcome against `joint`, once a `completion` has added any other variables.
 
     An audit `is_second` if each part of the answer has passed one already. An answer that
-    `is_repaired` gets the strongest: where one mode was missed, others often are.
+    `is_repaired` gets the strongest: where one mode was missed, others often are. `earlier` holds
+    the coordinates of some variables in the draws of a nearby model.
     """
     if not joint.size:
         return None
@@ -147,12 +149,22 @@ def audited(
     count, prior_draws, jumps, scouts = np.ceil(share * wanted).astype(int).tolist()
     scouts = scouts if len(suspects) else 0
     plan = AuditPlan(prior_draws, jumps, scouts, suspects, not is_second)
+    if earlier:
+        plan = plan._replace(earlier=_placed(joint, earlier))
     # An exact integral follows the noise to zero. Any other may give out on the way.
     if not (is_second or (isinstance(completion, MarginalModel) and completion.is_exact)):
         affordable = budget.left_with_grace / (4 * _INTERPOLANT_EVALUATIONS)
         plan = plan._replace(interpolants=int(min(jumps // 4, affordable)))
     answer = _answer(joint, completion, outcome, outcome.rows(rng, count), rng, run.cores)
     return audit(ModelUnderAudit(joint), answer, plan, rng, run.cores)
+
+
+def _placed(joint: CompiledModel, coordinates: Mapping[str, Array]) -> Array:
+    """Return points of a model from the coordinates of some variables, with NaN for the others."""
+    points = np.full((len(next(iter(coordinates.values()))), joint.size), np.nan)
+    for variable in joint.variables:
+        points[:, variable.slice] = coordinates.get(variable.name, np.nan)
+    return points
 
 
 def _suspects(joint: CompiledModel, completion: Completion | None, is_second: bool) -> Array:

@@ -52,6 +52,7 @@ class Job:
     each of about `path_width` values.
     If it `shares_copies`, neighbouring copies of a point get the same latent values, to save time.
     The `hidden` ones of the `names` are there only for the `pointwise` densities.
+    `earlier` holds the coordinates of some variables in the draws of a nearby model, for the audit.
     """
 
     compiled: CompiledModel
@@ -67,6 +68,7 @@ class Job:
     shares_copies: bool = False
     hidden: tuple[str, ...] = ()
     states: Callable[[Array, Array], dict[str, Array]] | None = None
+    earlier: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def attrs(self) -> dict[str, str]:

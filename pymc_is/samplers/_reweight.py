@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +13,15 @@ from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result, to_groups
 from pymc_is.core._events import EventKind
 from pymc_is.core._particles import finite_or_zero
-from pymc_is.core._protocols import Array
+from pymc_is.core._protocols import Array, Rng
 from pymc_is.core._thresholds import MAX_PARETO_K
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.estimators._reweight import objection, one_step
-from pymc_is.core.weights._log_weights import effective_size
+from pymc_is.core.weights._log_weights import effective_size, normalize
+from pymc_is.core.weights._resampling import resample
 from pymc_is.model._compiled import CompiledModel
-from pymc_is.model._posterior_draws import completed, free_values
+from pymc_is.model._posterior_draws import completed, free_values, shared_coordinates
 from pymc_is.model._remedy import restarts_on_mismatch
 from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence, read_evidence
@@ -36,6 +38,8 @@ _INHERITED = "In the fit that was reweighted: "
 _USUAL_TOLERANCE = 0.02
 #: The most coordinates in which a bridge confirms one step. In more, the audit does.
 _MOST_BRIDGED = 30
+#: The old draws that show a new fit where modes may be.
+_OLD_DRAWS = 1024
 
 
 class _OldParticles(NamedTuple):
@@ -134,7 +138,7 @@ def reweight(
 
     def in_one_step(job: Job, run: Run) -> Result | str:
         if grown := _grown(particles, job.compiled):
-            return f"{grown!r} has new elements"
+            return f"{grown[0]!r} has new elements"
         with budget:
             moved = _move(particles, stats, weighted, job.compiled, run.cores)
             step = _try_one_step(job.compiled, run, old, weighted, moved, threshold, wanted)
@@ -161,20 +165,32 @@ def reweight(
             if not isinstance(found, str):
                 return found
             job.history.add(EventKind.MOVED, reason=found)
+            job = replace(job, earlier=_old_draws(particles, weighted, job.compiled, run.rng()))
             goal = _USUAL_TOLERANCE if tolerance is None else wanted
             return fitted_result(job, names, run, draws, goal, budget, "reweight", inherited)
 
     return reweighted()
 
 
-def _grown(particles: xr.Dataset, compiled: CompiledModel) -> str | None:
-    """Name a free variable that has gained elements, if none is new and none has lost any."""
+def _grown(particles: xr.Dataset, compiled: CompiledModel) -> list[str]:
+    """Name the free variables that have gained elements, if none is new and none has lost any."""
     if not all(each.name in particles for each in compiled.variables):
-        return None
+        return []
     pairs = [(each, particles[each.name].shape[2:]) for each in compiled.variables]
     if any(len(x.shape) != len(old) or math.prod(x.shape) < math.prod(old) for x, old in pairs):
-        return None
-    return next((x.name for x, old in pairs if math.prod(x.shape) > math.prod(old)), None)
+        return []
+    return [x.name for x, old in pairs if math.prod(x.shape) > math.prod(old)]
+
+
+def _old_draws(
+    particles: xr.Dataset, weighted: Weighted, compiled: CompiledModel, rng: Rng
+) -> dict[str, Array]:
+    """Return the new model's coordinates in draws of the old, for variables that have not grown."""
+    grown = _grown(particles, compiled)
+    names = [name for name in compiled.graph.sites if name not in grown]
+    aligned = completed(particles, compiled, "idata", "particle", only=names)
+    rows = resample(rng, normalize(weighted.log_weight.ravel()), _OLD_DRAWS)
+    return shared_coordinates({x: np.concatenate(aligned[x].values)[rows] for x in names}, compiled)
 
 
 def _move(

@@ -127,7 +127,8 @@ def cross_validate(
         columns = {"elpd": scores.value, "se": scores.se, "method": scores.method.astype(str)}
         table = pd.DataFrame(columns | {"reliable": scores.reliable}, folds.index)
         observed = np.concatenate([each.by_row for each in rows])
-        by_row = {"observed": observed, "mean": scores.statistics[0], "pit": scores.statistics[1]}
+        mean, pit = scores.left_out.statistics
+        by_row = {"observed": observed, "mean": mean, "pit": pit}
         is_whole = (
             folds.index is index and len(rows) == 1 and len(index) == math.prod(rows[0].shape)
         )

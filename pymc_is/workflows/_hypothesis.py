@@ -26,11 +26,10 @@ from pymc_is.workflows._inquiry import OUT_OF_BUDGET, Inquiry, Options, answered
 from pymc_is.workflows._restricted import WIDER, Restricted
 from pymc_is.workflows._walls import COMPLEMENT_TOLERANCES
 
-#: The least that the draws' offsets from an equality must fall by, from the wider slab to the
-#: usual.
+#: The least fall of the draws' offsets from an equality, from the wider slab to the usual one.
 _LEAST_NARROWING = 1.5
 #: How often a slab is narrowed before its factor is said to have no limit.
-_MOST_NARROWINGS = 6
+_MOST_NARROWINGS = 5
 
 
 class Factors(NamedTuple):
@@ -97,13 +96,17 @@ class Examiner:
             before = prior.masses(hypothesis, context, slab).inside
             return posterior.masses(hypothesis, context, slab).inside - before
 
-        factor = factor_at(WIDER)
-        for step in range(_MOST_NARROWINGS):
-            wider, factor = factor, factor_at(WIDER**-step)
-            self._check_zeros(hypothesis, prior)
-            gap = factor - wider
-            if gap.is_zero or not abs(gap.value) > self._inquiry.tolerance:
-                return factor
+        def is_settled(gap: LogRatio) -> bool:
+            return gap.is_zero or not abs(gap.value) > self._inquiry.tolerance
+
+        wider, factor = factor_at(WIDER), factor_at(1.0)
+        self._check_zeros(hypothesis, prior)  # on the draws that those have left
+        for step in range(1, _MOST_NARROWINGS + 1):
+            if not is_settled(factor - wider):
+                wider, factor = factor, factor_at(WIDER**-step)
+        gap = factor - wider
+        if is_settled(gap):
+            return factor
         text = (
             f"The factor had not come to a limit near the equality: it still moved by "
             f"{gap.value:.2g}. Fit the restricted model with pymc_is.sample, and compare the two."

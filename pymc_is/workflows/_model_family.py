@@ -1,7 +1,7 @@
 """The neighbours of a fit as one model with a setting, so that none of them compiles anything."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -30,6 +30,7 @@ from pymc_is.latent._marginal import MarginalModel, structure_of
 from pymc_is.latent._nodes import Unsuitable
 from pymc_is.model._cache import graph_of
 from pymc_is.model._compiled import CompiledModel, compile_model
+from pymc_is.model._posterior_draws import coordinates_of, shared_coordinates
 from pymc_is.model.prior._lost_mass import lost_mass_problems
 from pymc_is.model.prior._mass import prior_mass
 from pymc_is.proposals._prior import prior_proposal
@@ -115,11 +116,18 @@ class ModelFamily:
         log_z = Estimate(log_mean_exp(log_weight), math.sqrt((1 / is_alive.mean() - 1) / draws))
         return Station.of(setting, drawn.particles.points[is_alive], LogRatio.of(log_z), rng)
 
-    def fitted(self, setting: Array, tolerance: float, draws: int) -> Station:
+    def fitted(self, setting: Array, tolerance: float, draws: int, earlier: Array) -> Station:
+        return self.fitted_near(setting, tolerance, draws, coordinates_of(earlier, self.target))
+
+    def fitted_near(
+        self, setting: Array, tolerance: float, draws: int, earlier: Mapping[str, Array]
+    ) -> Station:
+        """Fit a member, given the coordinates of some variables in draws of a nearby model."""
         if exact := self.exact_draws(setting, draws):
             return exact
         run, rng = self._inquiry.run, self._inquiry.run.rng()
-        fits = Fits(self.job(setting), None, run, math.ceil(draws / run.chains), tolerance, POLICY)
+        job = replace(self.job(setting), earlier=earlier)
+        fits = Fits(job, None, run, math.ceil(draws / run.chains), tolerance, POLICY)
         try:
             job, found = fits.answer()
             outcome = as_attempt(job, found)
@@ -155,14 +163,13 @@ class Neighbourhood:
     ) -> None:
         self.inquiry, self.home = inquiry, setting.get_value()
         graph = graph_of(variant, inquiry.compiled.graph.backend)
-        self.joint = CompiledModel(
-            variant, graph, quiet=True
-        )  # the fit has warned of a slow density
+        # The fit has warned of a slow density.
+        self.joint = CompiledModel(variant, graph, quiet=True)
         self.family = ModelFamily(inquiry, self.joint, setting)
         self._setting, self._log_z = setting, inquiry.evidence.normalizer
         if is_prior:
             self.family.prior_setting = self.home
-            base = self.family.fitted(self.home, inquiry.tolerance / 4, 4 * STATION_DRAWS)
+            base = self.family.fitted_near(self.home, inquiry.tolerance / 4, 4 * STATION_DRAWS, {})
             [self._log_z] = base.log_z.others or [self._log_z]
         self.whole = Follower(self.family, base if is_prior else self._base(), inquiry.run)
 
@@ -178,9 +185,8 @@ class Neighbourhood:
         kept = [x in names or x not in compiled.graph.sites for x in compiled.term_names]
         own = compiled.terms(inquiry.points[few])[:, kept].sum(axis=1)
         gaps = log_density(self.joint, points[few], 1) - own
-        gaps += compiled.log_jacobian(inquiry.points[few])[:, kept[: len(compiled.variables)]].sum(
-            1
-        )
+        log_jacobians = compiled.log_jacobian(inquiry.points[few])
+        gaps += log_jacobians[:, kept[: len(compiled.variables)]].sum(axis=1)
         gaps -= self.joint.log_jacobian(points[few]).sum(axis=1)
         if not np.median(np.abs(gaps) / (MAX_SPLIT_GAP + 1e-6 * np.abs(own))) <= 1:
             raise ValueError(
@@ -246,7 +252,8 @@ class Neighbourhood:
         if not times or self._log_z.se <= wanted or self.inquiry.problems:
             return list(ratios)
         with suppress(BudgetExhausted):
-            fresh = self.family.fitted(self.home, wanted, FEWEST_WEIGHTED).log_z.estimate()
+            again = self.family.fitted(self.home, wanted, FEWEST_WEIGHTED, self.whole.base.points)
+            fresh = again.log_z.estimate()
             if fresh.reliable or math.isnan(self._log_z.value):
                 gap = LogRatio.of(fresh) - LogRatio.of(self._log_z)
                 doubts = (
@@ -269,11 +276,11 @@ def refitted(inquiry: Inquiry, model: Any) -> tuple[Inquiry, Station]:
     other, nothing = replace(inquiry, job=job, problems=()), np.empty(0)
     tolerance = inquiry.precision(compiled.seconds).aim
     family = ModelFamily(other, job.compiled, Setting.of(nothing))
-    station = family.fitted(nothing, tolerance, STATION_DRAWS)
-    log_z, points = (
-        station.log_z.estimate(),
-        station.points[np.argsort(station.cluster, kind="stable")],
-    )
+    values = inquiry.compiled.constrain(inquiry.points, list(inquiry.compiled.graph.sites))
+    earlier = shared_coordinates(values, job.compiled)
+    station = family.fitted_near(nothing, tolerance, STATION_DRAWS, earlier)
+    log_z = station.log_z.estimate()
+    points = station.points[np.argsort(station.cluster, kind="stable")]
     evidence = Evidence("refit", log_z, nothing, mass=job.mass(run))
     return replace(other, points=points, problems=log_z.problems, evidence=evidence), station
 

@@ -8,19 +8,17 @@ import numpy as np
 from pymc_is._budget import BudgetExhausted
 from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MAX_WEIGHTED_DISCRETE
-from pymc_is.core.paths._family import Station
 from pymc_is.core.paths._follow import (
     FEWEST_WEIGHTED,
     STATION_DRAWS,
     ErrorGoal,
     Follower,
-    Neighbour,
     guessed_fit_seconds,
 )
 from pymc_is.core.paths._forward import PathLeg, follow_forward
 from pymc_is.core.paths._log_ratio import LogRatio
-from pymc_is.core.paths._weighing import MemberWeigher, Weigher, Weighing, pieces
-from pymc_is.core.paths._weight_sums import MeanWeights
+from pymc_is.core.paths._weighing import MemberWeigher, Weigher, Weighing
+from pymc_is.core.paths._weight_sums import MeanWeights, pieces
 from pymc_is.model._rows import Rows
 from pymc_is.workflows._fold_model import (
     FoldWeigher,
@@ -28,12 +26,12 @@ from pymc_is.workflows._fold_model import (
     fold_neighbourhood,
     is_pointwise,
     row_densities,
-    row_statistics,
     summed_by_label,
     without_fold,
 )
 from pymc_is.workflows._folds import Folds
 from pymc_is.workflows._inquiry import OUT_OF_BUDGET, Inquiry
+from pymc_is.workflows._left_out_rows import FEW_DRAWS, LeftOutRows
 
 #: The share of the tolerance that a fold aims at.
 _AIM = 0.7
@@ -47,10 +45,6 @@ _FOLD_COST = 0.02, 12_000
 _SPARE_SECONDS = 0.3
 #: The legs of a path that one long forecast is taken to span. Their errors add up.
 _MOST_SPANNED = 4
-#: The draws for the means and PIT values of all folds at once, and of one.
-_DESCRIBING, _DESCRIBING_ONE = 2048, 512
-#: The guessed seconds for the former, beyond which they are cut, as far as the latter.
-_DESCRIBING_SECONDS = 3.0
 
 
 class Scores:
@@ -60,8 +54,8 @@ class Scores:
     ----------
     value, se, method, reliable
         By fold.
-    statistics
-        The ``(2, row)`` means and PIT values.
+    left_out
+        The rows' means and PIT values.
     """
 
     def __init__(self, inquiry: Inquiry, rows: list[Rows], folds: Folds) -> None:
@@ -69,7 +63,7 @@ class Scores:
         self._near, count = fold_neighbourhood(inquiry, rows, folds), len(folds.index)
         self.value, self.se = np.full(count, np.nan), np.full(count, np.inf)
         self.method, self.reliable = np.full(count, "weights", object), np.zeros(count, bool)
-        self.statistics = np.full((2, len(folds.of_row)), np.nan)
+        self.left_out = LeftOutRows(self._near, folds.of_row)
         self._together, self._apart = LogRatio(), dict[int, LogRatio]()
         self._leave_out() if folds.origins is None else self._forecast(folds.origins)
 
@@ -80,18 +74,15 @@ class Scores:
         *parts, total = self._near.sharpened([*parts, sum(parts, self._together)], error / 2)
         for fold, ratio in zip(self._apart, parts, strict=True):
             found = self._inquiry.judged(ratio)
-            self.value[fold], self.se[fold], self.reliable[fold] = (
-                found.value,
-                found.se,
-                found.reliable,
-            )
+            self.value[fold], self.se[fold] = found.value, found.se
+            self.reliable[fold] = found.reliable
             total = total.flagged(found.problems)
         self.reliable &= not self._inquiry.problems
         return total.flagged(self._inquiry.problems)
 
     def in_sample(self) -> float:
         """Return the sum of the folds' log densities, averaged over the posterior that saw them."""
-        folds, points = self._folds, self._near.whole.base.points[:_DESCRIBING_ONE]
+        folds, points = self._folds, self._near.whole.base.points[:FEW_DRAWS]
         count, total = int(folds.of_row.max()) + 1, np.full(len(folds.index), -np.inf)
         for piece in pieces(len(points), len(folds.of_row)):
             rows = row_densities(self._near.joint, points[piece], self._run.cores)[0]
@@ -121,16 +112,14 @@ class Scores:
             self._apart = dict.fromkeys(range(count), LogRatio.unknown(OUT_OF_BUDGET))
         with suppress(BudgetExhausted):
             if first:
-                self._describe_all(*first, np.flatnonzero(self.reliable))
+                self._describe_all(*first)
             for done, fold in enumerate(pending.tolist()):
-                self._run.progress.phase(
-                    f"fold {done + 1} of {len(pending)} that weights do not serve"
-                )
+                self._run.progress.phase(f"hard fold {done + 1} of {len(pending)}")
                 base, aim = near.reduced.base, _TOTAL_TOLERANCES / math.sqrt(2 * len(pending))
                 precision = ErrorGoal(1.0, min(aim, _AIM)).times(self._inquiry.tolerance)
                 found = near.reduced.reach(without_fold(fold), precision, base)
                 self._apart[fold], self.method[fold] = base.log_z - found.log_z, found.method
-                self._describe(found, without_fold(fold), self._folds.of_row == fold)
+                self.left_out.by_draws(found, without_fold(fold), fold)
                 del near.reduced.stations[1:]
 
     def _all_at_once(self) -> tuple[Follower, Weigher] | None:
@@ -171,7 +160,7 @@ class Scores:
                 ):
                     break
                 means = weighing.up_to(max(wanted, 1.5 * weighing.used))
-            is_missed = weighing.misses_mass(means, follower.mode_offsets)
+            is_missed = weighing.misses_mass(means, follower.mode_offsets, _AIM * tolerance)
         except BudgetExhausted:
             return means, np.zeros(len(means.se), bool)
         # If the fit is flagged, so is every fold, and more work would not change that.
@@ -197,44 +186,13 @@ class Scores:
         is_short = total > _TOTAL_TOLERANCES * tolerance
         return max(options[costs.argmin()], min(for_total, most_for_total) if is_short else 0)
 
-    def _describe_all(self, follower: Follower, weigher: Weigher, folds: Array) -> None:
-        """Find the means and PIT values of the rows of these folds, from the base's draws."""
-        base, of_row = follower.base, self._folds.of_row
-        if not isinstance(weigher, FoldWeigher):
-            for fold in folds.tolist():
-                self._describe_from(base, without_fold(fold), of_row == fold)
+    def _describe_all(self, follower: Follower, weigher: Weigher) -> None:
+        """Find the means and PIT values of the folds that the base's draws have settled."""
+        if isinstance(weigher, FoldWeigher):
+            self.left_out.of_all_folds(follower, weigher, self.value)
             return
-        draws = int(np.clip(_DESCRIBING_SECONDS / weigher.seconds, _DESCRIBING_ONE, _DESCRIBING))
-        rng, threads, points = self._run.rng(), self._run.cores, base.points[:draws]
-        own = base.log_density(follower.family, slice(0, len(points)), threads)[:, None]
-        totals, sums = np.zeros(len(of_row)), np.zeros_like(self.statistics)
-        with np.errstate(all="ignore"):
-            for piece in pieces(len(points), len(of_row)):
-                log_density, *values = weigher.with_statistics(points[piece], rng, threads)
-                weight = np.exp(log_density - own[piece] + self.value)[:, of_row]
-                totals += weight.sum(axis=0)
-                sums += [np.einsum("ij,ij->j", weight, x) for x in values]
-            self.statistics = sums / totals
-
-    def _describe_from(self, station: Station, setting: Array, rows: Array) -> None:
-        family, some = self._near.reduced_family, slice(0, 2 * _DESCRIBING_ONE)
-        own, points = station.log_density(family, some, self._run.cores), station.points[some]
-        there = MemberWeigher(family, setting[None])(points, self._run.rng(), self._run.cores)
-        with np.errstate(invalid="ignore"):
-            found = Neighbour(station.log_z, "", points, there[:, 0] - own, station.cluster[some])
-        self._describe(found, setting, rows)
-
-    def _describe(self, found: Neighbour, setting: Array, rows: Array) -> None:
-        """Find the means and PIT values of some rows, from draws of the model that lacks them."""
-        if not (np.isfinite(found.log_weight).any() and (found.log_weight < np.inf).all()):
-            return
-        points = found.draws(self._run.rng(), _DESCRIBING_ONE)
-        points, sums = self._near.reduced_family.completed(setting, points), 0.0
-        with np.errstate(all="ignore"):
-            for piece in pieces(len(points), len(rows)):
-                values = row_statistics(self._near.joint, points[piece], self._run.cores)
-                sums += np.array([x[:, rows].sum(axis=0) for x in values])
-        self.statistics[:, rows] = sums / len(points)
+        for fold in np.flatnonzero(self.reliable).tolist():
+            self.left_out.by_weights(follower.base, without_fold(fold), fold)
 
     def _forecast(self, origins: Array) -> None:
         near, folds = self._near, self._folds
@@ -255,7 +213,7 @@ class Scores:
             for leg in follow_forward(follower, stops[:, None], weigher_of, precision, draws):
                 legs = [*(each for each in legs if each.first < leg.first), leg]
                 self._run.progress.phase(f"forecast {leg.first} of {len(stops) - 1}")
-                self._describe_leg(leg, stops)
+                self._describe_leg(leg, stops, is_summed)
                 legs[-1] = leg._replace(station=follower.base)  # so as to let go of its draws
             is_closed = True
         log_z = [LogRatio(), *(each for leg in legs for each in leg.log_z)]
@@ -269,28 +227,13 @@ class Scores:
             own = methods[first : first + folds.horizon]
             self.method[fold] = max(own, key=["weights", "smc", "refit"].index)
 
-    def _describe_leg(self, leg: PathLeg, stops: Array) -> None:
+    def _describe_leg(self, leg: PathLeg, stops: Array, is_summed: bool) -> None:
         """Find the mean and the PIT value of each row of a leg, given the steps before it."""
-        steps, station = self._folds.of_row, leg.station
         own = stops[leg.first - 1 : leg.first - 1 + len(leg.log_z)]
-        if not len(station.points):
+        if not len(leg.station.points):
             return
-        if self._near.reduced_family.marginal or not is_pointwise(self._rows, self._folds):
-            for stop in own:
-                self._describe_from(station, np.array([stop]), steps == stop)
+        if is_summed:
+            self.left_out.of_steps(leg.station, own)
             return
-        rows, points = np.flatnonzero(np.isin(steps, own)), station.points[: 2 * _DESCRIBING_ONE]
-        threads, columns = self._run.cores, (steps[rows] - own[0]).astype(int)
-        weigher = FutureWeigher(self._near.joint, steps, own)
-        totals, sums = np.zeros(len(rows)), np.zeros((2, len(rows)))
-        level = None
-        with np.errstate(all="ignore"):
-            for piece in pieces(len(points), len(steps)):
-                log_density = weigher(points[piece], self._run.rng(), threads)
-                log_weight = log_density - log_density[:, :1]
-                level = log_weight.max(axis=0) if level is None else level
-                weight = np.exp(log_weight - level)[:, columns]
-                values = row_statistics(self._near.joint, points[piece], threads)
-                totals += weight.sum(axis=0)
-                sums += [np.einsum("ij,ij->j", weight, x[:, rows]) for x in values]
-            self.statistics[:, rows] = sums / totals
+        for stop in own:
+            self.left_out.by_weights(leg.station, np.array([stop]), stop)

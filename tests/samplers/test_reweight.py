@@ -14,6 +14,7 @@ from pymc_is._compat._arviz import to_groups
 from pymc_is.core._events import EventKind
 from tests.events import events
 from tests.exact import assert_close
+from tests.hidden_mode import fit_with_hidden_mode, hidden_mode
 from tests.traces import bridge, importance, reloaded, trace_of
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_is.ReliabilityWarning")
@@ -223,3 +224,11 @@ def test_bad_arguments():
         reweight(fit, model, ess_threshold=2)
     with pytest.raises(MemoryError, match="fewer draws"):
         reweight(fit, model, draws=10**13)
+
+
+@pytest.mark.parametrize("groups", [1, 3], ids=["far data", "new groups"])
+def test_a_new_fit_keeps_a_mode_that_only_the_old_one_knew(groups):
+    model, exact = hidden_mode(np.full((groups, 4), 5.0))
+    result = reweight(fit_with_hidden_mode()[1], model)
+    assert refitted(result) and events(result, EventKind.AUDIT)
+    assert_close(pmis.log_evidence(result), exact, 0.02)

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import pymc_is as pmis
 from pymc_is.workflows import _compare_terms
+from tests.hidden_mode import fit_with_hidden_mode, hidden_mode
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_is.ReliabilityWarning")
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -318,3 +319,13 @@ def test_a_narrow_prior_that_grows_a_tail_towards_its_bound():
     table = pd.concat(rows)
     errors = (table["log_evidence"] - exact) / table["se"]
     assert table["reliable"].all() and abs(errors.mean()) < 4 / np.sqrt(len(errors))
+
+
+@pytest.mark.slow
+def test_neighbours_keep_a_mode_that_only_the_fit_knew():
+    (model, fit), y = fit_with_hidden_mode(), np.zeros((1, 1))
+    options = {"model": model, "random_seed": 1, "progressbar": False}
+    curve = pmis.sensitivity(fit, {"prior_sd": [0.01, 100]}, **options)
+    other = pmis.sensitivity(fit, models={30: hidden_mode(y, 30.0)[0]}, **options)
+    for sd, row in [*curve.iterrows(), *other.iterrows()]:
+        assert row.reliable and abs(row.log_evidence - hidden_mode(y, sd)[1]) < 4 * row.se

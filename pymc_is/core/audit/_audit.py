@@ -18,6 +18,7 @@ from pymc_is.core._thresholds import (
     SHORTFALL_Z,
 )
 from pymc_is.core.audit import _jumps as jumps
+from pymc_is.core.audit._earlier_modes import to_earlier_modes
 from pymc_is.core.audit._interpolation import interpolations
 from pymc_is.core.audit._regions import (
     Region,
@@ -45,7 +46,8 @@ class AuditPlan(NamedTuple):
 
     Scouts go along the coordinates `suspects`. An audit `may_climb` by the gradient. If the
     density `is_noisy`, it is only an unbiased estimate, which no stored value need equal.
-    `interpolants` is the number of draws that jump to where the noise vanishes.
+    `interpolants` is the number of draws that jump to where the noise vanishes. `earlier` holds
+    any draws of a nearby model, with NaN in the coordinates that it lacks.
     """
 
     prior_draws: int
@@ -55,6 +57,7 @@ class AuditPlan(NamedTuple):
     may_climb: bool = False
     is_noisy: bool = False
     interpolants: int = 0
+    earlier: Array | None = None
 
 
 class Finding(NamedTuple):
@@ -190,6 +193,8 @@ def _lacking(
     if plan.scouts and len(plan.suspects) and len(prior):
         scouts = Scouts(model, choosers, _fresh(model, choosers, prior, rng), threads)
         leads = list(scouts.leads(rng, plan.suspects, plan.scouts))
+    if plan.earlier is not None:
+        fixed += to_earlier_modes(model, choosers, plan.earlier, rng, threads)
     if not (fixed or leads):
         return None
     panels = [choosers.some(screened), choosers.some(judged // 2), judges.some(judged)]

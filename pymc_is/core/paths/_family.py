@@ -72,8 +72,8 @@ class DensityFamily(Protocol):
     def exact_draws(self, setting: Array, draws: int) -> Station | None:
         """Return about so many independent draws of a member, if it is one that has such."""
 
-    def fitted(self, setting: Array, tolerance: float, draws: int) -> Station:
-        """Fit a member afresh, with every check that a fit gets."""
+    def fitted(self, setting: Array, tolerance: float, draws: int, earlier: Array) -> Station:
+        """Fit a member afresh, with every check. It must keep the modes of `earlier` draws."""
 
 
 def log_density(target: Target, points: Array, threads: int) -> Array:

@@ -18,7 +18,6 @@ from pymc_is.core._protocols import Array, Rng, Runner
 from pymc_is.core._thresholds import (
     MAX_MISSED_MASS,
     MAX_SHORTFALL_ODDS,
-    MAX_TAIL_ERRORS,
     MAX_WEIGHTED_DISCRETE,
     SHORTFALL_Z,
 )
@@ -33,7 +32,6 @@ from pymc_is.core.paths._affine import (
 from pymc_is.core.paths._family import DensityFamily, Station, log_density
 from pymc_is.core.paths._log_ratio import LogRatio
 from pymc_is.core.paths._smc_step import MIN_KEPT_SHARE, SmcStep, moves
-from pymc_is.core.paths._tail_mass import tail_mass
 from pymc_is.core.paths._weighing import Weighing, mode_offsets
 from pymc_is.core.weights._log_weights import effective_size, scaled
 from pymc_is.core.weights._resampling import resample
@@ -47,8 +45,6 @@ _MOST_GROWTH, _MOST_DRAWS, _MOST_VALUES = 4, 2**18, 2**24
 #: The guessed seconds that a step of SMC takes anyway and its leaps for each draw, and the same for
 #: a whole fit. A path is halved at most so often.
 _STEP_COST, _FIT_COST, _MOST_HALVINGS = (0.02, 25), (0.5, 100_000), 2
-#: The share of the error aimed at that a tail may hold, however small the error is.
-_NEGLIGIBLE = 0.05
 #: A station has half the draws if a point takes longer than this.
 _COSTLY_SECONDS = 5e-6
 #: The tolerance of a fit of which only the draws are wanted, and its most evaluations for each.
@@ -182,7 +178,7 @@ class Follower:
         self, setting: Array, tolerance: float, start: Station, draws: int = STATION_DRAWS
     ) -> Station:
         """Fit a member, which must have at least the mass that weights from `start` show."""
-        station = self.family.fitted(setting, tolerance, draws)
+        station = self.family.fitted(setting, tolerance, draws, start.points)
         if not (len(start.points) and station.log_z.estimate().reliable):
             return station
         with np.errstate(all="ignore"):
@@ -204,21 +200,11 @@ class Follower:
             station.extend(exact.points, exact.cluster)
             return True
         if not len(self.mode_offsets):  # moves would keep each mode's share as it is
-            some = slice(-STATION_DRAWS, None)
-            rounds = moves(
-                self.family,
-                station.setting,
-                station.points[some],
-                self.runner.rng(),
-                self.runner.cores,
-            )
+            some, count = slice(-STATION_DRAWS, None), (wanted - had) / min(had, STATION_DRAWS)
+            rng, threads = self.runner.rng(), self.runner.cores
+            rounds = moves(self.family, station.setting, station.points[some], rng, threads)
             with np.errstate(all="ignore"):
-                parts = [
-                    points
-                    for points, _ in islice(
-                        rounds, math.ceil((wanted - had) / min(had, STATION_DRAWS))
-                    )
-                ]
+                parts = [points for points, _ in islice(rounds, math.ceil(count))]
             if parts:
                 station.extend(np.vstack(parts), np.tile(station.cluster[some], len(parts)))
                 return True
@@ -226,7 +212,7 @@ class Follower:
         allowed = min(_GROWING_EVALUATIONS * (wanted - had), budget.left / 2)
         # More draws are never worth a hard fit, nor the whole budget.
         with suppress(BudgetExhausted), budget.within(allowed, budget.seconds_left / 2):
-            fresh = self.family.fitted(station.setting, ROUGH, wanted - had)
+            fresh = self.family.fitted(station.setting, ROUGH, wanted - had, station.points)
             if fresh.log_z.estimate().reliable:
                 station.extend(fresh.points, fresh.cluster)
         return len(station.points) > had
@@ -299,14 +285,7 @@ class Follower:
         found = Neighbour(
             start.log_z + means.of(0), method, points, log_weight, start.cluster[rows]
         )
-
-        def weighed(some: Array) -> Array:
-            return weigher(some, self.runner.rng(), self.runner.cores)[:, 0]
-
-        tail = tail_mass(self.family, start, weighed, log_weight, self.runner)
-        if tail > MAX_TAIL_ERRORS * max(means.se[0], precision.aim * _NEGLIGIBLE):
-            return None
-        if weighing.misses_mass(means, self.mode_offsets)[0]:
+        if weighing.misses_mass(means, self.mode_offsets, precision.aim)[0]:
             return None
         draws = found.draws(self.runner.rng(), FEWEST_WEIGHTED)
         return found if self.family.is_sound(weigher.setting, draws) else None

@@ -23,7 +23,7 @@ from pymc_is.core.paths._affine import AffineTransport
 from pymc_is.core.paths._family import DensityFamily, Station, log_density
 from pymc_is.core.paths._log_ratio import LogRatio, cluster_parts
 from pymc_is.core.paths._tail_mass import tail_mass
-from pymc_is.core.weights._log_weights import effective_size, scaled
+from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, scaled
 from pymc_is.core.weights._resampling import resample
 
 #: The share of the draws that the weights must be worth, for the moves to make up the rest.
@@ -85,7 +85,8 @@ class SmcStep(NamedTuple):
         if not effective_size(forward) > MIN_KEPT_SHARE * len(forward):
             return None
         parents = rng.permutation(resample(rng, scaled(forward)[0], draws))
-        tail = tail_mass(self.family, start, self._carried_there, forward, self.runner)
+        seen = np.array([[log_mean_exp(forward)], [forward.max()]])
+        [tail] = tail_mass(self.family, start, self._carried_there, seen[0], seen[1], self.runner)
         unfilled = tail * math.sqrt(draws) / _UNFILLED
         if not unfilled < _FILLING**_MOST_ROUNDS:
             return None
@@ -109,7 +110,7 @@ class SmcStep(NamedTuple):
         return log_density(self.family.at(self.setting), points, self.runner.cores)
 
     def _carried_there(self, points: Array) -> Array:
-        return self._there(self.transport.forward(points)) + self.transport.log_jacobian
+        return self._there(self.transport.forward(points))[:, None] + self.transport.log_jacobian
 
     def _moved(
         self, points: Array, log_weight: Array, unfilled: float, rng: Rng
@@ -118,17 +119,14 @@ class SmcStep(NamedTuple):
 
         They must also fill a tail, which lacks `unfilled` times the mass that it may.
         """
-        threads, rounds = (
-            self.runner.cores,
-            moves(self.family, self.setting, points, rng, self.runner.cores),
-        )
+        threads = self.runner.cores
+        rounds = moves(self.family, self.setting, points, rng, threads)
         for ends, log_target in islice(rounds, _MOST_ROUNDS):
             unfilled /= _FILLING
             if unfilled > 1:
                 continue
-            own = log_density(
-                self.family.at(self.start.setting), self.transport.inverse(ends), threads
-            )
+            origins = self.transport.inverse(ends)
+            own = log_density(self.family.at(self.start.setting), origins, threads)
             backward = log_target + self.transport.log_jacobian - own
             if not _rank_correlation(log_weight, backward) > MAX_MOVED_CORRELATION:
                 return ends, backward

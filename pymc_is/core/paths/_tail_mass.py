@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_is.core._protocols import Array, Rng, Runner, Target
 from pymc_is.core.paths._family import DensityFamily, Station, log_density
-from pymc_is.core.weights._log_weights import log_mean_exp
+from pymc_is.core.paths._weight_sums import pieces
 
 #: The draws that are stretched, by which factors, and the most coordinates that follow along.
 _STRETCHED, _FACTORS, _MOST_FOLLOWING = 1024, (2.0, 4.0), 50
@@ -30,22 +30,30 @@ def tail_mass(
     family: DensityFamily,
     start: Station,
     there: Callable[[Array], Array],
-    log_weight: Array,
+    log_mean: Array,
+    log_largest: Array,
     runner: Runner,
-) -> float:
-    """Estimate the share of the log density `there` that has a weight above all of `log_weight`.
+) -> Array:
+    """Estimate the share of each neighbour's mass whose weight is above the largest that was seen.
 
-    Those are the weights of draws of `start`.
+    `there` gives the ``(point, neighbour)`` log densities. The weights are for draws of `start`.
     """
     rows, target = slice(0, _STRETCHED), family.at(start.setting)
     own = start.log_density(family, rows, runner.cores)
     ends, log_jacobian = _stretched(target, start.points[rows], runner.rng())
-    own_there = log_density(target, ends, runner.cores)
+    own_there = log_density(target, ends, runner.cores)[:, None]
+    total, highest = np.zeros(len(log_mean)), np.zeros((_BY_CHANCE, len(log_mean)))
     with np.errstate(all="ignore"):
-        found = there(ends)
-        shares = np.exp(found + log_jacobian - own - log_mean_exp(log_weight))
-        shares = np.sort(np.where(found - own_there > log_weight.max(), shares, 0))
-    return float(shares[:-_BY_CHANCE].sum() / len(shares))
+        for piece in pieces(len(ends), len(total)):
+            found = there(ends[piece])
+            is_beyond = found - own_there[piece] > log_largest
+            some = np.flatnonzero(is_beyond.any(axis=0))
+            log_shares = found[:, some] + (log_jacobian - own)[piece, None] - log_mean[some]
+            shares = np.where(is_beyond[:, some], np.exp(log_shares), 0)
+            ordered = np.sort(np.vstack([highest[:, some], shares]), axis=0)
+            total[some] += ordered[:-_BY_CHANCE].sum(axis=0)
+            highest[:, some] = ordered[-_BY_CHANCE:]
+    return total / len(ends)
 
 
 def _stretched(target: Target, points: Array, rng: Rng) -> tuple[Array, Array]:

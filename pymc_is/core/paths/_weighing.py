@@ -14,21 +14,19 @@ import numpy as np
 
 from pymc_is._budget import heed
 from pymc_is.core._protocols import Array, Chain, Proposal, Rng, Runner, Target
-from pymc_is.core._thresholds import MAX_UNSEEN_FLOW, UNSEEN_WEIGHT
-from pymc_is.core.mixtures._covariance import diagonal
+from pymc_is.core._thresholds import MAX_TAIL_ERRORS, MAX_UNSEEN_FLOW, UNSEEN_WEIGHT
 from pymc_is.core.modes._mode_search import ModeSearch, is_searchable
+from pymc_is.core.modes._other_modes import affordable_climbs, far_apart, other_modes
 from pymc_is.core.paths._family import DensityFamily, Station, log_density
-from pymc_is.core.paths._tail_mass import owners
-from pymc_is.core.paths._weight_sums import MeanWeights, WeightSums
+from pymc_is.core.paths._tail_mass import owners, tail_mass
+from pymc_is.core.paths._weight_sums import MeanWeights, WeightSums, pieces
 
-#: The most weights that are held at a time, and the fewest draws that they may be for.
-_HELD, _FEWEST_HELD = 2**20, 16
+#: The draws that show how large each neighbour's weights usually are.
+_FEW = 16
+#: The share of the error aimed at that a tail may hold, however small the error is.
+_NEGLIGIBLE = 0.05
 #: The draws that jump, and the lengths of their jumps, over the distance between two draws.
 _JUMPING, _LENGTHS = 512, (0.3, 1.0, 3.0)
-#: The guessed seconds for climbs to other modes, their steps, and the fewest and most of them.
-_CLIMBING, _STEPS, _CLIMBS = 0.1, 40, (4, 24)
-#: The most other modes to jump to. One is apart if it is so many sds away in some coordinate.
-_MOST_MODES, _APART = 4, 4.0
 
 
 class Weigher(Protocol):
@@ -71,12 +69,6 @@ class MemberWeigher:
         return np.column_stack(each)
 
 
-def pieces(rows: int, width: int) -> list[slice]:
-    """Split so many rows of `width` values into pieces that may be held."""
-    step = max(_HELD // max(width, 1), _FEWEST_HELD)
-    return [slice(first, min(first + step, rows)) for first in range(0, rows, step)]
-
-
 class Weighing:
     """The weights of a station's draws from the `first` on, of which more can be taken in."""
 
@@ -90,7 +82,7 @@ class Weighing:
     ) -> None:
         self._family, self._station, self._weigher, self._runner = family, station, weigher, runner
         self._first = first
-        few = slice(first, first + _FEWEST_HELD)
+        few = slice(first, first + _FEW)
         family.at(station.setting)
         with np.errstate(all="ignore"):
             log_weight = weigher(station.points[few], runner.rng(), runner.cores) - self._own(few)
@@ -128,7 +120,18 @@ class Weighing:
                 self._sums.merge(parts.pop())
         return self._sums.means()
 
-    def misses_mass(self, means: MeanWeights, mode_offsets: Array) -> Array:
+    def misses_mass(self, means: MeanWeights, mode_offsets: Array, aim: float) -> Array:
+        """Say of each neighbour whether it has mass in a tail, or a place, that no draw reached.
+
+        `aim` is the standard error that is wanted.
+        """
+        runner, rng = self._runner, self._runner.rng()
+        there = partial(self._weigher, rng=rng, threads=runner.cores)
+        tail = tail_mass(self._family, self._station, there, means.value, means.log_largest, runner)
+        is_heavy = tail > MAX_TAIL_ERRORS * np.maximum(means.se, _NEGLIGIBLE * aim)
+        return is_heavy if is_heavy.all() else is_heavy | self._jumps_away(means, mode_offsets)
+
+    def _jumps_away(self, means: MeanWeights, mode_offsets: Array) -> Array:
         """Say of each neighbour whether its draws would jump to places that these have not seen."""
         station, rng, threads = self._station, self._runner.rng(), self._runner.cores
         rows = slice(self._first, self._first + min(_JUMPING, self.used))
@@ -179,17 +182,10 @@ def jumped(target: Target, points: Array, mode_offsets: Array, rng: Rng) -> Arra
 
 def mode_offsets(target: Target, prior: Proposal, draws: Array, rng: Rng, threads: int) -> Array:
     """Return the ways from the mode of some draws to other modes, however little mass they have."""
-    found: Array = np.empty((0, target.size))
     if target.is_concave or target.discrete.any() or not is_searchable(target):
-        return found
-    search, sd = ModeSearch(target, threads), draws.std(axis=0) + 1e-150
-    seconds = _STEPS * (3 if search.exact else 2 * target.size + 1) * target.seconds
-    starts = prior.draw(rng, int(np.clip(_CLIMBING / seconds, *_CLIMBS))).points
-    starts = np.vstack([draws[0], starts[np.isfinite(starts).all(axis=1)]])
-    with np.errstate(all="ignore"):
-        ends, heights = search.maximize(starts, diagonal(sd), _STEPS + target.size // 4)
-    for offset in (ends - ends[:1])[np.argsort(-heights)]:
-        gaps = np.abs(np.vstack([offset, found - offset])) / sd
-        if gaps.max(axis=1).min() > _APART and len(found) < _MOST_MODES:
-            found = np.vstack([found, offset])
-    return found
+        return np.empty((0, target.size))
+    search = ModeSearch(target, threads)
+    count = affordable_climbs(search)
+    starts = np.vstack([prior.draw(rng, count).points, far_apart(draws, count // 2)[1:]])
+    home, others = other_modes(search, draws, starts)
+    return others - home

@@ -21,6 +21,14 @@ from pymc_is.core.weights._pareto import pareto_k
 _TAIL, _NOTABLE = 128, 2.0
 #: A log weight counts as at most this far above the usual one. Such a weight is never accepted.
 _HIGHEST = 80.0
+#: The most weights that are held at a time, and the fewest draws that they may be for.
+_HELD, _FEWEST_HELD = 2**20, 16
+
+
+def pieces(rows: int, width: int) -> list[slice]:
+    """Split so many rows of `width` values into pieces that may be held."""
+    step = max(_HELD // max(width, 1), _FEWEST_HELD)
+    return [slice(first, min(first + step, rows)) for first in range(0, rows, step)]
 
 
 class MeanWeights(NamedTuple):
