@@ -13,7 +13,7 @@ from pymc_is.compiler.tape import _algebra as tape
 from pymc_is.compiler.tape import _moves as moves
 from pymc_is.compiler.tape._coupling import Coupling, Span
 from pymc_is.compiler.tape._dependence import dependents
-from pymc_is.compiler.tape._node import Node, const, uniform
+from pymc_is.compiler.tape._node import Node, const, everything, uniform
 from pymc_is.compiler.tape._replace import replace
 from pymc_is.latent._nodes import at, rebuilt_outside_loops, summed_by
 
@@ -36,6 +36,13 @@ class Reduction(NamedTuple):
 def total(factors: Iterable[Node]) -> Node:
     """Return the log density: the sum of all the elements of all the factors."""
     return functools.reduce(tape.add, [tape.reduce("add", x) for x in factors], const(0.0))
+
+
+def has_kinks(factors: Sequence[Node], variables: Collection[Node]) -> bool:
+    """Say whether the variables enter an absolute value, which no curvature at a mode can see."""
+    numbers = [node for node in everything(factors) if node.kind == "f"]  # no checks
+    kinks = [each for node in numbers for each in node.args if each.op == "abs"]
+    return not set(variables).isdisjoint(everything(kinks))
 
 
 def with_sparse_designs(outputs: Sequence[Node]) -> list[Node]:

@@ -13,14 +13,14 @@ from pymc_is.compiler.tape._concavity import is_concave
 from pymc_is.compiler.tape._cost import nanoseconds
 from pymc_is.compiler.tape._coupling import Coupling
 from pymc_is.compiler.tape._dependence import dependents
-from pymc_is.compiler.tape._node import Node, everything, placeholder
+from pymc_is.compiler.tape._node import Node, placeholder
 from pymc_is.compiler.tape._replace import replace
 from pymc_is.compiler.tape._reverse import NoDerivative
 from pymc_is.core._protocols import Array
 from pymc_is.latent import _estimators as estimators
 from pymc_is.latent._conditional import Conditional, Correction, LaplaceFit, Objective
 from pymc_is.latent._estimators import LATTICE_SIZE, Effort, InnerEstimate
-from pymc_is.latent._factors import Reduction, factorized, total
+from pymc_is.latent._factors import Reduction, factorized, has_kinks, total
 from pymc_is.latent._grid import Grid, GridEstimate, suits_grid
 from pymc_is.latent._linear import centred, is_normal, normal_scalars
 from pymc_is.latent._nodes import (
@@ -169,11 +169,8 @@ class Integrator:
 
     @property
     def has_kinks(self) -> bool:
-        """Whether the conditional has an absolute value, which no curvature at a mode can see."""
-        variables = set(self.conditional.variables if self.conditional else ())
-        numbers = [node for node in everything(self._factors) if node.kind == "f"]  # no checks
-        kinks = [each for node in numbers for each in node.args if each.op == "abs"]
-        return not variables.isdisjoint(everything(kinks))
+        """Whether the conditional has an absolute value."""
+        return has_kinks(self._factors, self.conditional.variables if self.conditional else ())
 
     @property
     def suits_grid(self) -> bool:

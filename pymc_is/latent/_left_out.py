@@ -3,12 +3,11 @@
 Given all else, those values lie in small, independent blocks. Each block gets a set of nodes, one
 of which is its drawn value, and a fold's weight is the ratio of two sums over them. That is
 conditional importance sampling: the weights are unbiased whatever the nodes, and only their
-variance depends on how well these are placed. So half lie where the block's rows put it, and half
-where its prior does.
+variance depends on how well these are placed.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
@@ -22,30 +21,24 @@ from pymc_is.compiler.tape import _moves as moves
 from pymc_is.compiler.tape._cost import nanoseconds
 from pymc_is.compiler.tape._coupling import Coupling
 from pymc_is.compiler.tape._dependence import opaque_to
-from pymc_is.compiler.tape._node import Node, const, placeholder
+from pymc_is.compiler.tape._node import Node, const
 from pymc_is.compiler.tape._replace import replace
 from pymc_is.compiler.tape._reverse import NoDerivative
-from pymc_is.core._protocols import Array
-from pymc_is.latent._cholesky import SparseCholesky
-from pymc_is.latent._conditional import Conditional
-from pymc_is.latent._efforts import korobov
-from pymc_is.latent._estimators import LATTICE_SIZE
+from pymc_is.core._protocols import Array, Rng
+from pymc_is.latent._block_nodes import LARGEST_BLOCK, BlockNodes, NodeSettings, Whereabouts
 from pymc_is.latent._factors import factorized, grouped, total
-from pymc_is.latent._nodes import Unsuitable, at, joined, repeat, split, subkey, summed_by, uniforms
+from pymc_is.latent._nodes import Unsuitable, at, repeat, split, summed_by
 from pymc_is.latent._structure import Structure
 
 #: A row's log density counts as at least this, so that it can be taken out of a sum again.
 FLOOR = -1e6
-#: By the size of the largest block: the nodes of each lattice, and its logistic scale in sds.
-_LATTICES = {1: (6, 0.9), 2: (21, 0.8), 3: (61, 0.7)}
-#: The fewest blocks that are worth the work, and the most states of a discrete value.
+#: The fewest blocks that are worth the work, and the most states of a bounded discrete value.
 _FEWEST_BLOCKS, _MOST_STATES = 4, 64
-#: The Newton decrement at which a fit is close enough, and the most steps towards it.
-_TOLERANCE, _NEWTON = 0.3, 20
-
-#: So many nodes; a function from a number to a node and the log density of nodes there, by block;
-#: and that log density at the drawn values.
-_Nodes = tuple[int, Callable[[Node], tuple[Node, Node]], Node]
+#: The share of a sum over counts that its last state may have. With more, the weight is NaN.
+_LAST_SHARE = 1e-4
+#: The variance that the nodes may add to a log weight: in all but a tenth of the folds, and summed
+#: over them, where it is about what 2,000 draws allow at the usual tolerance.
+_MOST_NOISE, _MOST_TOTAL_NOISE = 0.1, 7.0
 
 
 class RowNodes(NamedTuple):
@@ -72,28 +65,32 @@ def left_out_blocks(
     hidden, inputs = opaque_to([nodes.rows, *nodes.others]), structure.inputs
     scores = {}
     for name, x in inputs.items():
-        is_listed = name not in structure.discrete or name in structure.states
+        is_listed = name not in structure.discrete or structure.is_summable(name)
         if x.size >= _FEWEST_BLOCKS and x not in hidden and is_listed:
             coupling = _coupling(structure, nodes, [name])
             if coupling and (score := _share_taken(_blocks_of(coupling, nodes.rows), folds)):
                 scores[name] = math.inf if name in structure.discrete else score
     chosen: list[str] = []
     for name in sorted(scores, key=scores.__getitem__, reverse=True):
-        is_smooth = structure.discrete.isdisjoint([*chosen, name])
-        if not chosen or (is_smooth and _coupling(structure, nodes, [*chosen, name])):
-            chosen.append(name)
-    with suppress(NoDerivative, Unsuitable):
-        return LeftOutBlocks(structure, nodes, chosen, folds, native) if chosen else None
+        # A label comes first in this order, and last in a block.
+        wider = [name, *chosen]
+        if not chosen or (name not in structure.discrete and _coupling(structure, nodes, wider)):
+            chosen = wider
+    for names in (chosen, chosen[-1:]) if chosen else ():
+        with suppress(NoDerivative, Unsuitable):
+            return LeftOutBlocks(structure, nodes, names, folds, native)
     return None
 
 
 def _coupling(structure: Structure, nodes: RowNodes, names: Sequence[str]) -> Coupling | None:
-    """Return how these variables are coupled, if that is in small blocks."""
+    """Return how these variables are coupled, if that is in small blocks of at most one label."""
     variables = structure.nodes(names)
-    states = {structure.inputs[x]: structure.states[x] for x in names if x in structure.discrete}
+    states = {structure.inputs[x]: structure.states[x] for x in names if x in structure.states}
     coupling = Coupling([*factorized(nodes.others, variables), nodes.rows], variables, states)
-    is_small = coupling.sizes.max() <= (1 if states else LATTICE_SIZE)
+    is_label = np.repeat([x in structure.discrete for x in names], [x.size for x in variables])
+    labels, others = (np.bincount(coupling.labels, x).max() for x in (is_label, ~is_label))
     is_few = max(map(len, states.values()), default=0) <= _MOST_STATES
+    is_small = labels <= 1 and others <= LARGEST_BLOCK
     return coupling if is_small and is_few and coupling.count >= _FEWEST_BLOCKS else None
 
 
@@ -124,76 +121,46 @@ class LeftOutBlocks:
         self._inside = np.flatnonzero(blocks >= 0)
         pairs, pair = np.unique(np.c_[folds, blocks][self._inside], axis=0, return_inverse=True)
         (self._pair_fold, self._pair_block), self._pair = pairs.T, pair.ravel()
-        self._key = placeholder((), "f")
-        self._start = placeholder((len(coupling.labels),), "f", is_shared=True)
-        self._nodes = self._states() if names[0] in structure.discrete else self._lattices()
-        self.seconds = 1e-9 * (self._nodes[0] + 4) * (nanoseconds([nodes.rows]) + nodes.rows.size)
-
-    def _states(self) -> _Nodes:
-        states, size = self._structure.states[self.names[0]], self._start.size
-        even = moves.full((size,), 0)
-        return len(states), lambda number: (even + (number + states.start), even), even
-
-    def _lattices(self) -> _Nodes:
-        """Return two shifted lattices. The drawn value lies on one, by chance as it may have."""
-        labels, blocks, drawn = self._coupling.labels, self._coupling.count, joined(self._variables)
-        largest = int(self._coupling.sizes.max())
-        count, width = _LATTICES[largest]
-        spacing = float(korobov(count, largest)) ** self._coupling.slots() / count
-        fits = []
-        for factors in ([*self._priors, self._row_nodes.rows], self._priors):
-            conditional = Conditional(factors, self._variables)
-            limits = const(_TOLERANCE), const(float(_NEWTON))
-            fit = conditional.fit(conditional.objective(), self._start, *limits)
-            assert isinstance(
-                conditional.cholesky, SparseCholesky
-            )  # small blocks have no long sums
-            fits.append((conditional.cholesky, *fit))
-
-        def whitened(point: Node) -> list[tuple[Node, Node]]:
-            """Return, for each lattice, the point's logits and by block its log density."""
-            found = []
-            for cholesky, mode, factor in fits:
-                logit = cholesky.uncolor(factor, point - mode) / width
-                each = logit - 2 * tape.apply("softplus", logit) - cholesky.log_scales(factor)
-                found.append((logit, summed_by(each, labels[cholesky.order], blocks)))
-            return found
-
-        def log_mixture(point: Node) -> Node:
-            (_, narrow), (_, wide) = whitened(point)
-            return narrow + tape.apply("softplus", wide - narrow)
-
-        own = whitened(drawn)
-        is_narrow = uniforms(subkey(self._key, 1), blocks) < tape.apply(
-            "sigmoid", own[0][1] - own[1][1]
+        states = (
+            structure.states.get(names[-1], range(1)) if names[-1] in structure.discrete else None
         )
-        shifts = [
-            tape.switch(
-                at(is_on, labels[cholesky.order]),
-                tape.apply("sigmoid", logit),
-                uniforms(subkey(self._key, 2), len(labels)),
-            )
-            for (cholesky, *_), (logit, _), is_on in zip(
-                fits, own, (is_narrow, ~is_narrow), strict=True
-            )
-        ]
+        self._nodes = BlockNodes(coupling, self._priors, nodes.rows, states)
+        self._node_seconds = 1e-9 * (nanoseconds([nodes.rows]) + nodes.rows.size)
 
-        def node(number: Node) -> tuple[Node, Node]:
-            place, points = tape.switch(number < count, number, number - count), []
-            for (cholesky, mode, factor), shift in zip(fits, shifts, strict=True):
-                moved = shift + place * spacing[cholesky.order]
-                uniform = moved - tape.apply("floor", moved)
-                points.append(
-                    mode + cholesky.color(factor, width * tape.log(uniform / (1 - uniform)))
-                )
-            point = tape.switch(number < count, *points)
-            return point, log_mixture(point)
+    def settings(self, whereabouts: Whereabouts, effort: int = 0) -> NodeSettings:
+        """Return where the nodes lie, given the `whereabouts` of the whole model's coordinates."""
+        inputs = self._structure.inputs
+        every = np.arange(len(whereabouts.mean))
+        columns = dict(zip(inputs, self._by_variable(every), strict=True))
+        own = np.concatenate([columns[name] for name in self.names])
+        return self._nodes.settings_for(Whereabouts(*(x[own] for x in whereabouts)), effort)
 
-        return 2 * count, node, log_mixture(drawn)
+    def tuned(
+        self, whereabouts: Whereabouts, points: Array, rng: Rng, threads: int
+    ) -> NodeSettings:
+        """Return the settings with the fewest nodes that nearly agree with the next at `points`."""
+        settings = self.settings(whereabouts)
+        for effort in range(1, self._nodes.efforts):
+            finer = self.settings(whereabouts, effort)
+            a, b = (self(points, rng, each, threads, False)[0] for each in (settings, finer))
+            with np.errstate(all="ignore"):
+                noise = np.nan_to_num(np.square(a - b).clip(max=1), nan=1).mean(axis=0)
+            if np.quantile(noise, 0.9) <= _MOST_NOISE and noise.sum() <= _MOST_TOTAL_NOISE:
+                break
+            settings = finer
+        return settings
+
+    def seconds(self, settings: NodeSettings) -> float:
+        """Guess the time for one point on one core."""
+        return (self._nodes.count_for(settings) + 4) * self._node_seconds
+
+    def _by_variable(self, values: Array) -> list[Array]:
+        ends = np.cumsum([x.size for x in self._structure.inputs.values()])
+        return np.split(values, ends[:-1], axis=-1)
 
     def _outputs(self, statistics: list[Node]) -> list[Node]:
         """Return the log density without each fold, and each row's statistics under it."""
-        coupling, inside, (count, node, log_q) = self._coupling, self._inside, self._nodes
+        coupling, inside, nodes = self._coupling, self._inside, self._nodes
         rows = self._row_nodes.rows
         rows = tape.switch(rows > FLOOR, rows, FLOOR)
         by_pair = summed_by(at(rows, inside), self._pair, len(self._pair_fold))
@@ -201,11 +168,11 @@ class LeftOutBlocks:
         by_block += summed_by(by_pair, self._pair_block, coupling.count)
         stacked = moves.stack([at(x, inside) for x in statistics]) if statistics else const(0.0)
 
-        def add(sums: _Sums) -> _Sums:
-            point, own_log_q = node(sums.left - 1)
+        def add(sums: _Sums, first: Node | int = 0) -> _Sums:
+            point, log_q = nodes.node(first + sums.left - 1)
             given = split(point, self._variables)
             block, pair, values = replace([by_block, by_pair, stacked], given)
-            rise = block - own_log_q - (by_block - log_q)
+            rise = block - log_q - (by_block - nodes.drawn_log_density)
             rise = tape.switch(rise > -np.inf, rise, -np.inf)
             weight = tape.exp(at(rise, self._pair_block) - (pair - by_pair))
             if statistics:
@@ -214,8 +181,17 @@ class LeftOutBlocks:
             return _Sums(sums.left - 1, sums.whole + tape.exp(rise), sums.without + weight, values)
 
         zeros = (moves.full(x.shape, 0) for x in (by_block, by_pair, stacked))
-        sums = repeat(_Sums(const(float(count)), *zeros), add)
+        start = _Sums(nodes.count, *zeros)
+        sums = repeat(start, add)
+        if nodes.is_cut:
+            last = repeat(
+                start._replace(left=nodes.per_state),
+                lambda x: add(x, nodes.count - nodes.per_state),
+            )
+            is_whole = last.without <= _LAST_SHARE * sums.without
+            sums = sums._replace(without=tape.switch(is_whole, sums.without, np.nan))
         gain = tape.log(sums.without) - at(tape.log(sums.whole), self._pair_block)
+        gain = tape.switch(gain < np.inf, gain, np.nan)  # far from all draws, a sum may overflow
         folds = int(self._folds.max()) + 1
         without = summed_by(gain, self._pair_fold, folds) - summed_by(rows, self._folds, folds)
         means = sums.statistics / at(sums.without, self._pair)
@@ -226,7 +202,7 @@ class LeftOutBlocks:
         return [without + total([*self._row_nodes.others, rows]), *averaged]
 
     def _function(self, statistics: list[Node]) -> TapeFunction:
-        inputs = [*self._structure.inputs.values(), self._key, self._start]
+        inputs = [*self._structure.inputs.values(), self._nodes.key, *self._nodes.settings]
         return TapeFunction(inputs, self._outputs(statistics), self._native)
 
     @cached_property
@@ -238,13 +214,10 @@ class LeftOutBlocks:
         return self._function(self._row_nodes.statistics)
 
     def __call__(
-        self, points: Array, keys: Array, centre: Array, threads: int, statistics: bool
+        self, points: Array, rng: Rng, settings: NodeSettings, threads: int, statistics: bool
     ) -> list[Array]:
-        """Evaluate points of the whole model. Newton's method starts from the point `centre`."""
-        inputs = self._structure.inputs
-        ends = np.cumsum([x.size for x in inputs.values()])[:-1]
-        centres = dict(zip(inputs, np.split(centre, ends), strict=True))
-        start = np.concatenate([centres[name] for name in self.names])
-        spend(len(points) * self._nodes[0])
+        """Evaluate points of the whole model."""
+        spend(len(points) * self._nodes.count_for(settings))
         function = self._with_statistics if statistics else self._plain
-        return function(len(points), *np.split(points, ends, axis=1), keys, start, threads=threads)
+        keys, shared = rng.random(len(points)), (x.astype(float) for x in settings)
+        return function(len(points), *self._by_variable(points), keys, *shared, threads=threads)

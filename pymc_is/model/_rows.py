@@ -78,11 +78,18 @@ class Rows:
                 "alone. If a variable was marginalised, pass the model as it was before: pymc_is "
                 "sums it out."
             )
-        while term.owner and is_a(term.owner.op, "CheckParameterValue"):
-            term, *conditions = term.owner.inputs
-            if self._compiled.model.check_bounds:
-                self.checks += pt.where(pt.all(conditions), 0.0, -np.inf)
-        return term
+        return self._unchecked(term)
+
+    def _unchecked(self, term: Symbol) -> Symbol:
+        """Move a term's outer checks to `checks`. Each asks about all rows, and so couples them."""
+        node = term.owner
+        if node and is_a(node.op, "Alloc", "SpecifyShape"):
+            return node.op(self._unchecked(node.inputs[0]), *node.inputs[1:])
+        if not (node and is_a(node.op, "CheckParameterValue")):
+            return term
+        if self._compiled.model.check_bounds:
+            self.checks += pt.where(pt.all(node.inputs[1:]), 0.0, -np.inf)
+        return self._unchecked(node.inputs[0])
 
     def _read(self) -> tuple[int, ...]:
         term = self._term(self._data)

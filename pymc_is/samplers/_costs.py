@@ -28,6 +28,8 @@ def trial_evaluations(joint: CompiledModel, plan: LatentPlan, policy: Policy) ->
     seconds = policy.chain_evaluations * dynamics.seconds
     if seconds > policy.marginal_seconds and seconds > _marginal_seconds(joint, plan, policy):
         return 0
+    if left > policy.max_weighted_size:  # they have no gradient, and may be as hard as the whole
+        return max(policy.trial_evaluations, policy.marginal_seconds / dynamics.seconds)
     return policy.trial_evaluations
 
 

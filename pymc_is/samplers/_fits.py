@@ -84,7 +84,8 @@ class Fits:
         has_reserve = may_need_chains(job.compiled)
         attempt = partial(self._attempt, log_others)
         with current_budget().reserving(self.policy.reserve_share if has_reserve else 0):
-            job, found = marginalized(job, self.names, self.run, attempt, policy=self.policy)
+            policy = self.policy.for_tolerance(self.tolerance)
+            job, found = marginalized(job, self.names, self.run, attempt, policy=policy)
         job, found = replace(job, doubts=()), with_doubts(found, job.doubts)
         is_short = "budget" in found.estimate.codes and not found.is_usable(self.policy.usable_ess)
         return with_chain_draws(job, found, self.run) if has_reserve and is_short else (job, found)

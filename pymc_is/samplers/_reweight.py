@@ -15,6 +15,7 @@ from pymc_is.core._events import EventKind
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.core._thresholds import MAX_PARETO_K
+from pymc_is.core.auto._policy import POLICY
 from pymc_is.core.errors._averages import Weighted
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.estimators._reweight import objection, one_step
@@ -34,8 +35,6 @@ from pymc_is.samplers._job import Job, start_job
 from pymc_is.samplers._latent import Latent, latent_names
 
 _INHERITED = "In the fit that was reweighted: "
-#: The tolerance of a new fit, if the user gave none.
-_USUAL_TOLERANCE = 0.02
 #: The most coordinates in which a bridge confirms one step. In more, the audit does.
 _MOST_BRIDGED = 30
 #: The old draws that show a new fit where modes may be.
@@ -166,7 +165,7 @@ def reweight(
                 return found
             job.history.add(EventKind.MOVED, reason=found)
             job = replace(job, earlier=_old_draws(particles, weighted, job.compiled, run.rng()))
-            goal = _USUAL_TOLERANCE if tolerance is None else wanted
+            goal = POLICY.usual_tolerance if tolerance is None else wanted
             return fitted_result(job, names, run, draws, goal, budget, "reweight", inherited)
 
     return reweighted()

@@ -13,6 +13,7 @@ from pymc_is._compat._state import building_graphs
 from pymc_is.compiler import BatchedFunction, Setting, stabilised
 from pymc_is.compiler.tape._replace import replace
 from pymc_is.core._protocols import Array, Rng
+from pymc_is.latent._block_nodes import NodeSettings
 from pymc_is.latent._factors import with_sparse_designs
 from pymc_is.latent._left_out import FLOOR, LeftOutBlocks, RowNodes, left_out_blocks
 from pymc_is.latent._marginal import structure_of
@@ -123,18 +124,37 @@ def summed_by_label(values: Array, labels: Array, count: int) -> Array:
     return values @ sparse.csc_array((np.ones(len(labels)), (places, labels)), (len(labels), count))
 
 
+def blocks_of(joint: CompiledModel, folds: Array) -> LeftOutBlocks | None:
+    """Return the small blocks of latent values that the folds inform most, if there are such."""
+
+    def found() -> LeftOutBlocks | None:
+        graph, structure = joint.graph, structure_of(joint)
+        with building_graphs():
+            wanted = graph.of_values([graph.derived[x] for x in (_LOG_DENSITY, *_STATISTICS)])
+        if not (traced := tape_of_values(graph, wanted)):
+            return None
+        nodes = replace(traced[1], dict(zip(traced[0], structure.inputs.values(), strict=True)))
+        rows, *statistics = without_idle_checks(with_sparse_designs(nodes))
+        others = [term for name, term in structure.terms.items() if name != _ADDED]
+        own = RowNodes(rows, others, statistics)
+        return left_out_blocks(structure, own, folds, graph.backend != "numpy")
+
+    with suppress(Unsuitable):
+        return joint.once("left out", found)
+    return None
+
+
 @dataclass(frozen=True, eq=False)
 class FoldWeigher:
     """The `Weigher` of all the folds at once, from the densities of the rows.
 
-    If it `integrates`, it takes small blocks of latent variables out, starting from `centre`.
+    With `nodes`, it integrates the `blocks_of` the folds out.
     """
 
     joint: CompiledModel
     folds: Array
     adds_up: Array
-    centre: Array
-    integrates: bool
+    nodes: NodeSettings | None = None
     is_stateless = True
 
     @property
@@ -142,43 +162,28 @@ class FoldWeigher:
         return int(self.folds.max()) + 1
 
     @property
-    def blocks(self) -> LeftOutBlocks | None:
-        """The blocks that are integrated out, if any."""
-        return self.joint.once("left out", self._blocks) if self.integrates else None
-
-    def _blocks(self) -> LeftOutBlocks | None:
-        graph = self.joint.graph
-        with suppress(Unsuitable):
-            structure = structure_of(self.joint)
-            with building_graphs():
-                wanted = graph.of_values([graph.derived[x] for x in (_LOG_DENSITY, *_STATISTICS)])
-            if traced := tape_of_values(graph, wanted):
-                nodes = replace(
-                    traced[1], dict(zip(traced[0], structure.inputs.values(), strict=True))
-                )
-                rows, *statistics = without_idle_checks(with_sparse_designs(nodes))
-                others = [term for name, term in structure.terms.items() if name != _ADDED]
-                own = RowNodes(rows, others, statistics)
-                return left_out_blocks(structure, own, self.folds, graph.backend != "numpy")
-        return None
+    def _blocks(self) -> LeftOutBlocks:
+        blocks = blocks_of(self.joint, self.folds)
+        assert blocks is not None
+        return blocks
 
     @property
     def seconds(self) -> float:
         """A guess at the time for one point on one core."""
-        own = self.blocks.seconds if self.blocks else self.joint.seconds
+        own = self._blocks.seconds(self.nodes) if self.nodes else self.joint.seconds
         return own + 5e-9 * len(self.folds)
 
     def __call__(self, points: Array, rng: Rng, threads: int) -> Array:
-        if blocks := self.blocks:
-            return blocks(points, rng.random(len(points)), self.centre, threads, False)[0]
+        if self.nodes:
+            return self._blocks(points, rng, self.nodes, threads, False)[0]
         rows, others = row_densities(self.joint, points, threads)
         whole = others + rows @ self.adds_up
         return whole[:, None] - summed_by_label(rows, self.folds, self.count)
 
     def with_statistics(self, points: Array, rng: Rng, threads: int) -> list[Array]:
         """Return the same, and then each row's mean and PIT value without its fold."""
-        if blocks := self.blocks:
-            return blocks(points, rng.random(len(points)), self.centre, threads, True)
+        if self.nodes:
+            return self._blocks(points, rng, self.nodes, threads, True)
         return [self(points, rng, threads), *row_statistics(self.joint, points, threads)]
 
 

@@ -23,7 +23,7 @@ from pymc_is.runtime._run import RandomSeed
 from pymc_is.samplers._display import shows_progress
 from pymc_is.workflows._alteration import Alteration
 from pymc_is.workflows._inquiry import OUT_OF_BUDGET, Inquiry, Options, answered
-from pymc_is.workflows._restricted import WIDER, Restricted
+from pymc_is.workflows._restricted import WIDER, Masses, Restricted
 from pymc_is.workflows._walls import COMPLEMENT_TOLERANCES
 
 #: The least fall of the draws' offsets from an equality, from the wider slab to the usual one.
@@ -68,11 +68,10 @@ class Examiner:
     def factors(self, hypothesis: Hypothesis, context: Array | None = None) -> Factors:
         """Return the factors of one of the hypotheses. They are unknown if the budget ends."""
         try:
-            sides = self._sides(bool(hypothesis.event))
             if hypothesis.zeros:
                 factor = self._limit(hypothesis, context)
             else:
-                prior, posterior = (side.masses(hypothesis, context) for side in sides)
+                prior, posterior = self._masses(hypothesis, context, 1.0)
                 factor = posterior.inside - prior.inside
         except BudgetExhausted:
             return Factors(*[LogRatio.unknown(OUT_OF_BUDGET).estimate()] * 4)
@@ -88,19 +87,24 @@ class Examiner:
             judged(factor), over_complement, prior.inside.estimate(), posterior.inside.estimate()
         )
 
+    def _masses(self, hypothesis: Hypothesis, context: Array | None, slab: float) -> list[Masses]:
+        """Return those in the prior, and then in the posterior."""
+        prior, posterior = self._sides(bool(hypothesis.event))
+        before = prior.masses(hypothesis, context, slab)
+        return [before, posterior.masses(hypothesis, context, slab, before.inside.estimate().se)]
+
     def _limit(self, hypothesis: Hypothesis, context: Array | None) -> LogRatio:
         """Narrow a slab until its factor settles."""
-        prior, posterior = self._sides(bool(hypothesis.event))
 
         def factor_at(slab: float) -> LogRatio:
-            before = prior.masses(hypothesis, context, slab).inside
-            return posterior.masses(hypothesis, context, slab).inside - before
+            prior, posterior = self._masses(hypothesis, context, slab)
+            return posterior.inside - prior.inside
 
         def is_settled(gap: LogRatio) -> bool:
             return gap.is_zero or not abs(gap.value) > self._inquiry.tolerance
 
         wider, factor = factor_at(WIDER), factor_at(1.0)
-        self._check_zeros(hypothesis, prior)  # on the draws that those have left
+        self._check_zeros(hypothesis)  # on the draws that those have left
         for step in range(1, _MOST_NARROWINGS + 1):
             if not is_settled(factor - wider):
                 wider, factor = factor, factor_at(WIDER**-step)
@@ -113,10 +117,11 @@ class Examiner:
         )
         return factor.flagged([Problem("no_limit", text)])
 
-    def _check_zeros(self, hypothesis: Hypothesis, prior: Restricted) -> None:
+    def _check_zeros(self, hypothesis: Hypothesis) -> None:
         """Check, once, that the prior's draws come to the zeros as the slab narrows."""
         if hypothesis.text in self._checked:
             return
+        prior = self._sides(bool(hypothesis.event))[0]
         if prior.offset(hypothesis, WIDER) < _LEAST_NARROWING * prior.offset(hypothesis, 1.0):
             raise _impossible(hypothesis)
         self._checked.add(hypothesis.text)

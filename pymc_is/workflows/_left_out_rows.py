@@ -14,8 +14,8 @@ from pymc_is.workflows._model_family import Neighbourhood
 
 #: The draws for all folds at once, and for one.
 _MOST_DRAWS, FEW_DRAWS = 2048, 512
-#: The guessed seconds for the former, beyond which they are cut, as far as the latter.
-_SECONDS = 3.0
+#: The guessed seconds for the weights of the former, beyond which they are cut to the latter.
+_SECONDS = 0.5
 
 #: For some draws: their weights, and then each statistic. All are ``(draw, row)``.
 _Piece = tuple[Array, Sequence[Array]]

@@ -19,12 +19,12 @@ from pymc_is.core.auto._policy import POLICY
 from pymc_is.core.auto._solve import NoDensity
 from pymc_is.core.errors._codes import Problem, prefixed
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.core.mcmc._hamiltonian import Dynamics
+from pymc_is.core.paths._affine import transport_seconds
 from pymc_is.core.paths._family import Station, log_density
-from pymc_is.core.paths._follow import FEWEST_WEIGHTED, STATION_DRAWS, Follower
+from pymc_is.core.paths._follow import FEWEST_WEIGHTED, STATION_DRAWS, Follower, guessed_fit_seconds
 from pymc_is.core.paths._log_ratio import LogRatio
 from pymc_is.core.weights._log_weights import ZeroWeightsError, log_mean_exp
-from pymc_is.latent._dynamics import dynamics_of
+from pymc_is.latent._dynamics import ModelDynamics, dynamics_of
 from pymc_is.latent._guards import Probes, objection
 from pymc_is.latent._marginal import MarginalModel, structure_of
 from pymc_is.latent._nodes import Unsuitable
@@ -37,15 +37,19 @@ from pymc_is.proposals._prior import prior_proposal
 from pymc_is.results._evidence import Evidence
 from pymc_is.samplers._fits import Fits, as_attempt
 from pymc_is.samplers._job import Job, start_job
-from pymc_is.samplers._latent import latent_plans
+from pymc_is.samplers._latent import latent_plans, ways_of
 from pymc_is.workflows._inquiry import Inquiry
 
 Guess = Callable[[Array, Array], tuple[Array, Array] | None]
 
 #: The draws at which a variant is held to the model, and at which a fit's density is checked.
 _COMPARED, _CHECKED = 8, 1000
-#: The guessed seconds of two easy fits.
-_FIT_SECONDS = 0.6
+#: The guessed seconds of two easy fits, and of the most draws of a prior that are counted.
+_FIT_SECONDS, _FORWARD_SECONDS = 0.6, 1.5
+#: A further draw of a posterior costs about so many of the prior.
+_MOVING = 20
+#: The share of the tolerance for a refit, whose error is added to that of another fit.
+_REFIT_SHARE = math.sqrt(0.5)
 
 
 class ModelFamily:
@@ -73,7 +77,7 @@ class ModelFamily:
         return prior_proposal(self.target)
 
     @cached_property
-    def dynamics(self) -> Dynamics | None:
+    def dynamics(self) -> ModelDynamics | None:
         return None if self.marginal else dynamics_of(self.joint)
 
     def at(self, setting: Array) -> CompiledModel:
@@ -105,8 +109,12 @@ class ModelFamily:
         named = [x for x in self._inquiry.job.prior.potentials if x in self.joint.term_names]
         return Job(self.joint, [], Labels(), prior_mass(self.joint, named), keeps_all=False)
 
+    def is_forward(self, setting: Array) -> bool:
+        """Say whether a member is a prior alone."""
+        return np.array_equal(setting, self.prior_setting)
+
     def exact_draws(self, setting: Array, draws: int) -> Station | None:
-        if not np.array_equal(setting, self.prior_setting):
+        if not self.is_forward(setting):
             return None
         run, rng = self._inquiry.run, self._inquiry.run.rng()
         drawn = draw_weighted(self.at(setting), self.prior, rng, draws, run.cores)
@@ -117,6 +125,8 @@ class ModelFamily:
         return Station.of(setting, drawn.particles.points[is_alive], LogRatio.of(log_z), rng)
 
     def fitted(self, setting: Array, tolerance: float, draws: int, earlier: Array) -> Station:
+        # Where precision is cheap a fit has it anyway, and elsewhere only the user's is worth it.
+        tolerance = max(tolerance, self._inquiry.tolerance * _REFIT_SHARE)
         return self.fitted_near(setting, tolerance, draws, coordinates_of(earlier, self.target))
 
     def fitted_near(
@@ -167,6 +177,7 @@ class Neighbourhood:
         self.joint = CompiledModel(variant, graph, quiet=True)
         self.family = ModelFamily(inquiry, self.joint, setting)
         self._setting, self._log_z = setting, inquiry.evidence.normalizer
+        self._sharper: Estimate | None = None
         if is_prior:
             self.family.prior_setting = self.home
             base = self.family.fitted_near(self.home, inquiry.tolerance / 4, 4 * STATION_DRAWS, {})
@@ -200,21 +211,37 @@ class Neighbourhood:
     @cached_property
     def reduced(self) -> Follower:
         """The follower of the exact marginal, if there is one that holds at the draws."""
-        base, joint = self.whole.base, self.family.at(self.home)
-        for plan in latent_plans(joint, None, "adaptive"):
+        joint = self.family.at(self.home)
+        for plan in latent_plans(joint, None, "adaptive", sums_counts=True):
             with suppress(Unsuitable):
-                if "exact" not in structure_of(joint).kinds(plan):
-                    continue
-                family = ModelFamily(self.inquiry, joint, self._setting, MarginalModel(joint, plan))
-                family.joint_guess, points = self.family.joint_guess, base.points[:, family.columns]
-                some = points[:FEWEST_WEIGHTED]
-                if not (family.target.size and family.is_sound(self.home, some)):
-                    continue
-                is_alive = log_density(family.target, points, self.inquiry.run.cores) > -np.inf
-                if (~is_alive).mean() <= MAX_ROUNDED_SHARE / 10:
-                    own = Station(self.home, points[is_alive], base.cluster[is_alive], base.log_z)
-                    return Follower(family, own, self.inquiry.run)
+                is_exact = "exact" in structure_of(joint).kinds(plan)
+                for way in ways_of(joint, plan, is_given=True) if is_exact else ():
+                    if follower := self._on_marginal(way.marginal):
+                        return follower
         return self.whole
+
+    def _on_marginal(self, marginal: MarginalModel) -> Follower | None:
+        family, base = (
+            ModelFamily(self.inquiry, self.joint, self._setting, marginal),
+            self.whole.base,
+        )
+        family.joint_guess, points = self.family.joint_guess, base.points[:, family.columns]
+        if not (marginal.size and self._pays(marginal)):
+            return None
+        if not family.is_sound(self.home, points[:FEWEST_WEIGHTED]):
+            return None
+        is_alive = log_density(marginal, points, self.inquiry.run.cores) > -np.inf
+        if (~is_alive).mean() > MAX_ROUNDED_SHARE / 10:
+            return None
+        own = Station(self.home, points[is_alive], base.cluster[is_alive], base.log_z)
+        return Follower(family, own, self.inquiry.run)
+
+    def _pays(self, marginal: CompiledModel) -> bool:
+        """Say whether a neighbour looks sooner reached on a marginal, which has no gradient."""
+        dynamics = self.family.dynamics
+        if dynamics is None or not dynamics.is_complete:
+            return True
+        return transport_seconds(marginal) <= guessed_fit_seconds(dynamics.seconds)
 
     @property
     def reduced_family(self) -> ModelFamily:
@@ -228,10 +255,11 @@ class Neighbourhood:
         return family.completed(setting, points)
 
     def affordable_draws(self, station: Station) -> float:
-        """Return the most draws that a station may have before they cost more than two fits."""
-        is_forward = np.array_equal(station.setting, self.family.prior_setting)
-        each = (self.joint.seconds + 2e-8 * self.joint.size + 2e-7) * (1 if is_forward else 20)
-        return min(max(_FIT_SECONDS / each, 2 * STATION_DRAWS), self.whole.most_draws)
+        """Return the most draws of a member that cost less than another way to a rare event."""
+        each = self.joint.seconds + 2e-8 * self.joint.size + 2e-7
+        if self.family.is_forward(station.setting):  # such draws need not be held
+            return max(_FORWARD_SECONDS / each, 2 * STATION_DRAWS)
+        return min(max(_FIT_SECONDS / (_MOVING * each), 2 * STATION_DRAWS), self.whole.most_draws)
 
     def log_mass(self, setting: Array, allow_improper: bool) -> LogRatio:
         """Return the log mass of a member's prior."""
@@ -252,20 +280,21 @@ class Neighbourhood:
         if not times or self._log_z.se <= wanted or self.inquiry.problems:
             return list(ratios)
         with suppress(BudgetExhausted):
-            again = self.family.fitted(self.home, wanted, FEWEST_WEIGHTED, self.whole.base.points)
-            fresh = again.log_z.estimate()
-            if fresh.reliable or math.isnan(self._log_z.value):
-                gap = LogRatio.of(fresh) - LogRatio.of(self._log_z)
-                doubts = (
-                    [] if gap.is_zero or math.isnan(gap.value) else [_disagreement(gap.estimate())]
-                )
-                return [
-                    each.replacing(self._log_z, fresh).flagged(
-                        doubts * (self._log_z in each.others)
-                    )
-                    for each in ratios
-                ]
-        return list(ratios)
+            self._sharper = self._sharper or self._fitted_again(wanted)
+        fresh = self._sharper
+        if not (fresh and (fresh.reliable or math.isnan(self._log_z.value))):
+            return list(ratios)
+        gap = LogRatio.of(fresh) - LogRatio.of(self._log_z)
+        doubts = [] if gap.is_zero or math.isnan(gap.value) else [_disagreement(gap.estimate())]
+        return [
+            each.replacing(self._log_z, fresh).flagged(doubts if self._log_z in each.others else [])
+            for each in ratios
+        ]
+
+    def _fitted_again(self, tolerance: float) -> Estimate:
+        earlier = coordinates_of(self.whole.base.points, self.joint)
+        station = self.family.fitted_near(self.home, tolerance, FEWEST_WEIGHTED, earlier)
+        return station.log_z.estimate()
 
 
 def refitted(inquiry: Inquiry, model: Any) -> tuple[Inquiry, Station]:

@@ -33,6 +33,8 @@ from pymc_is.workflows._walls import Walls, soft_walls
 _WIDTH, _WIDTH_ON_EDGE = 0.02, 0.001
 #: The inverse width of the slab that checks the usual one.
 WIDER = 0.25
+#: The share of the tolerance that the fit's own error may be, where it does not cancel.
+_FIT_SHARE = 0.85
 
 
 class Masses(NamedTuple):
@@ -121,13 +123,17 @@ class Restricted:
         with np.errstate(all="ignore"):
             return self._near.joint.constrain(points, [name], self._inquiry.run.cores)[name]
 
-    def masses(self, hypothesis: Hypothesis, context: Array | None, slab: float = 1.0) -> Masses:
+    def masses(
+        self, hypothesis: Hypothesis, context: Array | None, slab: float, spent: float = math.inf
+    ) -> Masses:
         """Return those of a hypothesis, whose slab may be widened to one over `slab`.
 
         With a slab, they are right but for a constant, which the posterior and the prior share.
+        They get the variance that the error `spent` on the other side leaves, or at least half.
         """
         near, first = self._near, self._slabs[id(hypothesis)]
-        precision = self._inquiry.precision(near.family.target.seconds).times(math.sqrt(0.5))
+        precision = self._inquiry.precision(near.family.target.seconds)
+        precision = precision.times(math.sqrt(1 - min(0.5, (spent / precision.aim) ** 2)))
         whole = within = self._reach(self._setting(hypothesis, context, 0.0), precision)
         setting = self._setting(hypothesis, context, slab)
         if hypothesis.zeros:
@@ -138,7 +144,7 @@ class Restricted:
             walls = Walls(near, setting, first + 1, hypothesis.margins, margins)
             shares = walls.shares(hypothesis.event, within, precision)
             found = [each + share for each, share in zip(found, shares, strict=True)]
-        return Masses(*near.sharpened(found, precision.aim))
+        return Masses(*near.sharpened(found, _FIT_SHARE * self._inquiry.tolerance))
 
     def offset(self, hypothesis: Hypothesis, slab: float) -> float:
         """Return how far from its zeros the draws in a slab typically lie, in its least widths."""

@@ -16,6 +16,7 @@ from scipy import special
 from pymc_is.core._protocols import Array
 from pymc_is.core._thresholds import MIN_ESS, NEGLIGIBLE_STRATUM
 from pymc_is.core.errors._codes import Problem
+from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.paths._family import Station
 from pymc_is.core.paths._follow import ErrorGoal, Neighbour
 from pymc_is.core.paths._log_ratio import LogRatio, cluster_parts, log_sum
@@ -36,6 +37,8 @@ from pymc_is.workflows._model_family import Neighbourhood
 _WITHIN, _STEEPENING, _STEEPEST = 0.35, 3.0, 3000.0
 #: The draws that scout that path, and about the variance that one draw leaves along it.
 _SCOUTS, _PATH_VARIANCE = 3000, 1.2
+#: The draws of a prior that are counted at a time.
+_BATCH = 8192
 #: How many times the error of an event's log probability that of its complement may be.
 COMPLEMENT_TOLERANCES = 2.0
 
@@ -108,23 +111,31 @@ class Walls:
         )
         return LogRatio(value, inside - every, problems=found.log_z.problems)
 
+    def _recounted(self, event: Statement, station: Station, draws: float) -> LogRatio | None:
+        """Count among so many draws, if they can be had. Those of a prior are not kept."""
+        inside, total = 0, 0
+        while total < draws and (fresh := self.near.family.exact_draws(self.setting, _BATCH)):
+            inside += int((self._log_weights(event, self.setting, fresh.points) == 0).sum())
+            total += len(fresh.points)
+        if inside:
+            se = math.sqrt(1 / inside - 1 / total)
+            return LogRatio.of(Estimate(math.log(inside / total), se))
+        if self.near.whole.grow(station, draws):
+            return self._counted(event, self.setting, Neighbour.at(station, ""))
+        return None
+
     def _probability(self, event: Statement, found: Neighbour, precision: ErrorGoal) -> LogRatio:
         """Count draws, and more of them if that costs less than walls would."""
         counted, station = self._counted(event, self.setting, found), found.station
         if station and precision.aim < counted.estimate().se < math.inf:
             wanted = 1.2 * len(station.points) * (counted.estimate().se / precision.aim) ** 2
-            if wanted <= self.near.affordable_draws(station) and self.near.whole.grow(
-                station, wanted
-            ):
-                counted = self._counted(event, self.setting, Neighbour.at(station, ""))
+            if wanted <= self.near.affordable_draws(station):
+                counted = self._recounted(event, station, wanted) or counted
         parts = conjunctions(event)
         if counted.estimate().se <= min(1.3 * precision.aim, precision.tolerance) or not parts:
             return counted
-        known, bounds, middle = (
-            list[LogRatio](),
-            [-math.inf],
-            np.median(self.values(found.points), 0),
-        )
+        known, bounds = list[LogRatio](), [-math.inf]
+        middle = np.median(self.values(found.points), axis=0)
 
         def shortfall(part: Junction) -> float:
             return sum(
@@ -154,9 +165,8 @@ class Walls:
             signs[self.first + self.margins.index(each.margin)] = each.sign
         station = start = found.station or found.as_station(self.setting, follower.runner.rng())
         steepness, share, stops = 1.0, 0.0, list[tuple[Station, bool]]()
-        if (
-            len(part.parts) == 1
-        ):  # a normal tail falls as steeply as it is far, and a transport leads there
+        # A normal tail falls as steeply as it is far, and a transport leads there.
+        if len(part.parts) == 1:
             distance = -np.median(self.values(start.points) @ signs[self._knobs])
             steepness = max(2 * distance / _STEEPENING, 1.0)
         while share < _WITHIN:

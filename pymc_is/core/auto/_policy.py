@@ -3,7 +3,7 @@
 Those are in `core/_thresholds.py`. Seconds here are guesses for one core, and depend on no clock.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,9 @@ class Policy:
     #: The error with which a bridge on all the variables spares a costly one on the global ones.
     trial_error: float = 0.02
     #: Chains give way to integrating out after so many gradients, if the latent variables are known
-    #: to have one mode or lie in small blocks.
+    #: to have one mode or lie in small blocks. That is for the usual tolerance.
     trial_evaluations: float = 1.5e6
+    usual_tolerance: float = 0.02
 
     #: The efficiency below which a fit at a mode has missed its shape, and is not worth a run.
     min_efficiency: float = 0.02
@@ -84,6 +85,14 @@ class Policy:
     usable_ess: int = 100
     #: The share of the budget that is kept for gradient chains, until there is such a posterior.
     reserve_share: float = 0.3
+
+    def growth(self, tolerance: float) -> float:
+        """Return how many times the usual work a tolerance takes, by any route, or at least 1."""
+        return max(self.usual_tolerance / tolerance, 1) ** 2
+
+    def for_tolerance(self, tolerance: float) -> "Policy":
+        """Return the policy whose trial of chains allows for that."""
+        return replace(self, trial_evaluations=self.growth(tolerance) * self.trial_evaluations)
 
 
 POLICY = Policy()

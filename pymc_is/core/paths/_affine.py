@@ -24,6 +24,10 @@ _STRIDES, _LEAST_GAIN = (1.0, 0.4, 0.1), 0.01
 _FRAME_DRAWS, _FITTED_DRAWS = (256, 2048), (96, 256)
 #: The most coordinates for which differences may stand in for a gradient.
 _MOST_DIFFERENCED = 20
+#: The variance of the log weights at which a map is good enough.
+_SMALL_VARIANCE = 0.01
+#: About the maps that a fit tries, and the evaluations for the weights and their checks.
+_USUAL_TRIES, _USUAL_WEIGHTS = 3, 4000
 
 
 class Frame(NamedTuple):
@@ -37,16 +41,33 @@ class Frame(NamedTuple):
     log_density: Array
 
 
+def _is_transportable(target: Target) -> bool:
+    return not target.discrete.any() and (target.size <= _MOST_DIFFERENCED or target.has_gradient)
+
+
+def _fitted_draws(target: Target) -> int:
+    """Return the draws for the corrections. A gradient by differences is costly."""
+    return int(np.clip((24 if target.has_gradient else 8) * target.size, *_FITTED_DRAWS))
+
+
+def transport_seconds(target: Target) -> float:
+    """Guess the time to fit a transport by differences, and to weight draws through it."""
+    if not _is_transportable(target):
+        return math.inf
+    fitting = _USUAL_TRIES * _fitted_draws(target) * (2 * target.size + 1)
+    return (fitting + _USUAL_WEIGHTS) * target.seconds
+
+
 def fit_frame(target: Target, draws: Array, threads: int) -> Frame | None:
     """Fit to at most half of the draws, if the target is smooth enough to be transported."""
-    if target.discrete.any() or not (target.size <= _MOST_DIFFERENCED or target.has_gradient):
+    if not _is_transportable(target):
         return None
     points = draws[: min(int(np.clip(4 * target.size, *_FRAME_DRAWS)), len(draws) // 2)]
     centre, sd = points.mean(axis=0), points.std(axis=0) + 1e-150
     log_density, scores = ModeSearch(target, threads).gradient(points, diagonal(sd))
     scores, even = scores / sd, np.full(len(points), 1 / len(points))
     shape = shape_from_scores(points - centre, scores - scores.mean(axis=0), even, 1e-8 * sd)
-    few = slice(int(np.clip(24 * target.size, *_FITTED_DRAWS)))
+    few = slice(_fitted_draws(target))
     return Frame(centre, shape, len(points), points[few], shape.pull(scores[few]), log_density[few])
 
 
@@ -133,6 +154,8 @@ def fit_transport(
     best = max(map(tried, starts), key=lambda each: each.bound)
     for _ in range(_MOST_STEPS):
         if best.bound == -math.inf or not np.isfinite(np.square(best.misfit).sum()):
+            break
+        if best.log_weight.var() < _SMALL_VARIANCE:
             break
         before, (axes, stretch, shift) = best, _newton(white, best.misfit, rng)
         for stride in _STRIDES:

@@ -170,9 +170,8 @@ class Follower:
     def fitted(
         self, setting: Array, precision: ErrorGoal, start: Station, draws: int = STATION_DRAWS
     ) -> Neighbour:
-        """Return a member by a fit of its own. Its error will be added to that of another."""
-        tolerance = max(precision.aim, precision.tolerance / 2)
-        return self._kept(self.refitted(setting, tolerance, start, draws), "refit")
+        """Return a member by a fit of its own, which may serve as a station."""
+        return self._kept(self.refitted(setting, precision.aim, start, draws), "refit")
 
     def refitted(
         self, setting: Array, tolerance: float, start: Station, draws: int = STATION_DRAWS
@@ -190,8 +189,11 @@ class Follower:
             station.log_z = station.log_z.flagged([_MISSED])
         return station
 
-    def grow(self, station: Station, draws: float) -> bool:
-        """Give a station about so many draws, as far as memory allows. Say whether it gained."""
+    def grow(self, station: Station, draws: float, may_fit: bool = True) -> bool:
+        """Give a station about so many draws, as far as memory allows. Say whether it gained.
+
+        They come from Hamiltonian moves or else, if it `may_fit`, from a new fit.
+        """
         had = len(station.points)
         wanted = math.ceil(min(max(draws, 1.5 * had), self.most_draws))
         if wanted - had < FEWEST_WEIGHTED:
@@ -208,6 +210,8 @@ class Follower:
             if parts:
                 station.extend(np.vstack(parts), np.tile(station.cluster[some], len(parts)))
                 return True
+        if not may_fit:
+            return False
         budget = current_budget()
         allowed = min(_GROWING_EVALUATIONS * (wanted - had), budget.left / 2)
         # More draws are never worth a hard fit, nor the whole budget.
@@ -272,8 +276,8 @@ class Follower:
                 return None
             if weighing.used == weighing.available:
                 # More draws lower an error. A tail is better met by moves.
-                is_short = means.se[0] > precision.tolerance
-                if not (is_short and self.grow(start, first + min(wanted, 2 * needed))):
+                is_short, draws = means.se[0] > precision.tolerance, first + min(wanted, 2 * needed)
+                if not (is_short and self.grow(start, draws, self.family.dynamics is None)):
                     break
             means = weighing.up_to(max(wanted, 1.5 * weighing.used))
         if not means.meets(precision.tolerance)[0]:
@@ -287,8 +291,8 @@ class Follower:
         )
         if weighing.misses_mass(means, self.mode_offsets, precision.aim)[0]:
             return None
-        draws = found.draws(self.runner.rng(), FEWEST_WEIGHTED)
-        return found if self.family.is_sound(weigher.setting, draws) else None
+        typical = found.draws(self.runner.rng(), FEWEST_WEIGHTED)
+        return found if self.family.is_sound(weigher.setting, typical) else None
 
     def _halvings(self, draws: int) -> int:
         """Return how often a path may be halved before it costs more than a fit."""
