@@ -62,7 +62,9 @@ def fold_neighbourhood(inquiry: Inquiry, rows: Sequence[Rows], folds: Folds) -> 
         for name, parts in zip(_STATISTICS, zip(*statistics, strict=True), strict=True):
             variant.add(name, variant.used(flatten(parts)))
         model = variant.built()
-    return Neighbourhood(inquiry, model, setting)
+    near = Neighbourhood(inquiry, model, setting)
+    near.sums_counts = False  # a count without its rows may lie far beyond any cut that serves here
+    return near
 
 
 def without_fold(fold: Array | int) -> Array:

@@ -166,7 +166,11 @@ class Neighbourhood:
     ----------
     whole, reduced : Follower
         Of the joint model, and of the one with any latent variables integrated out exactly.
+    sums_counts : bool
+        Whether those may be unbounded counts. Each neighbour must then check where the sum is cut.
     """
+
+    sums_counts = True
 
     def __init__(
         self, inquiry: Inquiry, variant: pm.Model, setting: Setting, is_prior: bool = False
@@ -212,7 +216,7 @@ class Neighbourhood:
     def reduced(self) -> Follower:
         """The follower of the exact marginal, if there is one that holds at the draws."""
         joint = self.family.at(self.home)
-        for plan in latent_plans(joint, None, "adaptive", sums_counts=True):
+        for plan in latent_plans(joint, None, "adaptive", self.sums_counts):
             with suppress(Unsuitable):
                 is_exact = "exact" in structure_of(joint).kinds(plan)
                 for way in ways_of(joint, plan, is_given=True) if is_exact else ():

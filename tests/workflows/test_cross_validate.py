@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pymc_is as pmis
 from examples.benchmarks import predictive_models as known
@@ -83,6 +83,16 @@ def test_known_scores(name):
 def test_other_folds_of_those_models(build, options):
     case = build()
     assert_scores(scored(case.model, **options), case.scores(**options))
+
+
+@pytest.mark.parametrize(("width", "sd"), [(0.1, 5), (0.3, 30)])
+def test_a_row_that_cuts_off_the_tail_of_the_prior(width, sd):
+    """Without it the tail has 0.2% to 0.4% of the mass, while the weights look light."""
+    with pm.Model() as model:
+        pm.Normal("y", pm.Cauchy("x", 0, width), sd, observed=[0.0])
+    total = scored(model).estimate
+    assert total.reliable
+    assert abs(total.value - np.log(special.voigt_profile(0, sd, width))) < 4.5 * total.se
 
 
 def test_means_and_pit_values(simple):
@@ -296,7 +306,7 @@ def test_cores_and_executors_change_nothing_and_the_model_stays():
 def test_further_folds_compile_nothing(monkeypatch):
     compiled, emit = [], _runner.emit
     monkeypatch.setattr(_runner, "emit", lambda *args: compiled.append(1) or emit(*args))
-    monkeypatch.setattr(_scores.Scores, "_all_at_once", lambda self: None)
+    monkeypatch.setattr(_scores, "weighed_folds", lambda *args: None)
     monkeypatch.setattr("pymc_is.core.paths._follow.Follower._from", lambda *args: None)
     case, counts = known.many_predictors(), []
     fit = pmis.sample(model=case.model, **QUIET)

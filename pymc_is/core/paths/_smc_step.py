@@ -22,7 +22,7 @@ from pymc_is.core.mixtures._transport import Composition
 from pymc_is.core.paths._affine import AffineTransport
 from pymc_is.core.paths._family import DensityFamily, Station, log_density
 from pymc_is.core.paths._log_ratio import LogRatio, cluster_parts
-from pymc_is.core.paths._tail_mass import tail_mass
+from pymc_is.core.paths._tail_mass import SeenWeights, excess_share, tail_mass
 from pymc_is.core.weights._log_weights import effective_size, log_mean_exp, scaled
 from pymc_is.core.weights._resampling import resample
 
@@ -32,9 +32,9 @@ MIN_KEPT_SHARE = 0.15
 _FITTED, _ADAPTING = 1024, 64
 #: The moves in a round, and the most rounds in a step.
 _MOVES, _MOST_ROUNDS = 3, 3
-#: The mass that a tail may lack, times the root of the draws, and the factor by which a round is
-#: taken to lessen that. In an exponential tail that no draw had reached it was about that.
-_UNFILLED, _FILLING = 0.06, 2.0
+#: The mass that a tail may still lack, times the root of the draws, and the most that moves may
+#: have to fill.
+_UNFILLED, _MOST_TAIL = 0.06, 0.02
 #: The least step: for any density, and for one whose leap takes under so many seconds. With a
 #: smaller one the moves cost more than a fit would.
 _LEAST_STEPS, _CHEAP_SECONDS = (0.06, 0.015), 5e-7
@@ -66,6 +66,13 @@ def moves(
         yield maps.inverse(phase.points), phase.log_target
 
 
+class _Tail(NamedTuple):
+    """The least mean `excess_share` that a neighbour's draws must have, above one weight."""
+
+    log_largest: float
+    mass: float
+
+
 class SmcStep(NamedTuple):
     """The neighbour at one `setting`, and the map that leads there from a station."""
 
@@ -85,12 +92,12 @@ class SmcStep(NamedTuple):
         if not effective_size(forward) > MIN_KEPT_SHARE * len(forward):
             return None
         parents = rng.permutation(resample(rng, scaled(forward)[0], draws))
-        seen = np.array([[log_mean_exp(forward)], [forward.max()]])
-        [tail] = tail_mass(self.family, start, self._carried_there, seen[0], seen[1], self.runner)
-        unfilled = tail * math.sqrt(draws) / _UNFILLED
-        if not unfilled < _FILLING**_MOST_ROUNDS:
+        seen = SeenWeights(np.r_[log_mean_exp(forward)], np.r_[forward.max()], len(forward))
+        [tail] = tail_mass(self.family, start, self._carried_there, seen, self.runner)
+        if not tail < _MOST_TAIL:
             return None
-        ended = self._moved(carried[parents], forward[parents], unfilled, rng)
+        due = _Tail(forward.max(), tail - _UNFILLED / math.sqrt(draws))
+        ended = self._moved(carried[parents], forward[parents], due, rng)
         if ended is None or self._has_other_mode(ended[0], mode_offsets, rng):
             return None
         points, backward = ended
@@ -113,21 +120,20 @@ class SmcStep(NamedTuple):
         return self._there(self.transport.forward(points))[:, None] + self.transport.log_jacobian
 
     def _moved(
-        self, points: Array, log_weight: Array, unfilled: float, rng: Rng
+        self, points: Array, log_weight: Array, due: _Tail, rng: Rng
     ) -> tuple[Array, Array] | None:
         """Move draws until they have forgotten their log weights, and return their new ones.
 
-        They must also fill a tail, which lacks `unfilled` times the mass that it may.
+        They must also give a tail its `due`.
         """
         threads = self.runner.cores
         rounds = moves(self.family, self.setting, points, rng, threads)
         for ends, log_target in islice(rounds, _MOST_ROUNDS):
-            unfilled /= _FILLING
-            if unfilled > 1:
-                continue
             origins = self.transport.inverse(ends)
             own = log_density(self.family.at(self.start.setting), origins, threads)
             backward = log_target + self.transport.log_jacobian - own
+            if excess_share(backward, due.log_largest).mean() < due.mass:
+                continue
             if not _rank_correlation(log_weight, backward) > MAX_MOVED_CORRELATION:
                 return ends, backward
         return None

@@ -1,10 +1,11 @@
-"""A neighbour's mass beyond the largest weight, by importance sampling from stretched draws.
+"""The mass that a neighbour's weights lose by ending at the largest that was seen.
 
 A tail that is heavier than that of the draws can hold several percent, while their weights look
-light and no short jump reaches it.
+light and no short jump reaches it. Importance sampling from stretched draws measures it.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +13,20 @@ from pymc_is.core._protocols import Array, Rng, Runner, Target
 from pymc_is.core.paths._family import DensityFamily, Station, log_density
 from pymc_is.core.paths._weight_sums import pieces
 
-#: The draws that are stretched, by which factors, and the most coordinates that follow along.
-_STRETCHED, _FACTORS, _MOST_FOLLOWING = 1024, (2.0, 4.0), 50
-#: So many of the largest terms are left out: a few draws exceed the largest weight by chance.
-_BY_CHANCE = 3
+#: The draws that are stretched, the range of factors, and the most coordinates that follow along.
+_STRETCHED, _FACTORS, _MOST_FOLLOWING = 1024, (1.5, 8.0), 50
+#: The most values among which the extreme ones are sought.
+_MOST_RANKED = 2**19
+#: So many of the largest terms are left out, as single ones are mostly noise.
+_BY_CHANCE = 2
+
+
+class SeenWeights(NamedTuple):
+    """By neighbour, the logs of the mean and of the largest weight among so many `draws`."""
+
+    log_mean: Array
+    log_largest: Array
+    draws: int
 
 
 def owners(target: Target) -> Array:
@@ -26,50 +37,63 @@ def owners(target: Target) -> Array:
     return owner
 
 
+def excess_share(log_weight: Array, log_largest: Array | float) -> Array:
+    """Return the share of each weight that lies above the largest that was seen."""
+    return -np.expm1(np.fmin(log_largest - log_weight, 0))
+
+
 def tail_mass(
     family: DensityFamily,
     start: Station,
     there: Callable[[Array], Array],
-    log_mean: Array,
-    log_largest: Array,
+    seen: SeenWeights,
     runner: Runner,
 ) -> Array:
-    """Estimate the share of each neighbour's mass whose weight is above the largest that was seen.
+    """Estimate each neighbour's mean `excess_share`, for weights of the draws of `start`.
 
-    `there` gives the ``(point, neighbour)`` log densities. The weights are for draws of `start`.
+    `there` gives the ``(point, neighbour)`` log densities.
     """
-    rows, target = slice(0, _STRETCHED), family.at(start.setting)
-    own = start.log_density(family, rows, runner.cores)
-    ends, log_jacobian = _stretched(target, start.points[rows], runner.rng())
-    own_there = log_density(target, ends, runner.cores)[:, None]
-    total, highest = np.zeros(len(log_mean)), np.zeros((_BY_CHANCE, len(log_mean)))
+    target, threads = family.at(start.setting), runner.cores
+    ranked = slice(0, min(seen.draws, max(_MOST_RANKED // max(target.size, 1), _STRETCHED)))
+    rows, ends, log_volume = _stretched(target, start.points[ranked], runner.rng())
+    log_volume -= start.log_density(family, ranked, threads)[rows]
+    own_there, count = log_density(target, ends, threads)[:, None], len(seen.log_mean)
+    total, highest = np.zeros(count), np.zeros((_BY_CHANCE, count))
     with np.errstate(all="ignore"):
-        for piece in pieces(len(ends), len(total)):
+        for piece in pieces(len(ends), count):
             found = there(ends[piece])
-            is_beyond = found - own_there[piece] > log_largest
-            some = np.flatnonzero(is_beyond.any(axis=0))
-            log_shares = found[:, some] + (log_jacobian - own)[piece, None] - log_mean[some]
-            shares = np.where(is_beyond[:, some], np.exp(log_shares), 0)
-            ordered = np.sort(np.vstack([highest[:, some], shares]), axis=0)
+            log_weight = found - own_there[piece]
+            some = np.flatnonzero((log_weight > seen.log_largest).any(axis=0))
+            excess = excess_share(log_weight[:, some], seen.log_largest[some])
+            masses = np.exp(found[:, some] + log_volume[piece, None] - seen.log_mean[some])
+            terms = np.where(excess > 0, excess * masses, 0)
+            ordered = np.sort(np.vstack([highest[:, some], terms]), axis=0)
             total[some] += ordered[:-_BY_CHANCE].sum(axis=0)
             highest[:, some] = ordered[-_BY_CHANCE:]
     return total / len(ends)
 
 
-def _stretched(target: Target, points: Array, rng: Rng) -> tuple[Array, Array]:
-    """Stretch one continuous coordinate of each point, and return the log Jacobians too.
+def _stretched(target: Target, points: Array, rng: Rng) -> tuple[Array, Array, Array]:
+    """Stretch one continuous coordinate of some points, and above all of its extreme ones.
 
+    Return their rows, their ends, and the log of each Jacobian over the odds of choosing that row.
     If there are few coordinates, the others follow by their regression on it.
     """
     owner, centred = owners(target), (points - points.mean(axis=0)) * ~target.discrete
     odds = (centred.std(axis=0) > 0) / np.bincount(owner)[owner]
     if not odds.any():
-        return points, np.zeros(len(points))
-    chosen = rng.choice(target.size, len(points), p=odds / odds.sum())
-    factors, rows = rng.choice(_FACTORS, len(points)), np.arange(len(points))
+        return np.zeros(1, int), points[:1], np.zeros(1)
+    chosen = rng.choice(target.size, _STRETCHED, p=odds / odds.sum())
+    by_rank = 1 / np.arange(1, len(points) + 1)
+    by_rank /= by_rank.sum()
+    ranks = rng.choice(len(points), _STRETCHED, p=by_rank)
+    rows = np.argsort(-np.abs(centred.T, order="C"))[chosen, ranks]
+    least, most = np.log(_FACTORS)
+    log_factors = rng.uniform(least, most, _STRETCHED)
     if target.size <= _MOST_FOLLOWING:
         directions = (centred.T @ centred)[chosen]
-        directions /= directions[rows, chosen][:, None]
+        directions /= directions[np.arange(_STRETCHED), chosen][:, None]
     else:
         directions = np.arange(target.size) == chosen[:, None]
-    return points + ((factors - 1) * centred[rows, chosen])[:, None] * directions, np.log(factors)
+    steps = (np.expm1(log_factors) * centred[rows, chosen])[:, None] * directions
+    return rows, points[rows] + steps, log_factors - np.log(len(points) * by_rank[ranks])

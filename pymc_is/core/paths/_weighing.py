@@ -18,13 +18,13 @@ from pymc_is.core._thresholds import MAX_TAIL_ERRORS, MAX_UNSEEN_FLOW, UNSEEN_WE
 from pymc_is.core.modes._mode_search import ModeSearch, is_searchable
 from pymc_is.core.modes._other_modes import affordable_climbs, far_apart, other_modes
 from pymc_is.core.paths._family import DensityFamily, Station, log_density
-from pymc_is.core.paths._tail_mass import owners, tail_mass
+from pymc_is.core.paths._tail_mass import SeenWeights, owners, tail_mass
 from pymc_is.core.paths._weight_sums import MeanWeights, WeightSums, pieces
 
 #: The draws that show how large each neighbour's weights usually are.
 _FEW = 16
 #: The share of the error aimed at that a tail may hold, however small the error is.
-_NEGLIGIBLE = 0.05
+_NEGLIGIBLE = 0.02
 #: The draws that jump, and the lengths of their jumps, over the distance between two draws.
 _JUMPING, _LENGTHS = 512, (0.3, 1.0, 3.0)
 
@@ -127,7 +127,8 @@ class Weighing:
         """
         runner, rng = self._runner, self._runner.rng()
         there = partial(self._weigher, rng=rng, threads=runner.cores)
-        tail = tail_mass(self._family, self._station, there, means.value, means.log_largest, runner)
+        seen = SeenWeights(means.value, means.log_largest, means.draws)
+        tail = tail_mass(self._family, self._station, there, seen, runner)
         is_heavy = tail > MAX_TAIL_ERRORS * np.maximum(means.se, _NEGLIGIBLE * aim)
         return is_heavy if is_heavy.all() else is_heavy | self._jumps_away(means, mode_offsets)
 
