@@ -181,6 +181,9 @@ UNSEEN_SHARE, MAX_UNSEEN_VARIANCE, MIN_VARIANCE_TERMS = 1e-12, 0.01, 8
 #: The share of the target that may lie at values which floating point rounds onto a bound: a
 #: quarter of the default tolerance of `sample`.
 MAX_LOST_SHARE = 0.005
-#: The most mass that may lie beyond a neighbour's largest weight, in standard errors. With a finite
-#: variance it is about that weight's own share, which is below one error.
-MAX_TAIL_ERRORS = 1.0
+#: The standard errors of mass that a neighbour's weights may be seen to lose in a tail. That is a
+#: lower bound, which in a skewed funnel was a fifth to a third of the loss.
+MAX_TAIL_ERRORS = 0.25
+#: The relative variance of transported weights in a centred model. No affine map carries the neck
+#: of a funnel: at a variance of 1, 2% of the mass was lost there unseen.
+MAX_FUNNEL_VARIANCE = 0.2

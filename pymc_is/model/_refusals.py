@@ -58,6 +58,11 @@ def refuse_unusable(model: Any) -> None:
     """Raise an error that names the first variable whose density cannot be integrated."""
     others = set(model.basic_RVs)
     for rv in model.basic_RVs:
+        if rv in model.potentials:
+            raise ValueError(
+                f"The Potential {rv.name!r} is a variable itself, which it has renamed, so PyMC "
+                "has no density for the model. Pass it a copy, as in pm.Potential(name, x.copy())."
+            )
         if reason := _why_unusable(rv, model, others):
             raise ValueError(f"The variable {rv.name!r} has no usable density: it {reason}.")
 

@@ -290,3 +290,10 @@ def test_private_names_of_pymc_and_their_fallbacks(monkeypatch):
         initial_point=lambda random_seed: {"x": 2.0}, value_vars=[pt.scalar("x")]
     )
     assert _pymc.initial_values(model)[0].data == 2
+
+
+def test_a_potential_that_is_a_variable_itself():
+    with pm.Model() as model:
+        pm.Potential("tilt", pm.Normal("x"))
+    with pytest.raises(ValueError, match="'tilt' is a variable itself"):
+        pmis.sample(model=model)

@@ -16,8 +16,10 @@ import numpy as np
 from pymc_is._budget import BudgetExhausted, current_budget
 from pymc_is.core._protocols import Array, Rng, Runner
 from pymc_is.core._thresholds import (
+    MAX_FUNNEL_VARIANCE,
     MAX_MISSED_MASS,
     MAX_SHORTFALL_ODDS,
+    MAX_WEIGHT_VARIANCE,
     MAX_WEIGHTED_DISCRETE,
     SHORTFALL_Z,
 )
@@ -270,7 +272,8 @@ class Follower:
         weighing = Weighing(self.family, start, weigher, self.runner, first)
         weigher.seen.clear()
         means = weighing.up_to(FEWEST_WEIGHTED)
-        while not means.meets(precision.aim)[0]:
+        most_variance = self._most_variance(bool(weigher.transport))
+        while not means.meets(precision.aim)[0] and means.variance[0] <= most_variance:
             needed, wanted = (1.2 * means.needs(se)[0] for se in precision)
             if needed > _MOST_GROWTH * max(weighing.available, STATION_DRAWS):
                 return None
@@ -280,7 +283,7 @@ class Follower:
                 if not (is_short and self.grow(start, draws, self.family.dynamics is None)):
                     break
             means = weighing.up_to(max(wanted, 1.5 * weighing.used))
-        if not means.meets(precision.tolerance)[0]:
+        if not (means.meets(precision.tolerance)[0] and means.variance[0] <= most_variance):
             return None
         points, there = map(np.concatenate, zip(*weigher.seen, strict=True))
         rows = slice(first, first + len(there))
@@ -293,6 +296,14 @@ class Follower:
             return None
         typical = found.draws(self.runner.rng(), FEWEST_WEIGHTED)
         return found if self.family.is_sound(weigher.setting, typical) else None
+
+    def _most_variance(self, is_transported: bool) -> float:
+        """Return the variance of weights from which SMC, if there is any, is the safer way."""
+        dynamics = self.family.dynamics
+        if dynamics is None:
+            return math.inf
+        is_in_funnel = is_transported and dynamics.layout.is_centred
+        return MAX_FUNNEL_VARIANCE if is_in_funnel else MAX_WEIGHT_VARIANCE
 
     def _halvings(self, draws: int) -> int:
         """Return how often a path may be halved before it costs more than a fit."""

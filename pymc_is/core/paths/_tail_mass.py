@@ -13,12 +13,14 @@ from pymc_is.core._protocols import Array, Rng, Runner, Target
 from pymc_is.core.paths._family import DensityFamily, Station, log_density
 from pymc_is.core.paths._weight_sums import pieces
 
-#: The draws that are stretched, the range of factors, and the most coordinates that follow along.
-_STRETCHED, _FACTORS, _MOST_FOLLOWING = 1024, (1.5, 8.0), 50
+#: The draws that are stretched, and the range of the factors.
+_STRETCHED, _FACTORS = 1024, (1.3, 6.0)
+#: The most coordinates that are stretched, and the most of a target in which others follow along.
+_MOST_AXES, _MOST_FOLLOWING = 12, 50
 #: The most values among which the extreme ones are sought.
 _MOST_RANKED = 2**19
-#: So many of the largest terms are left out, as single ones are mostly noise.
-_BY_CHANCE = 2
+#: A term of the estimate below the first counts as zero. The second bounds its log.
+_LEAST_TERM, _HIGHEST = 1e-6, 80.0
 
 
 class SeenWeights(NamedTuple):
@@ -27,6 +29,18 @@ class SeenWeights(NamedTuple):
     log_mean: Array
     log_largest: Array
     draws: int
+
+
+class _Stretches(NamedTuple):
+    """The `rows` of some draws and their `ends`, with `each` in turn for one direction.
+
+    `log_volume` is the log of the Jacobian, over the odds with which that row was chosen.
+    """
+
+    rows: Array
+    ends: Array
+    log_volume: Array
+    each: int
 
 
 def owners(target: Target) -> Array:
@@ -51,49 +65,64 @@ def tail_mass(
 ) -> Array:
     """Estimate each neighbour's mean `excess_share`, for weights of the draws of `start`.
 
-    `there` gives the ``(point, neighbour)`` log densities.
+    `there` gives the ``(point, neighbour)`` log densities. Each direction of stretching gives an
+    estimate, but only one that leads into the tail sees it. So the highest is taken. Each is
+    without its largest term, which is mostly noise.
     """
-    target, threads = family.at(start.setting), runner.cores
+    target, threads, count = family.at(start.setting), runner.cores, len(seen.log_mean)
     ranked = slice(0, min(seen.draws, max(_MOST_RANKED // max(target.size, 1), _STRETCHED)))
-    rows, ends, log_volume = _stretched(target, start.points[ranked], runner.rng())
+    stretches = _stretches(target, start.points[ranked], runner.rng())
+    if stretches is None:
+        return np.zeros(count)
+    rows, ends, log_volume, each = stretches
     log_volume -= start.log_density(family, ranked, threads)[rows]
-    own_there, count = log_density(target, ends, threads)[:, None], len(seen.log_mean)
-    total, highest = np.zeros(count), np.zeros((_BY_CHANCE, count))
+    own_there, keys, terms = log_density(target, ends, threads)[:, None], [], []
     with np.errstate(all="ignore"):
         for piece in pieces(len(ends), count):
             found = there(ends[piece])
             log_weight = found - own_there[piece]
-            some = np.flatnonzero((log_weight > seen.log_largest).any(axis=0))
-            excess = excess_share(log_weight[:, some], seen.log_largest[some])
-            masses = np.exp(found[:, some] + log_volume[piece, None] - seen.log_mean[some])
-            terms = np.where(excess > 0, excess * masses, 0)
-            ordered = np.sort(np.vstack([highest[:, some], terms]), axis=0)
-            total[some] += ordered[:-_BY_CHANCE].sum(axis=0)
-            highest[:, some] = ordered[-_BY_CHANCE:]
-    return total / len(ends)
+            point, neighbour = np.nonzero(log_weight > seen.log_largest)
+            log_mass = found[point, neighbour] + log_volume[piece][point] - seen.log_mean[neighbour]
+            excess = excess_share(log_weight[point, neighbour], seen.log_largest[neighbour])
+            term = excess * np.exp(np.minimum(log_mass, _HIGHEST))
+            keys.append(((piece.start + point) // each * count + neighbour)[term > _LEAST_TERM])
+            terms.append(term[term > _LEAST_TERM])
+    return _highest_sums(np.concatenate(keys), np.concatenate(terms), count) / each
 
 
-def _stretched(target: Target, points: Array, rng: Rng) -> tuple[Array, Array, Array]:
-    """Stretch one continuous coordinate of some points, and above all of its extreme ones.
+def _highest_sums(keys: Array, terms: Array, count: int) -> Array:
+    """Sum each key's terms but its largest, and take the highest sum for each key % `count`."""
+    order = np.lexsort((terms, keys))
+    kept = order[:-1][np.diff(keys[order]) == 0]
+    distinct, label = np.unique(keys[kept], return_inverse=True)
+    highest = np.zeros(count)
+    np.maximum.at(highest, distinct % count, np.bincount(label, terms[kept]))
+    return highest
 
-    Return their rows, their ends, and the log of each Jacobian over the odds of choosing that row.
-    If there are few coordinates, the others follow by their regression on it.
+
+def _stretches(target: Target, points: Array, rng: Rng) -> _Stretches | None:
+    """Stretch some continuous coordinates of points, and above all of their extreme ones.
+
+    If there are few coordinates, each is also stretched with the others following by regression.
     """
     owner, centred = owners(target), (points - points.mean(axis=0)) * ~target.discrete
     odds = (centred.std(axis=0) > 0) / np.bincount(owner)[owner]
     if not odds.any():
-        return np.zeros(1, int), points[:1], np.zeros(1)
-    chosen = rng.choice(target.size, _STRETCHED, p=odds / odds.sum())
+        return None
+    count = min(int(np.count_nonzero(odds)), _MOST_AXES)
+    axes = rng.choice(target.size, count, replace=False, p=odds / odds.sum())
+    directions = 1.0 * (np.arange(target.size) == axes[:, None])
+    if 1 < target.size <= _MOST_FOLLOWING:
+        slopes = centred[:, axes].T @ centred / np.square(centred[:, axes]).sum(axis=0)[:, None]
+        axes, directions = np.tile(axes, 2), np.vstack([directions, slopes])
+    each = _STRETCHED // len(axes)
+    way = np.arange(len(axes)).repeat(each)
     by_rank = 1 / np.arange(1, len(points) + 1)
-    by_rank /= by_rank.sum()
-    ranks = rng.choice(len(points), _STRETCHED, p=by_rank)
-    rows = np.argsort(-np.abs(centred.T, order="C"))[chosen, ranks]
+    by_rank = (by_rank + by_rank[::-1]) / (2 * by_rank.sum())  # both ends, as one may be far longer
+    ranks = rng.choice(len(points), len(way), p=by_rank)
+    rows = np.argsort(centred[:, axes], axis=0)[ranks, way]
     least, most = np.log(_FACTORS)
-    log_factors = rng.uniform(least, most, _STRETCHED)
-    if target.size <= _MOST_FOLLOWING:
-        directions = (centred.T @ centred)[chosen]
-        directions /= directions[np.arange(_STRETCHED), chosen][:, None]
-    else:
-        directions = np.arange(target.size) == chosen[:, None]
-    steps = (np.expm1(log_factors) * centred[rows, chosen])[:, None] * directions
-    return rows, points[rows] + steps, log_factors - np.log(len(points) * by_rank[ranks])
+    log_factors = rng.uniform(least, most, len(way))
+    steps = (np.expm1(log_factors) * centred[rows, axes[way]])[:, None] * directions[way]
+    log_volume = log_factors - np.log(len(points) * by_rank[ranks])
+    return _Stretches(rows, points[rows] + steps, log_volume, each)

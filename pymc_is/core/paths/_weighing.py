@@ -23,8 +23,8 @@ from pymc_is.core.paths._weight_sums import MeanWeights, WeightSums, pieces
 
 #: The draws that show how large each neighbour's weights usually are.
 _FEW = 16
-#: The share of the error aimed at that a tail may hold, however small the error is.
-_NEGLIGIBLE = 0.02
+#: A tail is judged by at least this share of the error aimed at, however small the error is.
+_NEGLIGIBLE = 0.1
 #: The draws that jump, and the lengths of their jumps, over the distance between two draws.
 _JUMPING, _LENGTHS = 512, (0.3, 1.0, 3.0)
 
