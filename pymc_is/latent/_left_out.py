@@ -125,7 +125,6 @@ class LeftOutBlocks:
             structure.states.get(names[-1], range(1)) if names[-1] in structure.discrete else None
         )
         self._nodes = BlockNodes(coupling, self._priors, nodes.rows, states)
-        self._node_seconds = 1e-9 * (nanoseconds([nodes.rows]) + nodes.rows.size)
 
     def settings(self, whereabouts: Whereabouts, effort: int = 0) -> NodeSettings:
         """Return where the nodes lie, given the `whereabouts` of the whole model's coordinates."""
@@ -150,9 +149,14 @@ class LeftOutBlocks:
             settings = finer
         return settings
 
-    def seconds(self, settings: NodeSettings) -> float:
+    @cached_property
+    def _node_seconds(self) -> list[float]:
+        rows, _, statistics = self._row_nodes
+        return [1e-9 * (nanoseconds(x) + rows.size) for x in ([rows], [rows, *statistics])]
+
+    def seconds(self, settings: NodeSettings, statistics: bool = False) -> float:
         """Guess the time for one point on one core."""
-        return (self._nodes.count_for(settings) + 4) * self._node_seconds
+        return (self._nodes.count_for(settings) + 4) * self._node_seconds[statistics]
 
     def _by_variable(self, values: Array) -> list[Array]:
         ends = np.cumsum([x.size for x in self._structure.inputs.values()])

@@ -94,14 +94,15 @@ def _pointwise(near: Neighbourhood, rows: list[Rows], folds: Folds) -> "_Pass | 
     if blocks is None:
         return _Pass(near, follower, plain)
     whereabouts, few = Whereabouts.of(follower.base.points), follower.base.points[:_TUNING_DRAWS]
-    seconds = FEWEST_WEIGHTED * blocks.seconds(blocks.settings(whereabouts))
+    fewest = blocks.settings(whereabouts)
+    seconds = FEWEST_WEIGHTED * blocks.seconds(fewest)
     if seconds > _BLOCKS_SECONDS and follower.may_weigh:
         cheaper = _Pass(near, follower, plain)
         if cheaper.plan().seconds < _PASSES * seconds:
             return cheaper
     near.family.at(near.home)
     nodes = blocks.tuned(whereabouts, few, run.rng(), run.cores)
-    return _Pass(near, follower, replace(plain, nodes=nodes))
+    return _Pass(near, follower, replace(plain, nodes=nodes, fewer_nodes=fewest))
 
 
 class _Pass:

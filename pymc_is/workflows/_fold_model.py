@@ -150,13 +150,15 @@ def blocks_of(joint: CompiledModel, folds: Array) -> LeftOutBlocks | None:
 class FoldWeigher:
     """The `Weigher` of all the folds at once, from the densities of the rows.
 
-    With `nodes`, it integrates the `blocks_of` the folds out.
+    With `nodes`, it integrates the `blocks_of` the folds out. Means and PIT values are costly and
+    need less precision, so they get `fewer_nodes`.
     """
 
     joint: CompiledModel
     folds: Array
     adds_up: Array
     nodes: NodeSettings | None = None
+    fewer_nodes: NodeSettings | None = None
     is_stateless = True
 
     @property
@@ -182,10 +184,17 @@ class FoldWeigher:
         whole = others + rows @ self.adds_up
         return whole[:, None] - summed_by_label(rows, self.folds, self.count)
 
+    @property
+    def statistics_seconds(self) -> float:
+        """The same guess for `with_statistics`."""
+        return (
+            self._blocks.seconds(self.fewer_nodes, True) if self.fewer_nodes else 3 * self.seconds
+        )
+
     def with_statistics(self, points: Array, rng: Rng, threads: int) -> list[Array]:
         """Return the same, and then each row's mean and PIT value without its fold."""
-        if self.nodes:
-            return self._blocks(points, rng, self.nodes, threads, True)
+        if self.fewer_nodes:
+            return self._blocks(points, rng, self.fewer_nodes, threads, True)
         return [self(points, rng, threads), *row_statistics(self.joint, points, threads)]
 
 

@@ -14,8 +14,8 @@ from pymc_is.workflows._model_family import Neighbourhood
 
 #: The draws for all folds at once, and for one.
 _MOST_DRAWS, FEW_DRAWS = 2048, 512
-#: The guessed seconds for the weights of the former, beyond which they are cut to the latter.
-_SECONDS = 0.5
+#: The guessed seconds for the former, beyond which they are cut, as far as the latter.
+_SECONDS = 1.0
 
 #: For some draws: their weights, and then each statistic. All are ``(draw, row)``.
 _Piece = tuple[Array, Sequence[Array]]
@@ -41,7 +41,7 @@ class LeftOutRows:
 
     def of_all_folds(self, follower: Follower, weigher: FoldWeigher, scores: Array) -> None:
         """Find those of the folds whose `scores` are known, from the draws of the base."""
-        draws = int(np.clip(_SECONDS / weigher.seconds, FEW_DRAWS, _MOST_DRAWS))
+        draws = int(np.clip(_SECONDS / weigher.statistics_seconds, FEW_DRAWS, _MOST_DRAWS))
         rng, threads, points = self._run.rng(), self._run.cores, follower.base.points[:draws]
         own = follower.base.log_density(follower.family, slice(0, len(points)), threads)[:, None]
 

@@ -280,7 +280,8 @@ class Neighbourhood:
     def sharpened(self, ratios: Sequence[LogRatio], error: float) -> list[LogRatio]:
         """Return `ratios` with a better log Z of the fit, if that of the fit adds more `error`."""
         times = max((abs(each.others.get(self._log_z, 0.0)) for each in ratios), default=0.0)
-        wanted = max(error / max(times, 1), self.inquiry.tolerance / 4)
+        tolerance = self.inquiry.tolerance
+        wanted = float(np.clip(error / max(times, 1), tolerance / 4, tolerance))
         if not times or self._log_z.se <= wanted or self.inquiry.problems:
             return list(ratios)
         with suppress(BudgetExhausted):

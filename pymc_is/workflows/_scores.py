@@ -58,8 +58,8 @@ class Scores:
     def total(self) -> LogRatio:
         """Judge the folds that were reached one by one, and return the sum of all."""
         parts = list(self._apart.values())
-        error = self._inquiry.tolerance
-        *parts, total = self._near.sharpened([*parts, sum(parts, self._together)], error / 2)
+        error = TOTAL_TOLERANCES * self._inquiry.tolerance * math.sqrt(0.5)
+        *parts, total = self._near.sharpened([*parts, sum(parts, self._together)], error)
         for fold, ratio in zip(self._apart, parts, strict=True):
             found = self._inquiry.judged(ratio)
             self.value[fold], self.se[fold] = found.value, found.se

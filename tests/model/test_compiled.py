@@ -296,4 +296,4 @@ def test_a_potential_that_is_a_variable_itself():
     with pm.Model() as model:
         pm.Potential("tilt", pm.Normal("x"))
     with pytest.raises(ValueError, match="'tilt' is a variable itself"):
-        pmis.sample(model=model)
+        compile_model(model)

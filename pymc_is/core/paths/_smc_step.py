@@ -32,9 +32,9 @@ MIN_KEPT_SHARE = 0.15
 _FITTED, _ADAPTING = 1024, 64
 #: The moves in a round, and the most rounds in a step.
 _MOVES, _MOST_ROUNDS = 3, 3
-#: The mass that a tail may still lack, times the root of the draws, and the most that moves may
-#: have to fill.
-_UNFILLED, _MOST_TAIL = 0.06, 0.02
+#: Times the root of the draws: the mass that a tail may still lack, and the most that moves may
+#: have to fill. More may be only the start of a tail that they would not reach.
+_UNFILLED, _MOST_TAIL = 0.06, 0.4
 #: The least step: for any density, and for one whose leap takes under so many seconds. With a
 #: smaller one the moves cost more than a fit would.
 _LEAST_STEPS, _CHEAP_SECONDS = (0.06, 0.015), 5e-7
@@ -94,7 +94,7 @@ class SmcStep(NamedTuple):
         parents = rng.permutation(resample(rng, scaled(forward)[0], draws))
         seen = SeenWeights(np.r_[log_mean_exp(forward)], np.r_[forward.max()], len(forward))
         [tail] = tail_mass(self.family, start, self._carried_there, seen, self.runner)
-        if not tail < _MOST_TAIL:
+        if not tail < _MOST_TAIL / math.sqrt(draws):
             return None
         due = _Tail(forward.max(), tail - _UNFILLED / math.sqrt(draws))
         ended = self._moved(carried[parents], forward[parents], due, rng)
