@@ -157,10 +157,8 @@ class _Parser:
         indices, variable = list[ast.expr](), node
         while isinstance(variable, ast.Subscript):
             own = variable.slice
-            indices, variable = (
-                [*(own.elts if isinstance(own, ast.Tuple) else [own]), *indices],
-                variable.value,
-            )
+            indices = [*(own.elts if isinstance(own, ast.Tuple) else [own]), *indices]
+            variable = variable.value
         if not isinstance(variable, ast.Name):
             self._refuse(node, f"{_ALLOWED} Put an odd name in backticks.")
         return self._element(variable, indices)

@@ -29,14 +29,10 @@ def cross_validation(
     if len(shape) > 1:
         dims = [name or f"row_dim_{axis}" for axis, name in enumerate(index.names)]
         places = np.arange(len(index)).reshape(shape)
-        coords = {
-            dim: coordinate(
-                index.get_level_values(axis)[
-                    np.moveaxis(places, axis, 0).reshape(shape[axis], -1)[:, 0]
-                ]
-            )
-            for axis, dim in enumerate(dims)
-        }
+        coords = {}
+        for axis, dim in enumerate(dims):
+            firsts = np.moveaxis(places, axis, 0).reshape(shape[axis], -1)[:, 0]
+            coords[dim] = coordinate(index.get_level_values(axis)[firsts])
         pointwise = xr.DataArray(scores.reshape(shape), coords, dims)
     elif isinstance(index, pd.MultiIndex):
         pointwise = xr.DataArray(scores, {"row": np.arange(len(index))}, ["row"])

@@ -73,13 +73,8 @@ def average_posterior(
     )
     posteriors = {name: to_groups(fit).get("posterior", xr.Dataset()) for name, fit in fits.items()}
     known = [*dict.fromkeys(str(name) for each in posteriors.values() for name in each)]
-    names = (
-        known
-        if var_names is None
-        else [var_names]
-        if isinstance(var_names, str)
-        else list(var_names)
-    )
+    given = [var_names] if isinstance(var_names, str) else var_names
+    names = known if given is None else list(given)
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"No fit has a variable {unknown[0]!r}. {suggest(unknown[0], known)}")
     source = shared_out(fits, table, draws, rng)
@@ -107,13 +102,8 @@ def _joined(name: str, parts: Mapping[Hashable, xr.Dataset], counts: list[int]) 
                 "cannot be matched. Give them the same dims, with coords, or leave it out with "
                 "var_names."
             )
-    aligned = dict(
-        zip(
-            having,
-            xr.align(*having.values(), join="outer", fill_value=0, exclude=LEADING),
-            strict=True,
-        )
-    )
+    padded = xr.align(*having.values(), join="outer", fill_value=0, exclude=LEADING)
+    aligned = dict(zip(having, padded, strict=True))
     like = next(iter(aligned.values()))
     arrays = [
         aligned[model].transpose(*like.dims).values

@@ -17,7 +17,7 @@ from pymc_is.latent._block_nodes import Whereabouts
 from pymc_is.model._rows import Rows
 from pymc_is.workflows._fold_model import FoldWeigher, blocks_of, is_pointwise, without_fold
 from pymc_is.workflows._folds import Folds
-from pymc_is.workflows._model_family import Neighbourhood
+from pymc_is.workflows._neighbourhood import Neighbourhood
 
 #: The share of the tolerance that a fold aims at.
 FOLD_AIM = 0.7

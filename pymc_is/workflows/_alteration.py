@@ -120,10 +120,8 @@ def _location(rv: Symbol, links: list[Any]) -> Callable[[Symbol], Symbol]:
     (low, high), op = value_range(rv), family(rv)
     is_whole = not rv.dtype.startswith("float")
     is_scale = low == 0 and (high == math.inf or is_a(op, "UniformRV")) and len(links) <= 1
-    is_free = all(is_a(link, "ZeroSumTransform") for link in links) and (low, high) == (
-        -math.inf,
-        math.inf,
-    )
+    is_unbounded = math.isinf(low) and math.isinf(high)
+    is_free = is_unbounded and all(is_a(link, "ZeroSumTransform") for link in links)
     has_location = (is_free or is_a(op, "UniformRV")) and op is rv.owner.op
     if is_whole or is_flat(op) or not (is_scale or has_location):
         raise ValueError(

@@ -143,10 +143,8 @@ def _of_models(inquiry: Inquiry, terms: Terms, found: Subsets) -> pd.DataFrame:
     evidences = [found.evidences[place].estimate() for place in order]
     factors = [(found.evidences[place] - found.evidences[order[0]]).estimate() for place in order]
     shares = [(found.evidences[i] + LogRatio(log_prior[i]) - found.whole).estimate() for i in order]
-    names, probability = (
-        [terms.label(found.subsets[i]) for i in order],
-        np.exp([x.value for x in shares]),
-    )
+    names = [terms.label(found.subsets[i]) for i in order]
+    probability = np.exp([x.value for x in shares])
     columns = {"log_evidence": [x.value for x in evidences], "se": [x.se for x in evidences]}
     table = pd.DataFrame(columns | factor_columns(factors) | {"probability": probability}, names)
     problems = [

@@ -26,7 +26,7 @@ from pymc_is.model._term_tape import tape_of_values
 from pymc_is.model._variant import ModelVariant
 from pymc_is.workflows._folds import Folds
 from pymc_is.workflows._inquiry import Inquiry
-from pymc_is.workflows._model_family import Neighbourhood
+from pymc_is.workflows._neighbourhood import Neighbourhood
 
 #: The Deterministics of the variant, by row, and the Potential that holds the rows that add up.
 _LOG_DENSITY, _STATISTICS, _ADDED = "the rows", ("their means", "their PITs"), "the kept rows"

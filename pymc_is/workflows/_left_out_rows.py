@@ -10,7 +10,7 @@ from pymc_is.core.paths._follow import Follower, Neighbour
 from pymc_is.core.paths._weighing import MemberWeigher
 from pymc_is.core.paths._weight_sums import pieces
 from pymc_is.workflows._fold_model import FoldWeigher, FutureWeigher, row_statistics
-from pymc_is.workflows._model_family import Neighbourhood
+from pymc_is.workflows._neighbourhood import Neighbourhood
 
 #: The draws for all folds at once, and for one.
 _MOST_DRAWS, FEW_DRAWS = 2048, 512

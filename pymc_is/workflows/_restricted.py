@@ -25,7 +25,7 @@ from pymc_is.model._statements import Hypothesis
 from pymc_is.model._variant import ModelVariant
 from pymc_is.workflows._alteration import Alteration
 from pymc_is.workflows._inquiry import Inquiry
-from pymc_is.workflows._model_family import Neighbourhood
+from pymc_is.workflows._neighbourhood import Neighbourhood
 from pymc_is.workflows._walls import Walls, soft_walls
 
 #: A slab's width, over the distance in which the likelihood changes by about a factor of e. Within
@@ -108,11 +108,8 @@ class Restricted:
         """Return a member, from a station with like knobs if there is one."""
 
         def distance(own: Array) -> tuple[float, ...]:
-            on, wanted, gaps = (
-                own[: self._count] != 0,
-                setting[: self._count] != 0,
-                abs(own - setting),
-            )
+            on, wanted = own[: self._count] != 0, setting[: self._count] != 0
+            gaps = abs(own - setting)
             return (on & ~wanted).sum(), (wanted & ~on).sum(), gaps[self._count :].sum(), gaps.sum()
 
         start = min(self._follower.stations, key=lambda station: distance(station.setting))

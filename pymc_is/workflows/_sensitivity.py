@@ -29,7 +29,7 @@ from pymc_is.samplers._display import shows_progress
 from pymc_is.workflows._alteration import Alteration, alteration_of
 from pymc_is.workflows._hypothesis import Examiner, checked_texts
 from pymc_is.workflows._inquiry import OUT_OF_BUDGET, Inquiry, Options, answered
-from pymc_is.workflows._model_family import Neighbourhood, refitted
+from pymc_is.workflows._neighbourhood import Neighbourhood, refitted
 
 #: The draws from which a posterior is summarised.
 _SUMMARISED = 4000
@@ -126,10 +126,8 @@ def sensitivity(
         raise ValueError("Give either a dict from a name to its values, or models= with a dict.")
     if against is not None and hypothesis is not None:
         raise ValueError("Give against or hypothesis, not both.")
-    prob, texts = (
-        check_number("prob", prob, 0, 1),
-        [] if hypothesis is None else checked_texts(hypothesis),
-    )
+    prob = check_number("prob", prob, 0, 1)
+    texts = [] if hypothesis is None else checked_texts(hypothesis)
     if len(texts) > 1:
         raise ValueError("A curve has one hypothesis.")
     rival = (
@@ -176,11 +174,9 @@ def sensitivity(
 
 def _check_same_data(labels: Labels, observed: Any, what: str) -> None:
     theirs = arrays_of(observed)
-    if (
-        theirs
-        and labels.observed
-        and (reason := data_difference(arrays_of(labels.observed), theirs))
-    ):
+    if not (theirs and labels.observed):
+        return
+    if reason := data_difference(arrays_of(labels.observed), theirs):
         raise ValueError(f"The fit and {what} saw different observed data: {reason}.")
 
 
@@ -190,9 +186,8 @@ def _index(altered: Mapping[Any, Alteration], given: Mapping[Any, Any]) -> pd.In
     for name, each in altered.items():
         values = np.exp(each.settings[:, 0]) if each.location else each.settings[:, 0]
         is_scalar = (each.settings == each.settings[:, :1]).all()
-        with suppress(
-            TypeError, ValueError
-        ):  # the user's own numbers, without the rounding of a log
+        # The user's own numbers are free of the rounding of a log.
+        with suppress(TypeError, ValueError):
             values = np.array(given[name], float).reshape(values.shape)
         labels[getattr(name, "name", name)] = values if is_scalar else np.arange(len(values))
     if len(labels) == 1:

@@ -20,7 +20,7 @@ from pymc_is.results._constants import log_normalizer
 from pymc_is.results._selection import inclusion_probabilities, top_models
 from pymc_is.samplers._selection import sample_selection
 from pymc_is.workflows._inquiry import OUT_OF_BUDGET, Inquiry
-from pymc_is.workflows._model_family import Neighbourhood
+from pymc_is.workflows._neighbourhood import Neighbourhood
 from pymc_is.workflows._terms import Terms
 
 #: What is left of a scale that is off, if others are drawn with it. They have no density at zero.
@@ -109,10 +109,8 @@ def _evidences(
 def enumerated(inquiry: Inquiry, terms: Terms, matched: bool, allow_improper: bool) -> Subsets:
     """Reach every model."""
     subsets = terms.models()
-    evidences, log_prior = (
-        _evidences(inquiry, terms, subsets, allow_improper),
-        terms.log_prior(subsets),
-    )
+    evidences = _evidences(inquiry, terms, subsets, allow_improper)
+    log_prior = terms.log_prior(subsets)
 
     def mass(chosen: Array) -> LogRatio:
         return log_sum(evidences[i] + LogRatio(log_prior[i]) for i in np.flatnonzero(chosen))

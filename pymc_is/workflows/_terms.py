@@ -50,10 +50,8 @@ class Terms:
             usual = [
                 n for n, x in graph.sites.items() if not (x.links or x.discrete or n in parents)
             ]
-        named, kept = (
-            _names("terms", usual if terms is None else terms, known),
-            _names("always", always, known),
-        )
+        named = _names("terms", usual if terms is None else terms, known)
+        kept = _names("always", always, known)
         self.always = [
             name
             for name in dict.fromkeys([*named, *kept])
@@ -134,9 +132,8 @@ class Terms:
         has = subsets[:, term]
         if not matched:
             return has, ~has
-        is_matched = ~subsets[:, self.needs[:, term]].any(axis=1) & subsets[
-            :, self.needs[term]
-        ].all(axis=1)
+        has_interaction = subsets[:, self.needs[:, term]].any(axis=1)
+        is_matched = ~has_interaction & subsets[:, self.needs[term]].all(axis=1)
         return has & is_matched, ~has & is_matched
 
     def label(self, subset: Array) -> str:

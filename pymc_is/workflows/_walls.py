@@ -31,7 +31,7 @@ from pymc_is.model._statements import (
     is_impossible,
     negated,
 )
-from pymc_is.workflows._model_family import Neighbourhood
+from pymc_is.workflows._neighbourhood import Neighbourhood
 
 #: Walls are steep enough once the draws within are worth this share. They steepen by such steps.
 _WITHIN, _STEEPENING, _STEEPEST = 0.35, 3.0, 3000.0
