@@ -71,7 +71,7 @@ class NodeSettings(NamedTuple):
     spread: Array
 
 
-class _Lattice(NamedTuple):
+class _LogisticFit(NamedTuple):
     """A Laplace approximation, on whose white side the points are logistic."""
 
     cholesky: SparseCholesky
@@ -167,16 +167,16 @@ class BlockNodes:
             self._shifts.append(tape.switch(is_on, tape.apply("sigmoid", logit), fresh))
         self.drawn_log_density = self._log_density(drawn)
 
-    def _fitted(self, factors: list[Node], start: Node) -> _Lattice:
+    def _fitted(self, factors: list[Node], start: Node) -> _LogisticFit:
         conditional = Conditional(factors, self._smooth)
         limits = const(_TOLERANCE), const(float(_NEWTON))
         # Small blocks have no long sums, and so no constraints.
         assert isinstance(conditional.cholesky, SparseCholesky)
-        return _Lattice(
+        return _LogisticFit(
             conditional.cholesky, *conditional.fit(conditional.objective(), start, *limits)
         )
 
-    def _located(self, lattice: _Lattice, point: Node) -> tuple[Node, Node]:
+    def _located(self, lattice: _LogisticFit, point: Node) -> tuple[Node, Node]:
         """Return a point's logits, and by block its log density."""
         cholesky, mode, factor = lattice
         logit = cholesky.uncolor(factor, point - mode) / self._scale

@@ -50,7 +50,7 @@ class WeighedFolds(NamedTuple):
     weigher: Weigher
 
 
-class _Plan(NamedTuple):
+class _DrawsPlan(NamedTuple):
     """The draws that pay, the folds that they leave, and the guessed time for both."""
 
     draws: float
@@ -146,7 +146,7 @@ class _Pass:
             is_done = np.zeros(self._weigher.count, bool)
         return WeighedFolds(self._means, is_done, follower, self._weigher)
 
-    def plan(self) -> _Plan:
+    def plan(self) -> _DrawsPlan:
         """Balance the cost of more draws against that of the folds that they leave."""
         means, tolerance, each = self._means, self._inquiry.tolerance, self._weigher.seconds
         used, available = self._weighing.used, self._weighing.available
@@ -161,7 +161,7 @@ class _Pass:
         costs = each * (options - used) + self._fit_seconds * fits
         costs += from_here_on[np.searchsorted(needs, options, side="right")]
         draws = options[costs.argmin()]
-        return _Plan(draws, int((needs > draws).sum()), costs.min())
+        return _DrawsPlan(draws, int((needs > draws).sum()), costs.min())
 
     def _wanted(self) -> float:
         """Return the draws of the plan, or more if the total of the folds that it settles needs."""
