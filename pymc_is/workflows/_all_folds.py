@@ -98,7 +98,7 @@ def _pointwise(near: Neighbourhood, rows: list[Rows], folds: Folds) -> "_Pass | 
     seconds = FEWEST_WEIGHTED * blocks.seconds(fewest)
     if seconds > _BLOCKS_SECONDS and follower.may_weigh:
         cheaper = _Pass(near, follower, plain)
-        if cheaper.plan().seconds < _PASSES * seconds:
+        if cheaper.seconds_left() < _PASSES * seconds:
             return cheaper
     near.family.at(near.home)
     nodes = blocks.tuned(whereabouts, few, run.rng(), run.cores)
@@ -163,11 +163,20 @@ class _Pass:
         draws = options[costs.argmin()]
         return _DrawsPlan(draws, int((needs > draws).sum()), costs.min())
 
-    def _wanted(self) -> float:
-        """Return the draws of the plan, or more if the total of the folds that it settles needs."""
-        means, draws, tolerance = self._means, self.plan().draws, self._inquiry.tolerance
-        is_settled = means.needs(tolerance) <= max(draws, means.draws)
+    def _for_total(self, planned: float) -> float:
+        """Return the draws that the total needs, of the folds that so many would settle."""
+        means, tolerance = self._means, self._inquiry.tolerance
+        is_settled = means.needs(tolerance) <= max(planned, means.draws)
         total = LogRatio(0.0, means.parts[:, is_settled].sum(axis=1)).estimate().se
         excess = total / (TOTAL_TOLERANCES * tolerance)
-        for_total = min(1.2 * means.draws * excess**2, self._most_for_total)
-        return max(draws, for_total) if excess > 1 else draws
+        return 1.2 * means.draws * excess**2 if excess > 1 else 0
+
+    def _wanted(self) -> float:
+        planned = self.plan().draws
+        return max(planned, min(self._for_total(planned), self._most_for_total))
+
+    def seconds_left(self) -> float:
+        """Guess the time until every fold, and the total too, would be as precise as is wanted."""
+        plan = self.plan()
+        fresh = max(self._for_total(plan.draws) - max(plan.draws, self._weighing.available), 0)
+        return plan.seconds + fresh * (self._weigher.seconds + self._fit_seconds / STATION_DRAWS)

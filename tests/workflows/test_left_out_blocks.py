@@ -69,6 +69,16 @@ def test_weights_serve_every_fold(build, monkeypatch):
     assert set(scores.folds["method"]) == {"weights"}
 
 
+def test_plain_weights_give_way_if_their_total_would_be_imprecise(monkeypatch):
+    rng, group = np.random.default_rng(5), np.arange(4000) // 20
+    y = rng.binomial(1, special.expit(rng.normal(size=200)[group]))
+    with pm.Model() as model:
+        effect = pm.HalfNormal("sd") * pm.Normal("z", shape=200)
+        pm.Bernoulli("y", logit_p=pm.Normal("mu") + effect[group], observed=y)
+    monkeypatch.setattr("pymc_is.workflows._all_folds._BLOCKS_SECONDS", 0)
+    assert scored(model).estimate.se < 3 * 0.02 * 1.5  # an error is known to about an eighth
+
+
 def test_a_sum_over_counts_that_is_cut_short_is_not_used():
     y = np.array([0, 1, 0, 2, 1, 0, 1, 0])
     with pm.Model() as model:  # the rows pin counts whose prior reaches far beyond them
