@@ -9,7 +9,7 @@ variance depends on how well these are placed.
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -121,9 +121,8 @@ class LeftOutBlocks:
         self._inside = np.flatnonzero(blocks >= 0)
         pairs, pair = np.unique(np.c_[folds, blocks][self._inside], axis=0, return_inverse=True)
         (self._pair_fold, self._pair_block), self._pair = pairs.T, pair.ravel()
-        states = (
-            structure.states.get(names[-1], range(1)) if names[-1] in structure.discrete else None
-        )
+        has_label = names[-1] in structure.discrete
+        states = structure.states.get(names[-1], range(1)) if has_label else None
         self._nodes = BlockNodes(coupling, self._priors, nodes.rows, states)
 
     def settings(self, whereabouts: Whereabouts, effort: int = 0) -> NodeSettings:
@@ -188,10 +187,8 @@ class LeftOutBlocks:
         start = _Sums(nodes.count, *zeros)
         sums = repeat(start, add)
         if nodes.is_cut:
-            last = repeat(
-                start._replace(left=nodes.per_state),
-                lambda x: add(x, nodes.count - nodes.per_state),
-            )
+            add_last = partial(add, first=nodes.count - nodes.per_state)
+            last = repeat(start._replace(left=nodes.per_state), add_last)
             is_whole = last.without <= _LAST_SHARE * sums.without
             sums = sums._replace(without=tape.switch(is_whole, sums.without, np.nan))
         gain = tape.log(sums.without) - at(tape.log(sums.whole), self._pair_block)

@@ -187,7 +187,10 @@ def _old_draws(
     """Return the new model's coordinates in draws of the old, for variables that have not grown."""
     grown = _grown(particles, compiled)
     names = [name for name in compiled.graph.sites if name not in grown]
-    aligned = completed(particles, compiled, "idata", "particle", only=names)
+    try:
+        aligned = completed(particles, compiled, "idata", "particle", only=names)
+    except ValueError:  # with new groups, other labels may have changed too
+        return {}
     rows = resample(rng, normalize(weighted.log_weight.ravel()), _OLD_DRAWS)
     return shared_coordinates({x: np.concatenate(aligned[x].values)[rows] for x in names}, compiled)
 

@@ -81,11 +81,7 @@ def _is_exact_cheap(near: Neighbourhood, count: int) -> bool:
 def _pointwise(near: Neighbourhood, rows: list[Rows], folds: Folds) -> "_Pass | None":
     """Begin a pass from the rows' own densities, unless it would leave many discrete values."""
     adds_up = np.concatenate([np.full(len(x.places), float(x.adds_up)) for x in rows])
-    plain, follower, run = (
-        FoldWeigher(near.joint, folds.of_row, adds_up),
-        near.whole,
-        near.inquiry.run,
-    )
+    plain, follower = FoldWeigher(near.joint, folds.of_row, adds_up), near.whole
     blocks = blocks_of(near.joint, folds.of_row) if adds_up.all() else None
     summed = blocks.names if blocks else ()
     left = [x.slice for x in near.joint.variables if x.discrete and x.name not in summed]
@@ -101,7 +97,7 @@ def _pointwise(near: Neighbourhood, rows: list[Rows], folds: Folds) -> "_Pass | 
         if cheaper.seconds_left() < _PASSES * seconds:
             return cheaper
     near.family.at(near.home)
-    nodes = blocks.tuned(whereabouts, few, run.rng(), run.cores)
+    nodes = blocks.tuned(whereabouts, few, follower.runner.rng(), follower.runner.cores)
     return _Pass(near, follower, replace(plain, nodes=nodes, fewer_nodes=fewest))
 
 
@@ -114,19 +110,16 @@ class _Pass:
         self._means = self._weighing.up_to(FEWEST_WEIGHTED)
         self._easy_seconds = _FOLD_COST[0] + _FOLD_COST[1] * near.joint.seconds
         self._fit_seconds = guessed_fit_seconds(2 * near.joint.seconds)
-        self._most_for_total = self._affordable(
-            POLICY.growth(near.inquiry.tolerance) * _TOTAL_SECONDS
-        )
+        growth = POLICY.growth(near.inquiry.tolerance)
+        self._most_for_total = self._affordable(growth * _TOTAL_SECONDS)
 
     def _affordable(self, seconds: float) -> float:
         """Return the draws that so many more seconds allow. Fresh ones must double them."""
         available, each = self._weighing.available, self._weigher.seconds
         fresh = seconds / (each + self._fit_seconds / STATION_DRAWS)
-        return (
-            available + fresh
-            if fresh > available
-            else min(available, FEWEST_WEIGHTED + seconds / each)
-        )
+        if fresh > available:
+            return available + fresh
+        return min(available, FEWEST_WEIGHTED + seconds / each)
 
     def finished(self) -> WeighedFolds:
         """Weigh as many draws as pay, and say which folds that settles."""

@@ -193,6 +193,17 @@ def test_new_groups():
     assert_close(pmis.log_evidence(result), exact, 0.02)
 
 
+def test_new_groups_beside_other_labels():
+    def build(groups, days):
+        with pm.Model(coords={"group": list(groups), "day": list(days)}) as model:
+            total = pm.Normal("effect", dims="group").sum() + pm.Normal("shift", dims="day").sum()
+            pm.Normal("y", total, observed=1.0)
+        return model
+
+    result = reweight(importance(build("a", "mt")), build("ab", "tw"))
+    assert_close(pmis.log_evidence(result), stats.norm.logpdf(1, 0, 5**0.5), 0.02)
+
+
 @pytest.mark.slow
 def test_one_step_in_many_dimensions_is_audited():
     y = np.random.default_rng(1).normal(size=40)
