@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+#: No machine that runs PyMC has fewer bytes.
+_ALWAYS_FITS = 5e8
+
 
 def check_count(name: str, value: Any, minimum: int = 1) -> int:
     """Return `value` as an int. Whole floats such as ``1e6`` count; booleans do not."""
@@ -42,6 +45,8 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
 
 def check_memory(n_bytes: float, what: str, advice: str) -> None:
     """Refuse a request that cannot fit in this machine's memory. `advice` says what avoids it."""
+    if n_bytes < _ALWAYS_FITS:
+        return
     import psutil
 
     total = psutil.virtual_memory().total

@@ -1,5 +1,6 @@
 """What differs between PyTensor 2 and 3 in reading a graph."""
 
+import functools
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -24,7 +25,11 @@ def library_name(op: Any) -> str | None:
 
     Ops move between modules from one version to the next, but keep their names.
     """
-    kind = type(op)
+    return _library_name(type(op))
+
+
+@functools.lru_cache(1024)
+def _library_name(kind: type) -> str | None:
     if kind.__module__.startswith("pymc.logprob") and kind.__name__.startswith("Measurable"):
         # PyMC's marked versions of PyTensor's Ops compute the same.
         kind = next((c for c in kind.__mro__ if c.__module__.startswith("pytensor.")), kind)

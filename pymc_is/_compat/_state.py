@@ -8,6 +8,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 _GRAPH_LOCK = threading.RLock()
+#: Python itself freezes a few hundred objects. More are somebody else's, to stay frozen.
+_MOST_BORN_FROZEN = 2000
 
 
 @contextmanager
@@ -37,6 +39,20 @@ def compiling() -> Iterator[None]:
         finally:
             if was_collecting:
                 gc.enable()
+
+
+@contextmanager
+def collecting_only_new_objects() -> Iterator[None]:
+    """Spare the garbage collector the objects that exist already, such as all those of PyMC."""
+    is_ours = gc.get_freeze_count() < _MOST_BORN_FROZEN
+    if is_ours:
+        gc.collect(1)  # or young garbage would be taken for old
+        gc.freeze()
+    try:
+        yield
+    finally:
+        if is_ours:
+            gc.unfreeze()
 
 
 class _ThisThread:

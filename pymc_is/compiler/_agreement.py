@@ -37,13 +37,20 @@ def _is_close(a: float, b: float | None, slack: float = 0.0) -> bool:
 
 
 class Judge:
-    """Scalar log densities, of which it can say whether a computed value is wrong."""
+    """Scalar log densities, of which it can say whether a computed value is wrong.
+
+    Attributes
+    ----------
+    loss_of_zeros : Loss
+        What rounding did to the terms without density, at the latest point that was judged.
+    """
 
     def __init__(self, terms: Sequence[Any]):
         self._terms = list(terms)
         with building_graphs():
             self._as_written = Reference(to_double(lower_labelled(terms, [])))
         self._stable: dict[int, Reference] = {}
+        self.loss_of_zeros = Loss.NONE
 
     @property
     def cost(self) -> float:
@@ -77,7 +84,8 @@ class Judge:
         dead = [term for term, value in found.items() if _as_density(value) == -np.inf]
         values = self._as_written(given, alive) if alive else []
         values += self._as_written(given, dead, np.random.default_rng(0)) if dead else []
-        wrong = {}
+        losses = (each.loss for each in values[len(alive) :])
+        self.loss_of_zeros, wrong = functools.reduce(Loss.__or__, losses, Loss.NONE), {}
         for term, written in zip(alive + dead, values, strict=True):
             ours = _as_density(found[term])
             if _is_close(ours, _number(written)) and (ours > -np.inf or not written.loss):

@@ -202,14 +202,14 @@ def _losses(op: Any, operands: list[Any], result: np.ndarray, loss: Loss) -> tup
         sizes = [np.abs(np.asarray(x, float)) for x in operands]
         finite = functools.reduce(np.logical_and, [x < np.inf for x in sizes])
         nonzero = functools.reduce(np.logical_and, [x > 0 for x in sizes])
-        fractional = functools.reduce(np.logical_or, [x % 1 > 0 for x in sizes])
+        fractional = functools.reduce(np.logical_or, [x > np.floor(x) for x in sizes])
         ordinary = finite & nonzero
         if library_name(op.scalar_op) not in _EXACT_AT_ZERO:
             kinds[Loss.UNDERFLOW] = ordinary & (size < _TINY)
             kinds[Loss.OVERFLOW] = ordinary & (size == np.inf)
         if loss & (Loss.UNDERFLOW | Loss.OVERFLOW):
             kinds[Loss.BREAKDOWN] = finite & ~nonzero & ~np.isfinite(result)
-        kinds[Loss.SATURATION] = ordinary & fractional & np.isin(size, (0, 1, 2))
+        kinds[Loss.SATURATION] = ordinary & fractional & (size <= 2) & (size == np.floor(size))
         given_nan = functools.reduce(np.logical_or, map(np.isnan, sizes))
         kinds[Loss.INDETERMINATE] = np.isnan(result) & ~given_nan & ~finite
     elif library_name(op) in ("Prod", "Det") and np.all(operands[0]):
@@ -223,6 +223,8 @@ def _losses(op: Any, operands: list[Any], result: np.ndarray, loss: Loss) -> tup
 def _perturbed(x: np.ndarray, saturated: Any, noise: float, rng: Any) -> np.ndarray:
     """Move what is not an exact whole number toward zero, which keeps a probability in range."""
     size = np.abs(x)
-    inexact = saturated | (size % 1 > 0) | (size > 2.0**53)
-    relative = np.maximum(noise, np.where(size > 0, np.minimum(1e-323 / size, 0.5), 0))
+    inexact = saturated | (size > np.floor(size)) | (size > 2.0**53)
+    relative = np.full(x.shape, noise)
+    is_subnormal = (size > 0) & (size < _TINY)
+    relative[is_subnormal] = np.clip(1e-323 / size[is_subnormal], noise, 0.5)
     return np.asarray(x * (1 - relative * inexact * rng.random(x.shape)), x.dtype)

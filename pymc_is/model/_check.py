@@ -27,6 +27,10 @@ _SORTED_ROWS = 64
 _SATURATED = 40.0
 #: The search for an edge: its length in ranges of the draws, its steps, and the points it aims at.
 _REACH, _BISECTIONS, _KEPT_OUT_OF_RANGE = 4, 30, 16
+_OUT_OF_RANGE = Loss.OVERFLOW | Loss.BREAKDOWN
+#: A row has no mass, whatever its zeros should have been, if its other terms lie below those of
+#: a draw by this much, and by the size of all that draw's terms again. Probes of tails meet many.
+_HOPELESS = 1e4
 
 
 def _spread(rows: Any, count: int) -> Any:
@@ -44,6 +48,7 @@ class DensityCheck:
         self._names = list(graph.terms)
         self._active = (remedy.backend or graph.backend) != "c"
         self._sets, self._batches = 0, itertools.count(1)
+        self._floor = -np.inf
         self._checked: Counter[bytes] = Counter()
         self._out_of_range: list[Array] = []
         self.nan_terms: dict[str, None] = {}
@@ -63,7 +68,11 @@ class DensityCheck:
 
     def at_draws(self, points: Array, terms: Array) -> Remedy | None:
         """Check a few of these draws at which the density is positive. Later sets get fewer."""
-        rows = _spread(np.flatnonzero(np.isfinite(terms).all(axis=1)), _MOST_ROWS)
+        alive = np.flatnonzero(np.isfinite(terms).all(axis=1))
+        with np.errstate(over="ignore"):
+            least_size = np.abs(terms[alive]).sum(axis=1).min(initial=np.inf)
+            self._floor = max(self._floor, -2 * least_size - _HOPELESS)
+        rows = _spread(alive, _MOST_ROWS)
         self._sets += 1
         for done, row in enumerate(rows[: _MOST_ROWS if self._sets <= 2 else 2], 1):
             if remedy := self._at(points[row], terms[row]):
@@ -80,7 +89,10 @@ class DensityCheck:
         batch = next(self._batches)
         if batch > _SORTED_ROWS and batch % 16:
             return None
-        dead = _spread(np.flatnonzero(~np.isfinite(terms).all(axis=1)), _SORTED_ROWS)
+        dead = np.flatnonzero(~np.isfinite(terms).all(axis=1))
+        with np.errstate(all="ignore"):
+            others = np.nan_to_num(terms[dead], posinf=0, neginf=0).sum(axis=1)
+        dead = _spread(dead[~(others < self._floor)], _SORTED_ROWS)
         dead = dead[np.isfinite(points[dead]).all(axis=1)]
         with compiling():
             due = batch <= 8 or batch.bit_count() == 1
@@ -145,10 +157,11 @@ class DensityCheck:
         loss = Loss.NONE
         for term in np.flatnonzero(~np.isfinite(terms))[:4]:
             loss |= self._judge.loss(self._given(point), term)
-        return loss & (Loss.OVERFLOW | Loss.BREAKDOWN)
+        return loss & _OUT_OF_RANGE
 
     def _note_range(self, point: Array, terms: Array) -> None:
-        if len(self._out_of_range) < _KEPT_OUT_OF_RANGE and self._loss(point, terms):
+        is_out_of_range = self._judge.loss_of_zeros & _OUT_OF_RANGE and not np.isfinite(terms).all()
+        if is_out_of_range and len(self._out_of_range) < _KEPT_OUT_OF_RANGE:
             self._out_of_range.append(point.copy())
 
     def cut_off(self, draws: Array, terms: Array, discrete: Array) -> str | None:

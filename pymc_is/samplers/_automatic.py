@@ -8,6 +8,7 @@ from typing import Any
 from pymc_is._budget import Budget, BudgetExhausted
 from pymc_is._checks import check_count, check_number
 from pymc_is._compat._arviz import Result
+from pymc_is._compat._state import collecting_only_new_objects
 from pymc_is.core._events import EventKind
 from pymc_is.core._thresholds import MAX_TOLERANCES
 from pymc_is.core.auto._best_so_far import Candidate
@@ -143,7 +144,8 @@ def sample(
             job.check_room(run.chains * draws, TOO_MANY, 0)
             return fitted_result(job, names, run, draws, tolerance, budget)
 
-    return sampled()
+    with collecting_only_new_objects():
+        return sampled()
 
 
 def fitted_result(

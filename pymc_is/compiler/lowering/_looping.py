@@ -8,6 +8,7 @@ import numpy as np
 import pytensor
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.utils import MethodNotDefined
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_is._budget import heed
 from pymc_is._compat._pytensor import is_rng, library_name
@@ -54,7 +55,7 @@ def performer(node: Any) -> Callable[[list[Any]], list[Any]]:
             compiled.append(pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore"))
 
     def perform(values: list[Any]) -> list[Any]:
-        if not compiled and (isinstance(node.op, HasInnerGraph) or hasattr(node.op, "scalar_op")):
+        if not compiled and isinstance(node.op, HasInnerGraph | Elemwise):
             compile_alone(pytensor.compile.Mode("py", None))
         if not compiled:
             storage: list[list[Any]] = [[None] for _ in node.outputs]

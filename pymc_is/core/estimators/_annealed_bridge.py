@@ -31,6 +31,8 @@ _LIGHT_SECONDS = 1e-4
 _CORRELATIONS = 0.2, 0.7
 #: The forward trajectories of each chain whose ends are kept.
 _SHOWN = 16
+#: Trajectories wait until their starts have so many coordinates, and then run as one batch.
+_BATCH_VALUES = 2**14
 
 
 class ChainDesign(NamedTuple):
@@ -148,7 +150,7 @@ class _Walker:
     def __call__(self, chain: Chain) -> _Course:
         design, rng, phase = self.design, chain.rng, self.starts[chain.index]
         target, count = self.target._replace(threads=chain.threads), len(phase.white)
-        kept, ends, forward, backward, divergences = [], list[Phase](), [], [], []
+        kept, due, ends, weights, divergences = [], list[Phase](), list[Phase](), [], []
         with np.errstate(all="ignore"):
             for state in range(design.states):
                 chain.report(state / design.states, "")
@@ -159,14 +161,17 @@ class _Walker:
                 if _is_due(state, design.kept, design.states):
                     kept.append(_place_of(phase))
                 if _is_due(state, design.paths, design.states):
-                    end, log_weight = self._forward(rng, target, phase.white.shape)
-                    ends += [_place_of(end)] if len(ends) < _SHOWN else []
-                    forward.append(log_weight)
-                    backward.append(self._backward(rng, target, phase))
+                    due.append(phase)
+                if len(due) * phase.white.size >= _BATCH_VALUES or state + 1 == design.states:
+                    starts, due = _joined(due), []
+                    end, forward = self._forward(rng, target, starts.white.shape)
+                    weights.append([forward, self._backward(rng, target, starts)])
+                    rows = np.arange(len(forward)).reshape(-1, count)[: _SHOWN - len(ends)]
+                    ends += [_place_of(end.take(each)) for each in rows]
             states, shown = (as_particles(target.dynamics.layout, x) for x in (kept, ends))
-            weights = np.transpose(forward), np.transpose(backward)
-            shown = _weighted(shown, weights[0][:, :_SHOWN])
-        return _Course(phase, states, shown, *weights, np.transpose(divergences))
+            forward, backward = (x.reshape(-1, count).T for x in np.hstack(weights))
+            shown = _weighted(shown, forward[:, :_SHOWN])
+        return _Course(phase, states, shown, forward, backward, np.transpose(divergences))
 
     def _annealed(
         self, rng: Rng, target: WhitenedTarget, phase: Phase, temperatures: Array

@@ -217,10 +217,11 @@ class WarmUp:
 
 def as_particles(layout: Layout, states: list[Phase]) -> Particles:
     """Return successive states as ``(chain, state, ...)`` arrays in the target's coordinates."""
-    points = np.stack([each.points for each in states], axis=1)
+    points = np.empty((len(states[0].points), len(states), states[0].points.shape[1]))
+    for place, each in enumerate(states):
+        points[:, place] = Composition(layout.maps).inverse(each.points)
     log_target = np.stack([each.log_target for each in states], axis=1)
-    own = Composition(layout.maps).inverse(points.reshape(log_target.size, -1))
-    return Particles(own.reshape(points.shape), np.zeros_like(log_target), log_target)
+    return Particles(points, np.zeros_like(log_target), log_target)
 
 
 def _local_log_mass(window: Phase) -> Array:

@@ -18,8 +18,10 @@ from pymc_is.core.mixtures._fit import Fitter, Sample, best
 from pymc_is.core.mixtures._student_t import StudentTMixture
 from pymc_is.core.mixtures._transport import Composition, Transport
 
-#: The walkers, and the temperature of each sweep. They first climb steeply, to leave the bulk.
-_WALKERS, _TEMPERATURES = 256, [4.0] * 8 + [2.0] * 16
+#: The fewest and the most walkers, and the guessed seconds for them all.
+_WALKERS, _SECONDS = (64, 256), 0.06
+#: The temperature of each sweep. Walkers first climb steeply, to leave the bulk.
+_TEMPERATURES = [4.0] * 8 + [2.0] * 16
 #: The weight, over the mean, from which a state is badly covered, and the fewest such states.
 _HEAVY, _FEWEST = 6, 40
 #: The share of the mixture for the new components, and how much wider than the states they are.
@@ -38,7 +40,8 @@ def with_walked_tails(
 
     `path` starts at the proposal, whose main part is `mixture`, behind `maps`.
     """
-    heaviest = tried.take(np.argsort(tried.log_start - tried.log_target)[:_WALKERS])
+    count = int(np.clip(_SECONDS / (2 * len(_TEMPERATURES) * path.target.seconds), *_WALKERS))
+    heaviest = tried.take(np.argsort(tried.log_start - tried.log_target)[:count])
     walkers, states = Walkers(path, 2.0, mixture, heaviest, maps), []
     tuning, span = MoveTuning(step=0.5), span_of(tried.points, mixture.discrete)
     for walkers.temperature in _TEMPERATURES:
