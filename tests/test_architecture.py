@@ -19,7 +19,7 @@ SOURCES = {
 }
 TREES = {name: ast.parse(text) for name, text in SOURCES.items()}
 
-#: What each folder may import, besides itself, `_budget`, `_checks`, `_progress` and `_version`.
+#: What each folder may import, besides itself, the modules at the top of the package.
 FAMILY = "_compat compiler core runtime model"
 LAYERS = {
     "_compat": "",
@@ -95,7 +95,7 @@ def test_the_files_that_the_manual_names_exist(page):
 
 @pytest.mark.parametrize("folder", LAYERS)
 def test_a_folder_imports_only_those_below_it(folder):
-    allowed = f"{folder} {LAYERS[folder]} _budget _checks _progress _version"
+    allowed = f"{folder} {LAYERS[folder]} _budget _checks _progress _threads _version"
     assert [pair for pair in own_imports(folder) if not within(pair[1], allowed)] == []
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_is.compiler._threads import share
+from pymc_is._threads import share
 from pymc_is.compiler.lowering._trace import ShapeFault, TracedGraph, blank
 from pymc_is.compiler.tape._evaluate import widened
 from pymc_is.compiler.tape._node import Arrays

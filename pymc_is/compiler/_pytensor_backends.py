@@ -13,8 +13,8 @@ import pytensor
 from pymc_is._budget import heed
 from pymc_is._compat._pytensor import numba_kernel, one_point_mode
 from pymc_is._compat._state import compiling, silenced
+from pymc_is._threads import share
 from pymc_is.compiler._numpy_backend import NumpyRunner
-from pymc_is.compiler._threads import share
 from pymc_is.compiler.tape._node import Arrays
 
 _FEWEST_ROWS, _PIECE, _PIECE_SECONDS = 2, 64, 0.1

@@ -104,8 +104,8 @@ class SparseCholesky:
         return at(self._solved(factor, white, True), self._rank)
 
     def uncolor(self, factor: Node, x: Node) -> Node:
-        """Undo `color`, for a factor that is not dense."""
-        entries = tape.switch(self.identity > 0, 1 / factor, factor)
+        """Undo `color`."""
+        entries = factor if self._is_dense else tape.switch(self.identity > 0, 1 / factor, factor)
         return summed_by(entries * at(x, self._rows), self._rank[self.columns], len(self.order))
 
     def times(self, matrix: Node, x: Node) -> Node:

@@ -78,9 +78,17 @@ class ConstrainedCholesky:
         whole = self._inner.color(inner, _reflected(placed, mirrors[::-1]))
         return moves.pick(whole, slice(white.size))
 
+    def _with_sums(self, x: Node) -> Node:
+        return joined([x, *(total([weights * x]) for weights in self._sums)])
+
+    def uncolor(self, factor: Node, x: Node) -> Node:
+        """Undo `color`."""
+        inner, mirrors, _ = self._parts(factor)
+        return at(_reflected(self._inner.uncolor(inner, self._with_sums(x)), mirrors), self._kept)
+
     def times(self, matrix: Node, x: Node) -> Node:
         """Return the product of a matrix and a vector."""
-        whole = self._inner.times(matrix, joined([x, *(total([u * x]) for u in self._sums)]))
+        whole = self._inner.times(matrix, self._with_sums(x))
         product = moves.pick(whole, slice(x.size))
         for j, weights in enumerate(self._sums):
             product += weights * moves.pick(whole, x.size + j)

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_is.compiler._threads import share
+from pymc_is._threads import share
 from pymc_is.core._particles import finite_or_zero
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.latent._guards import NOT_SPLIT, adds_up

@@ -27,6 +27,7 @@ from pymc_is.latent._factors import total
 from pymc_is.latent._layers import layout_of
 from pymc_is.latent._marginal import structure_of
 from pymc_is.latent._nodes import Unsuitable, at, joined, possible, repeat, split, summed_by
+from pymc_is.latent._preconditioner import SparsePreconditioner
 from pymc_is.model._compiled import CompiledModel
 
 
@@ -55,8 +56,14 @@ class _Leaping(NamedTuple):
 class TapeDynamics:
     """The `Dynamics` of a density. It does not refer to the model, so it can be kept with that."""
 
-    def __init__(self, scored: Scored, layout: Layout, native: bool) -> None:
-        self.layout, self._native = layout, native
+    def __init__(
+        self,
+        scored: Scored,
+        layout: Layout,
+        native: bool,
+        preconditioner: SparsePreconditioner | None = None,
+    ) -> None:
+        self.layout, self.preconditioner, self._native = layout, preconditioner, native
         size = scored.point.size
         self._white = placeholder((size,), "f")
         unit = Whitening.diagonal(layout, np.zeros(size), np.ones(size))
@@ -71,6 +78,9 @@ class TapeDynamics:
         log_target, gradient = replace(scored[1:], {scored.point: own})
         [score] = pull_back([(own, gradient), (log_jacobian, const(1.0))], [mapped])
         point, log_volume = _coloured(self.layout, layers, self._white)
+        if self.preconditioner:
+            point, log_determinant = self.preconditioner.coloured(point)
+            log_volume += log_determinant
         log_target, log_jacobian, score = replace(
             [log_target, log_jacobian, score], {mapped: point}
         )
@@ -95,6 +105,7 @@ class TapeDynamics:
         zero = const(0.0)
         start = _Leaping(leaps, temperature, momentum, white, force, white, force, zero, zero)
         inputs = [white, force, momentum, *settings, self._numbers]
+        inputs += self.preconditioner.inputs if self.preconditioner else ()
         return TapeFunction(inputs, repeat(start, leap)[2:], self._native)
 
     def flow(
@@ -108,9 +119,10 @@ class TapeDynamics:
         step, leaps, (first, last) = schedule
         rows, settings = len(start[0]), (step, float(leaps), first, (last - first) / leaps)
         spend(rows * leaps)
-        momentum, *phase = self._function(
-            rows, *start, *settings, whitening.numbers, threads=threads
-        )
+        numbers = [whitening.numbers]
+        if self.preconditioner:
+            numbers += whitening.conditioning or self.preconditioner.identity
+        momentum, *phase = self._function(rows, *start, *settings, *numbers, threads=threads)
         return Phase(*phase), momentum
 
 
@@ -124,6 +136,7 @@ class ModelDynamics:
         self._model = model
         own, self.is_complete = model.once("dynamics", lambda: _built(model))
         self.layout, self.seconds, self.flow = own.layout, own.seconds, own.flow
+        self.preconditioner = own.preconditioner
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ModelDynamics, (self._model,)
@@ -142,12 +155,12 @@ def _built(model: CompiledModel) -> tuple[TapeDynamics, bool]:
     structure, scored = None, None
     with suppress(Unsuitable):
         structure = structure_of(model)
-    layout, is_complete = layout_of(model, structure)
     if structure and model.backend == "native":
         with suppress(NoDerivative):
             scored = _on_tape(list(structure.inputs.values()), total(structure.terms.values()))
+    layout, preconditioner, is_complete = layout_of(model, structure, scored is not None)
     if scored:
-        return TapeDynamics(scored, layout, native=True), is_complete
+        return TapeDynamics(scored, layout, True, preconditioner), is_complete
     if not model.has_gradient:
         raise NoDerivative("the model")
     dynamics = TapeDynamics(by_calls(model.without_model()), layout, native=False)

@@ -57,10 +57,6 @@ class Integrated(NamedTuple):
     mode: Array
 
 
-def _columns(points: Array, inputs: Sequence[Node]) -> list[Array]:
-    return np.split(points, np.cumsum([x.size for x in inputs]), axis=1)[:-1]
-
-
 class Integrator:
     """Carries out a plan. It does not refer to the model, so that it can be kept with its graphs.
 
@@ -190,7 +186,7 @@ class Integrator:
         assert self.conditional is not None
         inputs = list(self._structure.inputs.values())
         output = joined([self._sums.get(x, x) for x in self.conditional.variables])
-        return TapeFunction(inputs, [output])(len(points), *_columns(points, inputs))[0]
+        return TapeFunction(inputs, [output])(len(points), *self._structure.by_variable(points))[0]
 
     def _fitted(
         self, conditional: Conditional, start: Node, effort: Effort
@@ -292,7 +288,7 @@ class Integrator:
         return 1e-9 * (fit + effort.draws * (weigh + effort.stages * (weigh + effort.steps * leap)))
 
     def _split(self, points: Array) -> list[Array]:
-        return _columns(points, self._globals)
+        return np.split(points, np.cumsum([x.size for x in self._globals]), axis=1)[:-1]
 
     def __call__(
         self, points: Array, keys: Array, start: Array, correction: Correction, effort: Effort

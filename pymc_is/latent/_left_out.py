@@ -127,10 +127,7 @@ class LeftOutBlocks:
 
     def settings(self, whereabouts: Whereabouts, effort: int = 0) -> NodeSettings:
         """Return where the nodes lie, given the `whereabouts` of the whole model's coordinates."""
-        inputs = self._structure.inputs
-        every = np.arange(len(whereabouts.mean))
-        columns = dict(zip(inputs, self._by_variable(every), strict=True))
-        own = np.concatenate([columns[name] for name in self.names])
+        own = self._structure.columns(self.names)
         return self._nodes.settings_for(Whereabouts(*(x[own] for x in whereabouts)), effort)
 
     def tuned(
@@ -156,10 +153,6 @@ class LeftOutBlocks:
     def seconds(self, settings: NodeSettings, statistics: bool = False) -> float:
         """Guess the time for one point on one core."""
         return (self._nodes.count_for(settings) + 4) * self._node_seconds[statistics]
-
-    def _by_variable(self, values: Array) -> list[Array]:
-        ends = np.cumsum([x.size for x in self._structure.inputs.values()])
-        return np.split(values, ends[:-1], axis=-1)
 
     def _outputs(self, statistics: list[Node]) -> list[Node]:
         """Return the log density without each fold, and each row's statistics under it."""
@@ -221,4 +214,6 @@ class LeftOutBlocks:
         spend(len(points) * self._nodes.count_for(settings))
         function = self._with_statistics if statistics else self._plain
         keys, shared = rng.random(len(points)), (x.astype(float) for x in settings)
-        return function(len(points), *self._by_variable(points), keys, *shared, threads=threads)
+        return function(
+            len(points), *self._structure.by_variable(points), keys, *shared, threads=threads
+        )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_is._budget import spend
-from pymc_is.compiler._threads import share
+from pymc_is._threads import share
 from pymc_is.compiler.tape._scalars import ELEMENTWISE
 from pymc_is.core._protocols import Array, Rng
 from pymc_is.latent._conditional import Correction

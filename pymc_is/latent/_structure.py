@@ -4,12 +4,15 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
+
 from pymc_is._compat._state import building_graphs
 from pymc_is.compiler.tape._concavity import is_concave
 from pymc_is.compiler.tape._coupling import Coupling
 from pymc_is.compiler.tape._dependence import degrees, dependents, opaque_to
 from pymc_is.compiler.tape._node import Node, const, ordered
 from pymc_is.compiler.tape._reverse import NoDerivative
+from pymc_is.core._protocols import Array
 from pymc_is.latent._discrete import Enumeration
 from pymc_is.latent._estimators import LATTICE_SIZE
 from pymc_is.latent._factors import factorized, forms_paths, with_sparse_designs
@@ -98,6 +101,17 @@ class Structure:
     def nodes(self, names: Sequence[str]) -> list[Node]:
         """Return the inputs of some variables."""
         return [self.inputs[name] for name in names]
+
+    def by_variable(self, values: Array) -> list[Array]:
+        """Split the last axis of an array, which runs over the whole model's coordinates."""
+        ends = np.cumsum([x.size for x in self.inputs.values()])
+        return np.split(values, ends[:-1], axis=-1)
+
+    def columns(self, names: Sequence[str]) -> Array:
+        """Return the places of some variables among the whole model's coordinates."""
+        every = self.by_variable(np.arange(self.size(self.inputs)))
+        by_name = dict(zip(self.inputs, every, strict=True))
+        return np.concatenate([by_name[name] for name in names])
 
     def closed(self, names: Collection[str]) -> tuple[str, ...]:
         """Return those of `names` on which the prior of no other variable depends."""

@@ -23,6 +23,8 @@ def trial_evaluations(joint: CompiledModel, plan: LatentPlan, policy: Policy) ->
     dynamics = dynamics_of(joint) if joint.size > policy.max_weighted_size else None
     if dynamics is None or not dynamics.is_complete:
         return 0
+    if dynamics.preconditioner and dynamics.layout.is_centred:  # a scale of so many moves slowly
+        return 0
     if kinds.isdisjoint({"exact", "blocks", "concave"}):
         return math.inf
     seconds = policy.chain_evaluations * dynamics.seconds

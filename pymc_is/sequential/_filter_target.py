@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymc_is.compiler._threads import share
+from pymc_is._threads import share
 from pymc_is.core._protocols import Array, Chain, Rng, Runner
 from pymc_is.core.auto._allocation import Allocation
 from pymc_is.model._compiled import CompiledModel

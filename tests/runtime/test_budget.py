@@ -13,7 +13,7 @@ import pytest
 import pymc_is as pmis
 from examples.benchmarks import classic_models
 from pymc_is import _budget
-from pymc_is.compiler._threads import share
+from pymc_is._threads import share
 from pymc_is.core._events import EventKind
 from pymc_is.core.audit._audit import Finding
 from pymc_is.latent._marginal import MarginalModel

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_is._threads import share
 from pymc_is.compiler._numpy_backend import NumpyRunner
-from pymc_is.compiler._threads import share
 from pymc_is.compiler.llvm._compile import compile_module, lanes
 from pymc_is.compiler.llvm._ir import Unsupported
 from pymc_is.compiler.llvm._operations import LARGEST_INTEGER

@@ -241,6 +241,14 @@ def _solve_lower(node: Node, outer: Node, active: list[bool]) -> Shares:
     ]
 
 
+def _sparse_solve(node: Node, outer: Node, active: list[bool]) -> Shares:
+    if active[0]:
+        raise NoDerivative("a sparse factor")
+    factor, _, *tables = node.args
+    share = moves.build("sparse_solve", [factor, outer, *tables], not node.attr, node.shape, "f")
+    return [None, share, None, None]
+
+
 def _solve(node: Node, items: dict[int, tuple[Node, Node]], active: list[bool]) -> Shares:
     a, b = node.args
     for_a, for_b = moves.full(a.shape, 0), None
@@ -315,5 +323,6 @@ _RULES: dict[str, Callable[..., Shares]] = {
     "matmul": _matmul,
     "cholesky": _cholesky,
     "solve_lower": _solve_lower,
+    "sparse_solve": _sparse_solve,
 }
 _SEVERAL: dict[str, Callable[..., Shares]] = {"solve": _solve, "scan": _scan}

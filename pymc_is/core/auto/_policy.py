@@ -25,8 +25,13 @@ class Policy:
     least_ess_per_chain: float = 1.5
     #: The variance that a pair of trajectories leaves in log Z: the most that a pilot can measure,
     #: and that at which longer ones would save too little to be worth another pilot.
-    measurable_variance: float = 6.0
+    measurable_variance: float = 3.0
     good_variance: float = 1.5
+    #: A run is worth a better whitening if it would take so many times the gradients of that.
+    refining_worth: float = 16.0
+    #: A pilot that lingers among divergences for this share of its moves, ten times what a run
+    #: may, is not followed by one.
+    hopeless_lingering: float = 0.02
     #: Chains give way to tempering if they would take so many times its guess, which is low.
     patience: float = 2.0
     #: The gradients of a usual run of them, and the estimates that a run takes with the latent

@@ -50,13 +50,18 @@ def chain_verdict(states: Particles) -> tuple[float, tuple[str, ...]]:
     return ess, tuple(problems)
 
 
+def lingering_share(divergences: Array) -> float:
+    """Return the share of the ``(chain, move)`` moves that diverged after another that did."""
+    return float(((divergences[:, 1:] > 0) & (divergences[:, :-1] > 0)).mean())
+
+
 def divergence_problems(divergences: Array) -> tuple[str, ...]:
     """Judge the ``(chain, move)`` numbers of tries that diverged.
 
     A chain whose moves diverge again and again is in the neck of a funnel. Chains enter a neck too
     seldom, so several times the mass that they show there may lie beyond.
     """
-    lingering = float(((divergences[:, 1:] > 0) & (divergences[:, :-1] > 0)).mean())
+    lingering = lingering_share(divergences)
     if count := np.count_nonzero(divergences == MAX_TRIES):
         text = f"{count} trajectories diverged even with tiny steps"
     elif lingering > MAX_STUCK_MASS:

@@ -17,6 +17,7 @@ from scipy import optimize, special
 
 from pymc_is.core._particles import Particles, WeightedDraws
 from pymc_is.core._protocols import Array, Chain, Rng, Runner
+from pymc_is.core.errors._autocorrelation import lag_one_correlation
 from pymc_is.core.errors._averages import standard_error
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.errors._many_chains import chain_verdict, divergence_problems, sides_problems
@@ -28,7 +29,7 @@ _BOLDNESS, _LARGEST_STEP = 1.1, 0.7
 #: Chains are split among threads or workers if one leap of them all takes longer than this.
 _LIGHT_SECONDS = 1e-4
 #: The least and the greatest correlation that a short run is believed to show.
-_CORRELATIONS = 0.2, 0.7
+_CORRELATIONS = 0.2, 0.95
 #: The forward trajectories of each chain whose ends are kept.
 _SHOWN = 16
 #: Trajectories wait until their starts have so many coordinates, and then run as one batch.
@@ -89,6 +90,29 @@ class _Course(NamedTuple):
     divergences: Array
 
 
+class Spread(NamedTuple):
+    """The relative variances of a bridge's terms, and two correlations of successive states.
+
+    Those are of the backward terms, and of the `slowest` coordinate. The terms are taken for noise
+    plus an autoregression that is as slow as that.
+    """
+
+    forward: float
+    backward: float
+    correlation: float
+    slowest: float
+
+    def variance(self, thinning: float = 1) -> float:
+        """Return what a pair of trajectories leaves in log Z, if so many states lie between two."""
+        lasting = self.slowest**thinning
+        inflation = 2 * self.correlation / self.slowest * lasting / (1 - lasting)
+        return self.forward + self.backward * (1 + inflation)
+
+    def states_per_draw(self, thinning: float) -> float:
+        """Return the autocorrelation time of the slowest coordinate."""
+        return (1 + self.slowest**thinning) / (1 - self.slowest**thinning)
+
+
 class BridgedChains(NamedTuple):
     """A finished run, with the ``(chain, path)`` terms of the bridge's two sides."""
 
@@ -98,15 +122,14 @@ class BridgedChains(NamedTuple):
     below: Array
     walk: _Course
 
-    @property
-    def variance(self) -> float:
-        """The variance that a pair of trajectories leaves in log Z, as a short run shows it.
-
-        The terms of one chain are taken for an autoregression.
-        """
-        spread, jump = self.below.var() + 1e-300, np.square(np.diff(self.below)).mean()
-        correlation = np.clip(1 - jump / (2 * spread), *_CORRELATIONS)
-        return float(self.above.var() + spread * (1 + correlation) / (1 - correlation))
+    def spread(self, columns: Array) -> Spread:
+        """Return what a short run that kept all its states shows. Its slowest are in `columns`."""
+        points, _, log_target = self.walk.states
+        slow = np.concatenate([points[..., columns], log_target[..., None]], axis=2)
+        variance, jump = self.below.var() + 1e-300, np.square(np.diff(self.below)).mean()
+        own = float(np.clip(1 - jump / (2 * variance), *_CORRELATIONS))
+        slowest = float(np.clip(lag_one_correlation(slow).max(), own, _CORRELATIONS[1]))
+        return Spread(float(self.above.var()), float(variance), own, slowest)
 
     def estimate(self) -> Estimate:
         """Return log Z with its verdict."""

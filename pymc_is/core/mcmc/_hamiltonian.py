@@ -5,6 +5,7 @@ is integrated in steps, so a good whitening needs two or three gradients for a f
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -62,12 +63,30 @@ class Schedule(NamedTuple):
     temperatures: tuple[float, float] = (1.0, 1.0)
 
 
+class Preconditioner(Protocol):
+    """A change of many coupled coordinates, which some arrays of numbers define."""
+
+    def fitted(
+        self, points: Array, scores: Array, is_linear: bool, threads: int
+    ) -> Sequence[Array]:
+        """Return the numbers that suit some draws."""
+
+    def forward(
+        self, numbers: Sequence[Array], points: Array, scores: Array, threads: int
+    ) -> Sequence[Array]:
+        """Return points and their scores in the coordinates that some `numbers` decorrelate."""
+
+
 class Dynamics(Protocol):
     """A target's equations of motion. It can be pickled, and called from several threads."""
 
     @property
     def layout(self) -> Layout:
         """The layers of its coordinates."""
+
+    @property
+    def preconditioner(self) -> Preconditioner | None:
+        """What comes between those coordinates and the layers of a whitening, if anything."""
 
     @property
     def seconds(self) -> float:

@@ -5,7 +5,9 @@ No state made here enters an estimate, so the chains may be tuned, and replaced,
 
 import math
 from collections import deque
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +25,7 @@ from pymc_is.core.mixtures._transport import Composition
 from pymc_is.core.mixtures._whitening import Layout, Whitening, fit_whitening
 
 #: The moves in a window, the windows that only scale each coordinate, and the most that follow.
-_MOVES, _SCALING_WINDOWS, _MOST_WINDOWS = 6, 4, 20
+_MOVES, _SCALING_WINDOWS, _MOST_WINDOWS = 6, 4, 28
 #: The leaps of a move while the chains are scaled, and the most that one makes later.
 _FIRST_LEAPS, _MOST_LEAPS = 6, 16
 #: The acceptance rate to aim for, and the largest step. Beyond that one, leaps resonate.
@@ -36,22 +38,30 @@ _LAGGING_SDS, _LEAST_LAG = 8, 15.0
 _MOST_REPLACED = 0.5
 #: The chains have settled once no mean has moved by so many sds in a window.
 _STEADY = 1.0
-#: They stay apart if a coordinate remains this correlated with its value so many windows ago.
-_LASTING, _WINDOWS_AGO = 0.9, 3
+#: They stay apart if a coordinate remains this correlated over the steady windows, unless the
+#: whitening is still improving, so that the step has grown this much meanwhile.
+_LASTING, _IMPROVING = 0.9, 1.1
 #: The states of each chain to which a whitening is fitted, by the steady windows before it, and
 #: the multiple of the last for a refined one.
 _FITTED_STATES, _REFINING_WINDOWS = (4, 6, 12, 18), 4
+#: The most states of each chain to which a preconditioner is fitted.
+_CONDITIONING_STATES = 12
 #: A state is left out of a fit if it lies, or slopes, so many times as much as most do.
 _EXTREME = 4.0
 #: A prior this wide, in a transformed coordinate, says nothing of where to start.
 _VAGUE = 10.0
+#: A start is wild if its log density is so many times that of the centre, plus the dimension.
+_WILD, _MOST_HALVINGS = 1e3, 10
 
 
-def scattered_starts(layout: Layout, prior: Array, others: Array, count: int, rng: Rng) -> Array:
+def scattered_starts(
+    dynamics: Dynamics, prior: Array, others: Array, count: int, rng: Rng
+) -> Array:
     """Return starts near the middle of the `prior`'s draws, but an eighth at `others`.
 
     Starts are in the coordinates that the layout's maps lead to.
     """
+    layout = dynamics.layout
     prior, others = (Composition(layout.maps).forward(x)[0] for x in (prior, others))
     places = (np.array([0.1, 0.25, 0.5, 0.75, 0.9]) * len(prior[:256])).astype(int)
     least, low, middle, high, most = np.sort(np.nan_to_num(prior[:256]), axis=0)[places]
@@ -61,7 +71,30 @@ def scattered_starts(layout: Layout, prior: Array, others: Array, count: int, rn
     starts = centre + spread * rng.uniform(-1, 1, (count, len(centre)))
     others = others[np.isfinite(others).all(axis=1)][: count // 8]
     starts[: len(others)] = others
+    return _drawn_in(_unwhitened(dynamics, len(centre), 1), centre, starts)
+
+
+def _unwhitened(dynamics: Dynamics, size: int, threads: int) -> WhitenedTarget:
+    unit = Whitening.diagonal(dynamics.layout, np.zeros(size), np.ones(size))
+    return WhitenedTarget(dynamics, unit, threads)
+
+
+def _drawn_in(target: WhitenedTarget, centre: Array, starts: Array) -> Array:
+    """Move starts towards a centre, while their density is so far below its that no step works."""
+    [level] = target.at(centre[None]).log_density
+    for _ in range(_MOST_HALVINGS):
+        is_wild = target.at(starts).log_density < level - _WILD * (abs(level) + len(centre))
+        if not is_wild.any():
+            break
+        starts[is_wild] = (starts[is_wild] + centre) / 2
     return starts
+
+
+class _Scored(NamedTuple):
+    """Points, and the gradient of the log density at each."""
+
+    points: Array
+    scores: Array
 
 
 class WarmUp:
@@ -77,9 +110,7 @@ class WarmUp:
 
     def __init__(self, dynamics: Dynamics, starts: Array, rng: Rng, threads: int) -> None:
         self._rng, self.step, self._replaced = rng, 0.05, 0
-        layout, size = dynamics.layout, starts.shape[1]
-        unit = Whitening.diagonal(layout, np.zeros(size), np.ones(size))
-        self.target = WhitenedTarget(dynamics, unit, threads)
+        self.target = _unwhitened(dynamics, starts.shape[1], threads)
         self.phase = self.target.at(starts)
         self.recent = deque[Phase](maxlen=_FITTED_STATES[-1])
         self.has_density = self._replace(self.phase.log_density == -np.inf) < len(starts)
@@ -89,26 +120,31 @@ class WarmUp:
         if not self.has_density:
             return False
         self._scale()
-        steady = list[Array]()
+        steady, steps = list[Array](), list[float]()
         for _ in range(_MOST_WINDOWS):
             before = self.phase.points
             self.adapt(_MOVES)
             lags = self._lags()
             is_steady = lags.mean() < 0.05 and _is_steady(before[~lags], self.phase.points[~lags])
             steady = [*steady, before] if is_steady or len(steady) > 1 else []
-            points, scores = self._sample(_FITTED_STATES[len(steady)], ~lags)
+            sample = self._latest(_FITTED_STATES[len(steady)], ~lags)
             self._replaced += self._replace(lags)
             if self._replaced > _MOST_REPLACED * len(lags):
                 return False
-            self._refit(points, scores, is_linear=len(steady) < 2)
+            self._refit(sample, is_linear=len(steady) < 2)
+            steps.append(self.step)
             if len(steady) + 1 == len(_FITTED_STATES):
                 self.adapt(_MOVES)
-                return bool(_correlations(steady[0], self.phase.points).max() < _LASTING)
+                if _correlations(steady[0], self.phase.points).max() < _LASTING:
+                    return True
+                if self.step < _IMPROVING * steps[-len(steady)]:
+                    return False
+                del steady[0]
         return False
 
     def tune(self, chains: int) -> None:
         """Take the starts for draws of the target: fit to them, and adapt on so many of them."""
-        self._refit(self.phase.points, self.phase.scores, is_linear=False)
+        self._refit([_Scored(self.phase.points, self.phase.scores)], is_linear=False)
         self.phase, self.step = self.phase.take(slice(chains)), _LARGEST_STEP / 2
         self.adapt(_MOVES)
 
@@ -152,11 +188,8 @@ class WarmUp:
         """Return the latest states, as ``(state, chain, ...)`` arrays."""
         return Phase(*map(np.stack, zip(*list(self.recent)[-states:], strict=True)))
 
-    def _sample(self, states: int, rows: Array) -> tuple[Array, Array]:
-        latest = list(self.recent)[-states:]
-        return np.vstack([x.points[rows] for x in latest]), np.vstack(
-            [x.scores[rows] for x in latest]
-        )
+    def _latest(self, states: int, rows: Array | slice = slice(None)) -> list[_Scored]:
+        return [_Scored(x.points[rows], x.scores[rows]) for x in list(self.recent)[-states:]]
 
     def _lags(self) -> Array:
         """Mark the chains that are stuck, or have far less mass about them than most.
@@ -182,31 +215,45 @@ class WarmUp:
             self.recent = deque((x.take(rows) for x in self.recent), self.recent.maxlen)
         return int(is_replaced.sum())
 
+    @property
+    def refining_work(self) -> float:
+        """About the gradients that `refine` takes for each chain."""
+        return _REFINING_WINDOWS * _FITTED_STATES[-1] * QUARTER_TURN / self.step
+
     def refine(self) -> None:
         """Fit the whitening to many more states. That pays if its own noise is costly."""
-        points, scores = [], []
+        sample = []
         for _ in range(_REFINING_WINDOWS):
             self.adapt(_FITTED_STATES[-1])
-            points += [each.points for each in self.recent]
-            scores += [each.scores for each in self.recent]
-        self._refit(np.vstack(points), np.vstack(scores), is_linear=False)
+            sample += self._latest(_FITTED_STATES[-1])
+        self._refit(sample, is_linear=False)
         self.adapt(_MOVES)
 
-    def _refit(self, points: Array, scores: Array, is_linear: bool) -> None:
-        """Whiten by a fit to these points, but for the few with extreme values or scores."""
-        centre, spread = _median_and_spread(points[:: 1 + len(points) // 128])
-        usual = np.ones(len(points), bool)
-        for scaled in (scores * spread, (points - centre) / (spread + 1e-300)):
-            largest = np.abs(scaled).max(axis=1)
-            usual &= largest <= _EXTREME * np.median(largest)
-        layout = self.target.dynamics.layout
+    def _refit(self, sample: list[_Scored], is_linear: bool) -> None:
+        """Whiten by a fit to some states, but for the few with extreme values or scores."""
+        dynamics, _, threads = self.target
+        usual = _are_usual(sample)
+        conditioning: Sequence[Array] = ()
+        if dynamics.preconditioner:
+            latest = _stacked(sample[-_CONDITIONING_STATES:], usual[-_CONDITIONING_STATES:])
+            conditioning = dynamics.preconditioner.fitted(*latest, is_linear, threads)
+        points, scores = _stacked((self._decorrelated(x, conditioning) for x in sample), usual)
         with suppress(np.linalg.LinAlgError):
-            self._whiten(fit_whitening(layout, points[usual], scores[usual], is_linear))
+            layers = fit_whitening(dynamics.layout, points, scores, is_linear, threads).layers
+            self._whiten(Whitening(dynamics.layout, layers, conditioning))
+
+    def _decorrelated(self, states: _Scored, conditioning: Sequence[Array]) -> _Scored:
+        dynamics, _, threads = self.target
+        if not (dynamics.preconditioner and conditioning):
+            return states
+        return _Scored(*dynamics.preconditioner.forward(conditioning, *states, threads))
 
     def _whiten(self, whitening: Whitening) -> None:
         """Change the coordinates, unless rounding then loses a chain."""
         target = self.target._replace(whitening=whitening)
-        phase = target.at(whitening.white(self.phase.points))
+        present = _Scored(self.phase.points, self.phase.scores)
+        points, _ = self._decorrelated(present, whitening.conditioning)
+        phase = target.at(whitening.white(points))
         if np.isfinite(phase.log_density).all():
             self.target, self.phase = target, phase
 
@@ -222,6 +269,29 @@ def as_particles(layout: Layout, states: list[Phase]) -> Particles:
         points[:, place] = Composition(layout.maps).inverse(each.points)
     log_target = np.stack([each.log_target for each in states], axis=1)
     return Particles(points, np.zeros_like(log_target), log_target)
+
+
+def _stacked(sample: Iterable[_Scored], is_kept: Array) -> _Scored:
+    """Join the states that a ``(state, chain)`` mask keeps, making only one copy of them."""
+    whole = None
+    for each, rows, end in zip(sample, is_kept, is_kept.sum(axis=1).cumsum(), strict=True):
+        whole = whole or _Scored(*np.empty((2, is_kept.sum(), each.points.shape[1])))
+        for joined, part in zip(whole, each, strict=True):
+            joined[end - rows.sum() : end] = part[rows]
+    assert whole is not None
+    return whole
+
+
+def _are_usual(sample: list[_Scored]) -> Array:
+    """Mark the ``(state, chain)`` states that neither lie nor slope far more than most do."""
+    some = np.vstack([each.points for each in sample[:: 1 + len(sample) // 2]])
+    centre, spread = _median_and_spread(some[:: 1 + len(some) // 256])
+    steepness = np.array([np.abs(each.scores * spread).max(axis=1) for each in sample])
+    distance = np.array(
+        [np.abs((x.points - centre) / (spread + 1e-300)).max(axis=1) for x in sample]
+    )
+    is_near = distance <= _EXTREME * np.median(distance)
+    return is_near & (steepness <= _EXTREME * np.median(steepness))
 
 
 def _local_log_mass(window: Phase) -> Array:

@@ -12,11 +12,13 @@ Every estimate pairs a moment of the draws with one of the scores, whose errors 
 nears a normal. So a thousand draws serve for thousands of coordinates.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_is._threads import share
 from pymc_is.core._protocols import Array
 from pymc_is.core.mixtures._transport import CholeskyRow
 
@@ -33,8 +35,12 @@ _LOG_SCALE_REACH, _LEAST_REACH, _MOST_REACH = 2.5, 2.0, 10.0
 _DRAWS_PER_REGRESSOR = 2
 #: Up to so many columns, one product with all the blocks is quicker than one with each.
 _MOST_JOINED = 64
-#: The columns that are fitted at a time, so that they stay in the cache.
-_COLUMNS = 32
+#: The columns that are fitted at a time, and the values that stay in the cache.
+_COLUMNS, _CACHED = 64, 2**16
+#: The most steps for a spread about zero, and the share of the misfit that one must remove.
+_MOST_STEPS, _LEAST_GAIN = 5, 0.1
+#: A mean that drifts informs a log spread by once or twice its variance, by the direction.
+_DRIFT_INFORMATION = 1.5
 
 
 class Layout(NamedTuple):
@@ -108,10 +114,12 @@ class Layer(NamedTuple):
 
 
 class Whitening:
-    """The map, as one `Layer` for each of a layout's."""
+    """The map: a `Layer` for each of a layout's, and then any preconditioner's `conditioning`."""
 
-    def __init__(self, layout: Layout, layers: list[Layer]) -> None:
-        self.layout, self.layers = layout, layers
+    def __init__(
+        self, layout: Layout, layers: list[Layer], conditioning: Sequence[Array] = ()
+    ) -> None:
+        self.layout, self.layers, self.conditioning = layout, layers, conditioning
 
     @classmethod
     def diagonal(cls, layout: Layout, centre: Array, sd: Array) -> "Whitening":
@@ -125,7 +133,7 @@ class Whitening:
         return np.concatenate([np.ravel(each) for layer in self.layers for each in layer])
 
     def white(self, points: Array) -> Array:
-        """Return the noise that is mapped to `points`."""
+        """Return the noise that the layers map to `points`."""
         white = np.empty_like(points)
         for place, layer in enumerate(self.layers):
             columns = self.layout.layers[place].ravel()
@@ -169,27 +177,41 @@ def by_block(rows: Array, matrices: Array) -> Array:
     return (blocks @ matrices).swapaxes(0, 1).reshape(rows.shape)
 
 
-def fit_whitening(layout: Layout, points: Array, scores: Array, is_linear: bool) -> Whitening:
+def fit_whitening(
+    layout: Layout, points: Array, scores: Array, is_linear: bool, threads: int = 1
+) -> Whitening:
     """Fit the last layer first. The scores of the rest are then those with its noise held fixed.
 
     A fit that `is_linear` has no spread or skew. It is exact for a normal target, even from points
     that are still far from its mass.
     """
-    centre = points.mean(axis=0)
-    sd = np.maximum(points.std(axis=0), 1e-14 * np.abs(centre) + 1e-150)
-    layers, scores = Whitening.diagonal(layout, centre, sd).layers, scores.copy()
-    for place in reversed(range(len(layers))):
+    centre, step = points.mean(axis=0), max(_CACHED // points.shape[1], 1)
+    pieces = (points[first : first + step] - centre for first in range(0, len(points), step))
+    sd = np.sqrt(sum(np.einsum("ij,ij->j", x, x) for x in pieces) / len(points))
+    sd = np.maximum(sd, 1e-14 * np.abs(centre) + 1e-150)
+    layers, earlier = Whitening.diagonal(layout, centre, sd).layers, layout.given(-1)
+    added = np.zeros((len(points), len(earlier)))
+
+    def fit_layer(place: int) -> Layer:
         columns, given = layout.layers[place], layout.given(place)
-        regressors, parts = _Regressors(layers[place], points[:, given]), []
-        step = max(_COLUMNS // columns.shape[1], 1)
-        for first in range(0, len(columns), step):
-            own = columns[first : first + step]
-            fit = _LayerFit(regressors, points.take(own.ravel(), 1), scores.take(own.ravel(), 1))
+        regressors, parts = _Regressors(layers[place], points[:, given]), {}
+        from_later = added[:, len(given) :][:, : columns.size]
+
+        def fit_blocks(first: int, stop: int) -> None:
+            own, width = columns[first:stop], columns.shape[1]
+            own_scores = scores.take(own.ravel(), 1)
+            own_scores += from_later[:, first * width : stop * width] if from_later.size else 0
+            fit = _LayerFit(regressors, points.take(own.ravel(), 1), own_scores)
             part = fit.refitted(_diagonal_layer(layout, place, centre, sd, own))
-            parts.append(part if is_linear else fit.with_skew(fit.with_spread(part)))
-            scores[:, given] += fit.score_of_given(parts[-1])
-        layers[place] = _joined(parts)
-    return Whitening(layout, layers)
+            part = part if is_linear else fit.with_skew(fit.with_spread(part))
+            parts[first] = part, fit.score_of_given(part)
+
+        share(fit_blocks, len(columns), max(_COLUMNS // columns.shape[1], 1), threads)
+        fitted, for_given = zip(*(parts[first] for first in sorted(parts)), strict=True)
+        added[:, : len(given)] += sum(for_given)
+        return _joined(list(fitted))
+
+    return Whitening(layout, [fit_layer(place) for place in reversed(range(len(layers)))][::-1])
 
 
 def _joined(parts: list[Layer]) -> Layer:
@@ -254,18 +276,30 @@ class _LayerFit:
         first = self._spread_step(self._spread_step(plain))
         about_mean = self.refitted(first)
         about_zero = self.refitted(first._replace(from_zero=first.from_zero + 1))
-        about_zero = self.refitted(self._spread_step(about_zero))
-        return min(about_mean, about_zero, key=self._misfit)
+        misfit = self._misfit(about_zero)
+        for _ in range(_MOST_STEPS):
+            stepped = self.refitted(self._spread_step(about_zero))
+            before, misfit = misfit, self._misfit(stepped)
+            about_zero = stepped if misfit < before else about_zero
+            if not misfit < (1 - _LEAST_GAIN) * before:
+                break
+        return about_zero if min(misfit, before) < self._misfit(about_mean) else about_mean
 
     def _spread_step(self, layer: Layer) -> Layer:
-        """Take a step of Fisher scoring. Too small a spread shows in both the draws and scores."""
+        """Take a step of Fisher scoring. Too small a spread shows in both the draws and scores.
+
+        About zero it also bends the mean, which shows far better where the data pin a block down.
+        """
         residuals, scores = self._scaled(layer)
-        precision, covariance = (
-            layer.inverse_root @ layer.inverse_root.mT,
-            layer.root.mT @ layer.root,
-        )
-        excess = residuals * by_block(residuals, precision) - scores * by_block(scores, covariance)
-        information = 2 * (np.eye(precision.shape[1]) + precision * covariance)
+        precision = layer.inverse_root @ layer.inverse_root.mT
+        covariance = layer.root.mT @ layer.root
+        pull = by_block(residuals, precision)
+        excess = (residuals * pull - scores * by_block(scores, covariance)) / 2
+        information = np.eye(precision.shape[1]) + precision * covariance
+        if layer.from_zero.any():
+            drift = self._standard @ layer.slopes
+            excess += (pull + scores) * drift
+            information += _DRIFT_INFORMATION * precision * _covariances(drift, precision.shape[1])
         response = by_block(excess, np.linalg.inv(information)).clip(-2, 2)
         change = self._regressors.for_spread.shrunken_slopes(response)
         return layer._replace(log_slopes=layer.log_slopes + change)
@@ -332,6 +366,14 @@ class _LeastSquares:
         return (self._turn @ (found * np.maximum(1 - noise / (found * found + 1e-300), 0)))[1:]
 
 
+def _covariances(rows: Array, size: int) -> Array:
+    """Return that of each block of centred rows."""
+    if size == 1:
+        return np.einsum("ij,ij->j", rows, rows)[:, None, None] / len(rows)
+    blocks = rows.reshape(len(rows), -1, size).swapaxes(0, 1)
+    return blocks.mT @ blocks / len(rows)
+
+
 def _roots(residuals: Array, scores: Array, size: int) -> tuple[Array, Array, Array]:
     """Return the roots of each block's covariance, their inverses, and the total log volume.
 
@@ -344,8 +386,7 @@ def _roots(residuals: Array, scores: Array, size: int) -> tuple[Array, Array, Ar
     ridge = np.eye(size) * (1e-9 if len(scores) > 3 * size else 1e-2)
 
     def covariance(x: Array, unit: Array) -> Array:
-        blocks = x.reshape(len(x), -1, size).swapaxes(0, 1)
-        return blocks.mT @ blocks / (len(x) * unit[:, None] * unit[..., None]) + ridge
+        return _covariances(x, size) / (unit[:, None] * unit[..., None]) + ridge
 
     steep, inverse_steep = _powers(covariance(scores, 1 / scale), 0.5, -0.5)
     [middle] = _powers(steep @ covariance(residuals, scale) @ steep, 0.5)

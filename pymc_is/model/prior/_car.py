@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_is._compat._pymc import is_a
@@ -36,9 +36,10 @@ def is_connected(rv: Symbol) -> bool:
     return bool(connected_components(adjacency(rv), directed=False)[0] == 1)
 
 
-def _laplacian(rv: Symbol) -> Array:
+def _laplacian_root(rv: Symbol) -> Array:
+    """Factor the Laplacian of a connected field, with its eigenvalue of zero raised to one."""
     weights = adjacency(rv)
-    return np.diag(weights.sum(axis=0)) - weights
+    return linalg.cholesky(np.diag(weights.sum(axis=0)) - weights + 1 / len(weights))
 
 
 def field_log_mass(rv: Symbol, shape: tuple[int, ...]) -> float:
@@ -47,12 +48,12 @@ def field_log_mass(rv: Symbol, shape: tuple[int, ...]) -> float:
     if is_a(rv.owner.op, "CARRV"):
         degrees = adjacency(rv).sum(axis=0)
         return prod(shape[:-1]) * (n * np.log(2 * np.pi) - np.log(degrees).sum()) / 2
-    spectrum = np.linalg.eigvalsh(_laplacian(rv))[1:]
-    return ((n - 1) * np.log(2 * np.pi) - np.log(spectrum).sum() - np.log(n)) / 2
+    log_determinant = 2 * np.log(np.diag(_laplacian_root(rv))).sum()
+    return ((n - 1) * np.log(2 * np.pi) - log_determinant - np.log(n)) / 2
 
 
 def draw_field(rv: Symbol, shape: tuple[int, ...]) -> Symbol:
-    """Return a draw from the normalised density of one field, by its spectral decomposition."""
+    """Return a draw from the normalised density of one field."""
     parameters, n = field_parameters(rv), shape[-1]
     noise = pt.random.normal(size=n)
     if is_a(rv.owner.op, "CARRV"):
@@ -62,7 +63,6 @@ def draw_field(rv: Symbol, shape: tuple[int, ...]) -> Symbol:
         precision = parameters["tau"].sum() * (1 - parameters["alpha"].sum() * spectrum)
         draw = pt.dot(basis / root[:, None], noise / pt.sqrt(precision))
         return parameters["mu"] + draw.reshape(shape)
-    spectrum, basis = np.linalg.eigh(_laplacian(rv))
-    level = parameters["zero_sum_stdev"].reshape((1,)) * np.sqrt(n)
-    scales = pt.concatenate([level, parameters["sigma"].sum() / np.sqrt(spectrum[1:])])
-    return pt.dot(basis, scales * noise).reshape(shape)
+    field = pt.dot(linalg.lapack.dtrtri(_laplacian_root(rv))[0], noise)
+    level = parameters["zero_sum_stdev"].sum() * np.sqrt(n) * field.mean()
+    return (parameters["sigma"].sum() * (field - field.mean()) + level).reshape(shape)

@@ -14,10 +14,11 @@ from pymc_is.core.auto._route import Route
 from pymc_is.core.auto._search import Ending, Search
 from pymc_is.core.auto.routes._tempering import TEMPERING
 from pymc_is.core.errors._estimate import Estimate
-from pymc_is.core.errors._many_chains import divergence_problems
+from pymc_is.core.errors._many_chains import divergence_problems, lingering_share
 from pymc_is.core.estimators._annealed_bridge import (
     BridgedChains,
     ChainDesign,
+    Spread,
     bridged_chains,
 )
 from pymc_is.core.mcmc._warm_up import QUARTER_TURN, WarmUp, scattered_starts
@@ -28,6 +29,8 @@ _FEWEST_STATES, _PILOT_STATES, _FEWEST_PATHS = 64, 4, 8
 _LEAST_STATES = 8
 #: The longest move, in quarter turns, and the most that its step is divided by.
 _LONGEST, _FINEST = 3, 4
+#: The multiples of a pilot's moves that may lie between two states.
+_THINNINGS = 1, 2, 3, 4, 6, 8, 12, 16
 
 
 def why_no_chains(search: Search) -> str | None:
@@ -63,8 +66,7 @@ def _starts(search: Search) -> Array:
     ends = search.survey.ends if _is_surveyed(search) else points[:0]
     others = np.vstack([ends, points[np.argsort(-drawn.log_weight)[: policy.walkers]]])
     count = chains * math.ceil(policy.walkers / chains)
-    layout = search.hints.dynamics.layout
-    return scattered_starts(layout, points, others, count, search.runner.rng())
+    return scattered_starts(search.hints.dynamics, points, others, count, search.runner.rng())
 
 
 def _locate(search: Search) -> tuple[()]:
@@ -105,8 +107,8 @@ class _Runs:
             if search.is_over or not self._may_mend(run, estimate):
                 return
             if estimate.reliable:  # only its error is too large, and more trajectories lower that
-                wanted = self._sized(design, run.log_z, estimate.se**2 * run.above.size)
-                design = design._replace(kept=1, paths=max(wanted.paths - run.design.paths, 1))
+                growth = (estimate.se / (search.policy.close_aim * search.allowed_error)) ** 2
+                design = design._replace(kept=1, paths=math.ceil((growth - 1) * run.design.paths))
             else:
                 design, run = self._piloted(self._mended(run, estimate)), None
 
@@ -130,51 +132,65 @@ class _Runs:
     def _piloted(self, design: ChainDesign) -> ChainDesign | None:
         """Double the turns for as long as that promises less work, and return the best design."""
         current_progress().phase("annealing between the chains and a normal")
-        search, best = self._search, None
+        search, policy, best = self._search, self._search.policy, None
         while self._is_worthwhile(design):
-            pilot = self._run(design._replace(kept=1, paths=_PILOT_STATES))
+            pilot = self._run(design._replace(kept=_PILOT_STATES, paths=_PILOT_STATES))
             search.best.offer_draws(search.target, pilot.drawn(slice(None)))
-            if (pilot.walk.divergences == MAX_TRIES).any():
+            if self._is_in_neck(pilot):
                 search.history.add(EventKind.FAILED, codes="divergences")
                 return None
             if divergence_problems(pilot.walk.divergences) and design.fineness < self._finest:
                 design = design._replace(fineness=2 * design.fineness)
                 best = best and best._replace(fineness=design.fineness)
-            if pilot.variance > search.policy.good_variance:  # a poor fit has slow tails too
-                design = design._replace(length=max(design.length, 2 * QUARTER_TURN))
-            if pilot.variance <= search.policy.measurable_variance:
-                sized = self._sized(design, pilot.log_z, pilot.variance)
-                if best and best.work <= sized.work:
-                    return best
-                best = sized
-                if pilot.variance <= search.policy.good_variance:
-                    return best
-            elif design.turns and not self._is_refined:
+            spread = pilot.spread(self._warm.target.dynamics.layout.layers[0].ravel())
+            is_good = spread.variance() <= policy.good_variance
+            is_measured = spread.forward + spread.backward <= policy.measurable_variance
+            sized = self._sized(design, pilot.log_z, spread)
+            is_costly = sized.work > policy.refining_worth * self._warm.refining_work
+            if design.turns and not self._is_refined and (is_costly or not is_measured):
                 self._refine()
-                design = design._replace(step=self._warm.step)
+                design, best = design._replace(step=self._warm.step), None
                 continue
+            if is_measured and best and best.work <= sized.work:
+                return best
+            best = sized if is_measured else best
+            if is_good:
+                return best
             design = design._replace(turns=max(2 * design.turns, 1))
         return best
 
+    def _is_in_neck(self, pilot: BridgedChains) -> bool:
+        """Say whether a pilot has diverged so that no run is worth making."""
+        divergences = pilot.walk.divergences
+        is_hopeless = lingering_share(divergences) > self._search.policy.hopeless_lingering
+        is_finest = pilot.design.fineness == self._finest
+        return bool((divergences == MAX_TRIES).any() or (is_hopeless and is_finest))
+
     def _refine(self) -> None:
-        self._search.afford(self._walkers * _FEWEST_STATES * QUARTER_TURN / self._warm.step)
+        self._search.afford(self._walkers * self._warm.refining_work)
         self._warm.refine()
         self._is_refined = True
 
-    def _sized(self, design: ChainDesign, log_z: float, variance: float) -> ChainDesign:
-        """Return the design with enough states and trajectories, for pairs of this `variance`."""
+    def _sized(self, design: ChainDesign, log_z: float, spread: Spread) -> ChainDesign:
+        """Return the cheapest design that has enough states, moves and trajectories."""
         search, policy = self._search, self._search.policy
         search.allowed_error, draws = search.needs(log_z)
         kept = max(math.ceil(draws / self._walkers), _FEWEST_STATES)
-        paths = variance / (policy.close_aim * search.allowed_error) ** 2 / self._walkers
-        # Mass that no backward trajectory has met may be about one over their number.
-        enough = policy.states_per_inverse_error**2 / max(variance, 1e-9) / self._walkers
-        paths = max(paths, min(enough, kept), _FEWEST_PATHS if design.turns else _FEWEST_STATES)
-        design = design._replace(kept=kept, paths=math.ceil(paths))
+        designs = []
+        for thinning in _THINNINGS:
+            variance = spread.variance(thinning)
+            paths = variance / (policy.closest_aim * search.allowed_error) ** 2 / self._walkers
+            # Mass that no backward trajectory has met may be about one over their number.
+            enough = policy.states_per_inverse_error**2 / max(variance, 1e-9) / self._walkers
+            paths = max(paths, min(enough, kept), _FEWEST_PATHS if design.turns else _FEWEST_STATES)
+            own = design._replace(moves=thinning * design.moves, kept=kept, paths=math.ceil(paths))
+            if own.states >= 2 * MIN_ESS_PER_CHAIN * spread.states_per_draw(thinning):
+                designs.append(own)
+        if not designs:
+            return own
         # Beside long trajectories more moves cost little, and a run that mixes badly is lost.
-        spare = policy.chains_share * 2 * design.turns * math.tau * design.paths / design.states
-        moves = round(2 * spare / (design.length * design.fineness))
-        return design._replace(moves=max(design.moves, moves))
+        most = (1 + policy.chains_share) * min(each.work for each in designs)
+        return [each for each in designs if each.work <= most][-1]
 
     def _final(
         self, design: ChainDesign, earlier: BridgedChains | None
