@@ -25,7 +25,8 @@ def library_name(op: Any) -> str | None:
 
     Ops move between modules from one version to the next, but keep their names.
     """
-    return _library_name(type(op))
+    kind: Any = type(op)
+    return _library_name(kind)
 
 
 @functools.lru_cache(1024)

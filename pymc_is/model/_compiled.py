@@ -188,7 +188,7 @@ class CompiledModel(CheckedDensity):
         sources = dict.fromkeys(self.graph.sites, Source.VALUE)
         return blank_outside(fill(self.graph, sources, arrays, n)[0])
 
-    def log_jacobian(self, points: Array) -> Array:
+    def log_jacobian(self, points: Array, threads: int = 1) -> Array:
         """Return the ``(n, free variables)`` log Jacobians that the terms include."""
         graph = self.graph
         if not any(site.links for site in graph.sites.values()):
@@ -198,7 +198,7 @@ class CompiledModel(CheckedDensity):
             each = [transforms.log_jacobian(s.links, s.value, s.rv) for s in graph.sites.values()]
             return graph.point_function(graph.of_values([pt.stack(each)]))
 
-        return graph.cached("jacobian", build)(points)[0]
+        return graph.cached("jacobian", build)(points, threads=threads)[0]
 
     def initial_point(self) -> Array:
         """Return PyMC's ``(size,)`` initial point, with zero where that is not finite."""

@@ -250,7 +250,8 @@ class Job:
                 values[name][blank] = np.nan_to_num(drawn[blank]) if whole else drawn[blank]
         log_jacobian = np.full(len(points), np.nan)
         if not blank.all():
-            log_jacobian[~blank] = self.compiled.log_jacobian(points[~blank]).sum(axis=1)
+            inside = points[~blank] if blank.any() else points
+            log_jacobian[~blank] = self.compiled.log_jacobian(inside, threads).sum(axis=1)
         return values, log_jacobian
 
     def problems(self, points: Array, threads: int) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from pymc_is.compiler.tape import _algebra as tape
+from pymc_is.compiler.tape._distinct import once_for_each
 from pymc_is.compiler.tape._moves import operands, reshape
 from pymc_is.compiler.tape._node import Node, const, uniform
 
@@ -291,6 +292,7 @@ _RULES: dict[str, Callable[..., Node | None]] = {
     "int_pow": _integer_power,
     "log": _log,
     "log1p": _log1p,
+    "gammaln": functools.partial(once_for_each, "gammaln"),
     "switch": _switch,
     "ge": _bound_check(0, ("sigmoid", "exp", "softplus")),
     "le": _bound_check(1, ("sigmoid",)),

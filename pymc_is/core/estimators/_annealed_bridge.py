@@ -5,11 +5,13 @@ volume, so its two ends give an importance weight. The same trajectories run bac
 chains' states, and Bennett's optimal bridge joins the two kinds of weight. Its terms are bounded.
 
 A trajectory makes whole turns, over which a target's skew and its funnels cancel to first order.
+Where they are slight, four well-placed kicks do nearly the same.
 Each chain has its own trajectories of both kinds, so the spread of the chains gives the error.
 """
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +28,11 @@ from pymc_is.core.mcmc._warm_up import as_particles
 
 #: A trajectory's step over that of the chains, as it need not be accepted, and its largest.
 _BOLDNESS, _LARGEST_STEP = 1.1, 0.7
+#: The angles between the kicks of the shortest trajectory, and their sizes. Along an orbit of the
+#: normal, the rest of the log density is a Fourier series. They cancel most of its first 4 terms.
+_ANGLES, _KICKS = (-1.6, 0.94, 2.26, -0.94, -0.66), (0.19, 0.36, -0.19, -0.36)
 #: Chains are split among threads or workers if one leap of them all takes longer than this.
-_LIGHT_SECONDS = 1e-4
+_LIGHT_SECONDS = 6e-4
 #: The least and the greatest correlation that a short run is believed to show.
 _CORRELATIONS = 0.2, 0.95
 #: The forward trajectories of each chain whose ends are kept.
@@ -45,8 +50,9 @@ class ChainDesign(NamedTuple):
         The step and the length of a move, and the moves from one state to the next.
     kept, paths
         The states that are kept, and those from which a trajectory runs backward.
-    turns
-        The turns of a trajectory. With none, this is plain bridge sampling.
+    turns, is_kicked
+        The turns of a trajectory, or that it only has the kicks. With neither, this is plain
+        bridge sampling.
     fineness
         What the step is divided by in a move, but not in a trajectory.
     """
@@ -57,7 +63,8 @@ class ChainDesign(NamedTuple):
     kept: int
     paths: int
     turns: int
-    fineness: int = 1
+    fineness: float = 1
+    is_kicked: bool = False
 
     @property
     def states(self) -> int:
@@ -66,14 +73,33 @@ class ChainDesign(NamedTuple):
 
     @property
     def leaps(self) -> int:
-        """The leaps in one turn."""
-        return math.ceil(math.tau / min(_BOLDNESS * self.step, _LARGEST_STEP))
+        """The leaps of a trajectory."""
+        each = math.ceil(math.tau / min(_BOLDNESS * self.step, _LARGEST_STEP))
+        return len(_KICKS) if self.is_kicked else self.turns * each
+
+    def longer(self) -> "ChainDesign":
+        """Return the design with the next longer trajectories."""
+        if not self.leaps:
+            return self._replace(is_kicked=True)
+        return self._replace(turns=max(2 * self.turns, 1), is_kicked=False)
+
+    def legs(self, is_forward: bool) -> list[list[Schedule]]:
+        """Return a trajectory as the stretches that each have a fresh momentum."""
+        if self.is_kicked:
+            ahead, back = (
+                zip(_ANGLES, (*_KICKS, 0), strict=True),
+                zip(_ANGLES[:0:-1], _KICKS[::-1], strict=True),
+            )
+            return [[Schedule.of_kick(*each) for each in (ahead if is_forward else back)]]
+        temperatures = np.linspace(0, 1, self.turns + 1)[:: 1 if is_forward else -1]
+        leaps = self.leaps // max(self.turns, 1)
+        return [[Schedule(math.tau / leaps, leaps, ends)] for ends in pairwise(temperatures)]
 
     @property
     def work(self) -> float:
         """About the gradients that a chain takes."""
         walking = self.states * self.moves * (self.fineness * self.length / self.step + 0.5)
-        return walking + self.paths * (2 * self.turns * self.leaps + 1)
+        return walking + self.paths * (2 * self.leaps + 1)
 
 
 class _Course(NamedTuple):
@@ -196,29 +222,29 @@ class _Walker:
             shown = _weighted(shown, forward[:, :_SHOWN])
         return _Course(phase, states, shown, forward, backward, np.transpose(divergences))
 
-    def _annealed(
-        self, rng: Rng, target: WhitenedTarget, phase: Phase, temperatures: Array
-    ) -> tuple[Phase, Array]:
-        """Make each turn with a fresh momentum. Return the end, and the kinetic energy lost."""
-        leaps, loss = self.design.leaps, np.zeros(len(phase.white))
-        for first, last in zip(temperatures[:-1], temperatures[1:], strict=True):
-            momentum = rng.standard_normal(phase.white.shape)
-            phase, _, lost = target.flow(
-                phase, momentum, Schedule(math.tau / leaps, leaps, (first, last))
-            )
-            loss += lost
-        return phase, loss
-
     def _forward(self, rng: Rng, target: WhitenedTarget, shape: tuple) -> tuple[Phase, Array]:
-        white, turns = rng.standard_normal(shape), self.design.turns
+        white, legs = rng.standard_normal(shape), self.design.legs(is_forward=True)
         # At temperature zero the first force counts for nothing.
-        start = Phase(*[white] * len(Phase._fields)) if turns else target.at(white)
-        end, loss = self._annealed(rng, target, start, np.linspace(0, 1, turns + 1))
+        start = Phase(*[white] * len(Phase._fields)) if legs else target.at(white)
+        end, loss = _annealed(rng, target, start, legs)
         return end, np.fmax(end.log_density - _log_normal(white) + loss, -np.inf)
 
     def _backward(self, rng: Rng, target: WhitenedTarget, start: Phase) -> Array:
-        end, loss = self._annealed(rng, target, start, np.linspace(1, 0, self.design.turns + 1))
+        end, loss = _annealed(rng, target, start, self.design.legs(is_forward=False))
         return np.fmin(start.log_density - _log_normal(end.white) - loss, np.inf)
+
+
+def _annealed(
+    rng: Rng, target: WhitenedTarget, phase: Phase, legs: list[list[Schedule]]
+) -> tuple[Phase, Array]:
+    """Return the end of a trajectory, and the kinetic energy that it has lost."""
+    loss = np.zeros(len(phase.white))
+    for leg in legs:
+        momentum = rng.standard_normal(phase.white.shape)
+        for schedule in leg:
+            phase, momentum, lost = target.flow(phase, momentum, schedule)
+            loss += lost
+    return phase, loss
 
 
 def _is_due(state: int, wanted: int, states: int) -> bool:

@@ -51,6 +51,11 @@ class Phase(NamedTuple):
         for own, new in zip(self, other, strict=True):
             own[rows] = new
 
+    def undo_all_but(self, rows: Array, start: "Phase") -> None:
+        """Put the other chains back where they were at the `start`."""
+        others = np.delete(np.arange(len(self.white)), rows)
+        self.put(others, start.take(others))
+
 
 class Schedule(NamedTuple):
     """So many `leaps` of one `step`, or of one for each chain.
@@ -61,6 +66,11 @@ class Schedule(NamedTuple):
     step: Array | float
     leaps: int
     temperatures: tuple[float, float] = (1.0, 1.0)
+
+    @classmethod
+    def of_kick(cls, angle: float, size: float) -> "Schedule":
+        """Return a rotation, after which the momentum gains so many times the force."""
+        return cls(angle, 1, (0.0, 2 * size / angle))
 
 
 class Preconditioner(Protocol):
@@ -154,14 +164,18 @@ def moved(
     funnel. That is reversible if the coarser steps diverge on the way back too.
     """
     momentum, steps = rng.standard_normal(phase.white.shape), np.asarray(schedule.step)
-    result, rows = Phase(*map(np.copy, phase)), np.arange(len(momentum))
-    divergences = np.zeros(len(rows), np.int8)
+    result, _, log_ratio = target.proposed(phase, momentum, schedule)
+    has_diverged = np.abs(log_ratio) > _DIVERGENT
+    result.undo_all_but(accepted(rng, np.where(has_diverged, -np.inf, log_ratio)), phase)
+    rows, divergences = np.flatnonzero(has_diverged), has_diverged.astype(np.int8)
 
     def refined(level: int, rows: Array) -> Schedule:
         return Schedule(steps[rows] / _REFINEMENT**level, schedule.leaps * _REFINEMENT**level)
 
-    for level in range(MAX_TRIES):
-        start = phase.take(rows) if level else phase
+    for level in range(1, MAX_TRIES):
+        if not len(rows):
+            break
+        start = phase.take(rows)
         end, final, log_ratio = target.proposed(start, momentum[rows], refined(level, rows))
         has_diverged = np.abs(log_ratio) > _DIVERGENT
         chosen = accepted(rng, np.where(has_diverged, -np.inf, log_ratio))
@@ -172,6 +186,4 @@ def moved(
         result.put(rows[chosen], end.take(chosen))
         rows = rows[has_diverged]
         divergences[rows] += 1
-        if not len(rows):
-            break
     return result, divergences

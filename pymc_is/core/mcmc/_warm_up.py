@@ -152,9 +152,7 @@ class WarmUp:
         """Make a Metropolis move, and return the log of its ratios."""
         momentum = self._rng.standard_normal(self.phase.white.shape)
         end, _, log_ratio = self.target.proposed(self.phase, momentum, schedule)
-        stayed = np.ones(len(log_ratio), bool)
-        stayed[accepted(self._rng, log_ratio)] = False
-        end.put(stayed, self.phase.take(stayed))
+        end.undo_all_but(accepted(self._rng, log_ratio), self.phase)
         self.phase = end
         self.recent.append(end)
         return log_ratio

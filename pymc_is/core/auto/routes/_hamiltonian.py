@@ -107,7 +107,7 @@ class _Runs:
             if search.is_over or not self._may_mend(run, estimate):
                 return
             if estimate.reliable:  # only its error is too large, and more trajectories lower that
-                growth = (estimate.se / (search.policy.close_aim * search.allowed_error)) ** 2
+                growth = (estimate.se / (search.policy.closest_aim * search.allowed_error)) ** 2
                 design = design._replace(kept=1, paths=math.ceil((growth - 1) * run.design.paths))
             else:
                 design, run = self._piloted(self._mended(run, estimate)), None
@@ -130,7 +130,7 @@ class _Runs:
         return run
 
     def _piloted(self, design: ChainDesign) -> ChainDesign | None:
-        """Double the turns for as long as that promises less work, and return the best design."""
+        """Lengthen the trajectories while that promises less work, and return the best design."""
         current_progress().phase("annealing between the chains and a normal")
         search, policy, best = self._search, self._search.policy, None
         while self._is_worthwhile(design):
@@ -139,25 +139,26 @@ class _Runs:
             if self._is_in_neck(pilot):
                 search.history.add(EventKind.FAILED, codes="divergences")
                 return None
-            if divergence_problems(pilot.walk.divergences) and design.fineness < self._finest:
-                design = design._replace(fineness=2 * design.fineness)
+            if divergence_problems(pilot.walk.divergences):  # few moves are weak evidence
+                design = self._finer(design, math.sqrt(2))
                 best = best and best._replace(fineness=design.fineness)
             spread = pilot.spread(self._warm.target.dynamics.layout.layers[0].ravel())
-            is_good = spread.variance() <= policy.good_variance
             is_measured = spread.forward + spread.backward <= policy.measurable_variance
             sized = self._sized(design, pilot.log_z, spread)
             is_costly = sized.work > policy.refining_worth * self._warm.refining_work
             if design.turns and not self._is_refined and (is_costly or not is_measured):
                 self._refine()
-                design, best = design._replace(step=self._warm.step), None
+                design, best = design._replace(step=self._warm.step, turns=0), None
                 continue
-            if is_measured and best and best.work <= sized.work:
+            if is_measured and (best is None or sized.work < best.work):
+                best = sized
+            if best and (best.paths <= best.kept or (design.turns and best is not sized)):
                 return best
-            best = sized if is_measured else best
-            if is_good:
-                return best
-            design = design._replace(turns=max(2 * design.turns, 1))
+            design = design.longer()
         return best
+
+    def _finer(self, design: ChainDesign, factor: float) -> ChainDesign:
+        return design._replace(fineness=min(factor * design.fineness, self._finest))
 
     def _is_in_neck(self, pilot: BridgedChains) -> bool:
         """Say whether a pilot has diverged so that no run is worth making."""
@@ -178,11 +179,13 @@ class _Runs:
         kept = max(math.ceil(draws / self._walkers), _FEWEST_STATES)
         designs = []
         for thinning in _THINNINGS:
-            variance = spread.variance(thinning)
-            paths = variance / (policy.closest_aim * search.allowed_error) ** 2 / self._walkers
+            paths = float(kept)
+            for _ in range(2):  # few trajectories start further apart
+                variance = spread.variance(thinning * max(kept / (paths + 1), 1))
+                paths = variance / (policy.closest_aim * search.allowed_error) ** 2 / self._walkers
             # Mass that no backward trajectory has met may be about one over their number.
             enough = policy.states_per_inverse_error**2 / max(variance, 1e-9) / self._walkers
-            paths = max(paths, min(enough, kept), _FEWEST_PATHS if design.turns else _FEWEST_STATES)
+            paths = max(paths, min(enough, kept), _FEWEST_PATHS if design.leaps else _FEWEST_STATES)
             own = design._replace(moves=thinning * design.moves, kept=kept, paths=math.ceil(paths))
             if own.states >= 2 * MIN_ESS_PER_CHAIN * spread.states_per_draw(thinning):
                 designs.append(own)
@@ -211,7 +214,7 @@ class _Runs:
             walkers=self._walkers,
             states=run.design.states,
             paths=run.above.size,
-            annealing=f" of {design.turns * design.leaps} leaps" if design.turns else "",
+            annealing=f" of {design.leaps} leaps" if design.leaps else "",
             log_z=estimate._rounded(),
         )
         if not estimate.reliable:
@@ -232,5 +235,5 @@ class _Runs:
         shortfall = max(2 * MIN_ESS_PER_CHAIN * self._walkers / estimate.ess, 1)
         length = min(shortfall * design.length, _LONGEST * QUARTER_TURN)
         moves = math.ceil(design.moves * shortfall * design.length / length - 0.2)
-        fineness = design.fineness * (2 if "divergences" in estimate.codes else 1)
-        return design._replace(step=warm.step, length=length, moves=moves, fineness=fineness)
+        design = self._finer(design, 2 if "divergences" in estimate.codes else 1)
+        return design._replace(step=warm.step, length=length, moves=moves)
