@@ -36,7 +36,7 @@ _MOST_LABELS = 3
 _MOST_LOCATIONS, _PROBES = 2, 4
 #: The range of a short move, in standard deviations.
 _STEPS = (1.0, 2.5)
-#: The draws among which gaps are sought, and the fewest of them on each side of one.
+#: The draws that show a spread or a gap, and the fewest of them on each side of a gap.
 _SORTED, _FEWEST_APART = 256, 3
 
 
@@ -79,7 +79,7 @@ def translation(names: tuple[str, ...], step: Array, spread: Array) -> Jump:
 def _involution(names: tuple[str, ...], apply: Callable[[Array], Array], panel: Panel) -> Jump:
     """Return the jump by a map that is its own inverse, and keeps volume."""
     first = panel.points[:1]
-    feature = _along((apply(first) - first)[0], panel.spread())
+    feature = _along((apply(first) - first)[0], panel.some(_SORTED).spread())
     return Jump(names, lambda rng, points: (apply(points), 0.0), feature)
 
 

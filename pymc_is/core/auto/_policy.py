@@ -24,7 +24,7 @@ class Policy:
     #: Chains that are worth fewer draws than this each are in different modes, or as good as that.
     least_ess_per_chain: float = 1.5
     #: A pilot can measure the variance that a pair of trajectories leaves in log Z up to this.
-    measurable_variance: float = 3.0
+    measurable_variance: float = 6.0
     #: A run is worth a better whitening if it would take so many times the gradients of that.
     refining_worth: float = 16.0
     #: A pilot that lingers among divergences for this share of its moves, ten times what a run

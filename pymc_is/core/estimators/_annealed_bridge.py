@@ -15,7 +15,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from pymc_is.core._particles import Particles, WeightedDraws
 from pymc_is.core._protocols import Array, Chain, Rng, Runner
@@ -23,8 +23,10 @@ from pymc_is.core.errors._autocorrelation import lag_one_correlation
 from pymc_is.core.errors._averages import standard_error
 from pymc_is.core.errors._estimate import Estimate
 from pymc_is.core.errors._many_chains import chain_verdict, divergence_problems, sides_problems
+from pymc_is.core.estimators._bridge import falling_root
 from pymc_is.core.mcmc._hamiltonian import Phase, Schedule, WhitenedTarget, jittered, moved, squares
 from pymc_is.core.mcmc._warm_up import as_particles
+from pymc_is.core.weights._log_weights import log_mean_exp
 
 #: A trajectory's step over that of the chains, as it need not be accepted, and its largest.
 _BOLDNESS, _LARGEST_STEP = 1.1, 0.7
@@ -302,13 +304,10 @@ def optimal_bridge(forward: Array, backward: Array) -> float:
 
     def surplus(log_z: float) -> float:
         above, below = special.log_expit(forward - log_z), special.log_expit(log_z - backward)
-        return float(np.clip(special.logsumexp(above) - special.logsumexp(below), -1e300, 1e300))
+        return float(np.clip(log_mean_exp(above) - log_mean_exp(below), -1e300, 1e300))
 
     both = np.r_[forward.ravel(), backward.ravel()]
     if not (np.isfinite(forward).any() and np.isfinite(backward).any()):
         return float(np.median(both[np.isfinite(both)])) if np.isfinite(both).any() else 0.0
     low, high = forward[np.isfinite(forward)].max(), backward[np.isfinite(backward)].min()
-    low, high, margin = min(low, high), max(low, high), 1.0
-    while surplus(low - margin) < 0 or surplus(high + margin) > 0:
-        margin *= 4
-    return float(optimize.brentq(surplus, low - margin, high + margin, xtol=1e-10, maxiter=2000))
+    return falling_root(surplus, min(low, high), max(low, high))

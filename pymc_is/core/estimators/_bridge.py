@@ -16,6 +16,7 @@ The proposal is fitted to the first half of each chain. Only the second half ent
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -140,6 +141,14 @@ def _warped(
         return np.logaddexp.reduce(pairs, axis=1) - math.log(2)
 
 
+def falling_root(function: Callable[[float], float], low: float, high: float) -> float:
+    """Return where a falling function is zero, which is first sought from `low` to `high`."""
+    margin = 1.0
+    while function(low - margin) < 0 or function(high + margin) > 0:
+        margin *= 4
+    return float(optimize.brentq(function, low - margin, high + margin, xtol=1e-10, maxiter=2000))
+
+
 def solve(inner: Array, outer: Array, twin: Array | None = None) -> tuple[Estimate, Array, float]:
     """Return log Z, each chain's own, and the effective number of draws in the overlap.
 
@@ -165,12 +174,7 @@ def solve(inner: Array, outer: Array, twin: Array | None = None) -> tuple[Estima
         above, below = sides(log_z)
         return log_mean_exp(above) - log_mean_exp(below)
 
-    low, high = -1.0, 1.0
-    while gap(low) < 0:
-        low *= 4
-    while gap(high) > 0:
-        high *= 4
-    log_z = optimize.brentq(gap, low, high, xtol=1e-9, maxiter=500)
+    log_z = falling_root(gap, 0.0, 0.0)
     above, below = sides(log_z)
     log_share = log_mean_exp(below)
     blocks = special.logsumexp(above, axis=1)

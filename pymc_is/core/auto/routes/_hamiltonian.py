@@ -29,8 +29,10 @@ _FEWEST_STATES, _PILOT_STATES, _FEWEST_PATHS = 64, 4, 8
 _LEAST_STATES = 8
 #: The longest move, in quarter turns, and the most that its step is divided by.
 _LONGEST, _FINEST = 3, 4
-#: The multiples of a pilot's moves that may lie between two states.
-_THINNINGS = 1, 2, 3, 4, 6, 8, 12, 16
+#: The multiples of a pilot's moves that may lie between two states, and of their length.
+_THINNINGS = (1, 1), (2, 1), (1, 3), (2, 3), (3, 3), (4, 3), (6, 3)
+#: A move takes a slow coordinate as far as this power of its length in unit ones. Ideally, 2.
+_INERTIA = 1.6
 
 
 def why_no_chains(search: Search) -> str | None:
@@ -178,7 +180,9 @@ class _Runs:
         search.allowed_error, draws = search.needs(log_z)
         kept = max(math.ceil(draws / self._walkers), _FEWEST_STATES)
         designs = []
-        for thinning in _THINNINGS:
+        for moves, stretch in _THINNINGS:
+            length = min(stretch * design.length, _LONGEST * QUARTER_TURN)
+            thinning = moves * (length / design.length) ** _INERTIA
             paths = float(kept)
             for _ in range(2):  # few trajectories start further apart
                 variance = spread.variance(thinning * max(kept / (paths + 1), 1))
@@ -186,7 +190,8 @@ class _Runs:
             # Mass that no backward trajectory has met may be about one over their number.
             enough = policy.states_per_inverse_error**2 / max(variance, 1e-9) / self._walkers
             paths = max(paths, min(enough, kept), _FEWEST_PATHS if design.leaps else _FEWEST_STATES)
-            own = design._replace(moves=thinning * design.moves, kept=kept, paths=math.ceil(paths))
+            own = design._replace(length=length, moves=moves * design.moves)
+            own = own._replace(kept=kept, paths=math.ceil(paths))
             if own.states >= 2 * MIN_ESS_PER_CHAIN * spread.states_per_draw(thinning):
                 designs.append(own)
         if not designs:
