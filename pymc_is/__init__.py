@@ -1,7 +1,7 @@
 """The evidence of any PyMC model, with an error bar.
 
-The public names are those of ``__init__.pyi``, and each is imported when first used. Everything in
-the subpackages is internal.
+The public names are those of ``__init__.pyi``. Each is imported when first used, but `sample` comes
+at once if PyMC is there already. Everything in the subpackages is internal.
 """
 
 import sys

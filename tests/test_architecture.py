@@ -19,7 +19,7 @@ SOURCES = {
 }
 TREES = {name: ast.parse(text) for name, text in SOURCES.items()}
 
-#: What each folder may import, besides itself, the modules at the top of the package.
+#: What each folder may import, besides itself and the modules at the top of the package.
 FAMILY = "_compat compiler core runtime model"
 LAYERS = {
     "_compat": "",

@@ -93,7 +93,7 @@ def nuts(build, n):
     return time.perf_counter() - start
 
 
-def apart(job, *args):
+def in_new_process(job, *args):
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(job, *args).result()
 
@@ -103,10 +103,14 @@ if __name__ == "__main__":
     print("|---|--:|--:|--:|--:|--:|--:|")
     for build in MODELS:
         for n in SIZES:
-            seconds, evidence, size, beyond = apart(ours, build, n)
+            seconds, evidence, size, beyond = in_new_process(ours, build, n)
             error = f"{evidence.se:.1g}" + " (flagged)" * (not evidence.reliable)
             # The second run finds its compiled code in the cache.
-            peer = f"{min(apart(nuts, build, n) for _ in range(2)):.1f}" if n == SIZES[0] else ""
+            peer = (
+                f"{min(in_new_process(nuts, build, n) for _ in range(2)):.1f}"
+                if n == SIZES[0]
+                else ""
+            )
             name = build.__name__.replace("_", " ").capitalize()
             cells = name, f"{n:,}", f"{seconds:.1f}", error, f"{size:.0f}", f"{beyond:.0f}", peer
             print("|", " | ".join(cells), "|", flush=True)

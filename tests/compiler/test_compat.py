@@ -1,12 +1,16 @@
 """What is read from PyTensor's graphs in a way that depends on its version."""
 
+import gc
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import pytest
 from pymc.logprob.cumsum import MeasurableCumsum
 from pytensor.graph.op import Op
 
 from pymc_is._compat import _pytensor as compat
+from pymc_is._compat._state import collecting_only_new_objects
 from pymc_is.compiler import BatchedFunction
 
 
@@ -41,3 +45,17 @@ def test_declared_cholesky_factor_is_not_factorised_again():
     logp = pm.logp(pm.MvNormal.dist(np.zeros(2), chol=factor), np.zeros(2))
     (found,) = BatchedFunction([s], [logp])([1e-12])
     np.testing.assert_allclose(found, -np.log(2 * np.pi * 1e-12))
+
+
+def test_the_garbage_collector_is_left_as_it_was():
+    with pytest.raises(KeyError), collecting_only_new_objects():
+        assert gc.get_freeze_count() > 10_000
+        raise KeyError
+    assert gc.get_freeze_count() == 0
+    gc.freeze()  # as a server does before it forks
+    try:
+        with collecting_only_new_objects():
+            pass
+        assert gc.get_freeze_count() > 10_000
+    finally:
+        gc.unfreeze()

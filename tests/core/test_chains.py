@@ -8,8 +8,9 @@ from scipy import stats
 from pymc_is.core._particles import Particles
 from pymc_is.core._thresholds import MAX_TRIES
 from pymc_is.core.errors._many_chains import chain_verdict, divergence_problems, sides_problems
-from pymc_is.core.estimators._annealed_bridge import ChainDesign, bridged_chains
+from pymc_is.core.estimators._annealed_bridge import ChainDesign, Spread, bridged_chains
 from pymc_is.core.mcmc._hamiltonian import Schedule, WhitenedTarget, jittered, moved
+from pymc_is.core.mcmc._warm_up import scattered_starts
 from pymc_is.core.mixtures._transport import Composition
 from pymc_is.core.mixtures._whitening import Whitening, fit_whitening
 from pymc_is.latent._dynamics import dynamics_of
@@ -121,15 +122,66 @@ def test_finer_steps_after_a_divergence_keep_the_target():
     assert stats.kstest(phase.points[:, 1] / np.exp(log_scale), "norm").pvalue > 1e-3
 
 
-@pytest.mark.parametrize("turns", [0, 2])
-def test_the_errors_of_the_bridge_hold(mild, turns):
-    target, scores = mild.fitted(), []
+@pytest.mark.parametrize("kind", [{}, {"is_kicked": True}, {"turns": 2}], ids=str)
+def test_the_errors_of_the_bridge_hold(mild, kind):
+    target, scores, design = mild.fitted(), [], ChainDesign(0.4, 1.6, 1, 16, 16, 0)._replace(**kind)
     for seed in range(30):
         starts = target.at(target.whitening.white(mild.draws(64, seed)))
-        run = bridged_chains(target, starts, ChainDesign(0.4, 1.6, 1, 16, 16, turns), InTurn(seed))
+        run = bridged_chains(target, starts, design, InTurn(seed))
         scores.append(run.log_z / run.estimate().se)
     assert abs(np.mean(scores)) < 4 / 30**0.5
     assert 1e-3 < stats.chi2.cdf(np.square(scores).sum(), 30) < 1 - 1e-3
+
+
+def test_four_kicks_cancel_most_of_a_slight_skew():
+    exact = Exact(lambda: pm.Gamma("x", 30, 30, shape=100))
+    target, plain = exact.fitted(is_linear=True), ChainDesign(0.4, 1.6, 1, 16, 16, 0)
+    starts = target.at(target.whitening.white(exact.draws(64)))
+    before, after = (
+        bridged_chains(target, starts, each, InTurn()).walk.forward.var()
+        for each in (plain, plain.longer())
+    )
+    assert after < before / 5
+
+
+def test_the_variance_that_a_design_expects_is_that_of_an_autoregression():
+    spread, lags = Spread(0.5, 2.0, 0.3, 0.6), np.arange(1, 200)
+    for thinning in (1, 3):
+        correlations = 0.3 / 0.6 * 0.6 ** (thinning * lags)
+        assert spread.variance(thinning) == pytest.approx(0.5 + 2 * (1 + 2 * correlations.sum()))
+
+
+def test_effects_that_the_data_pin_down_are_whitened_about_zero():
+    """Each effect is then a constant over the scale, which no linear mean can follow."""
+    y = np.random.default_rng(0).normal(size=12)
+
+    def build():
+        pm.Normal("y", pm.LogNormal("scale") * pm.Normal("z", shape=12), 0.02, observed=y)
+
+    exact, rng = Exact(build), np.random.default_rng(1)
+    log_scale = np.linspace(-2, 2, 4001)
+    sd = np.hypot(np.exp(log_scale), 0.02)[:, None]
+    weight = np.exp(stats.norm.logpdf(log_scale) + stats.norm.logpdf(y, 0, sd).sum(axis=1))
+    scale = np.exp(rng.choice(log_scale, (1000, 1), p=weight / weight.sum()))
+    precision = 1 + (scale / 0.02) ** 2
+    z = rng.normal(y * scale / 0.02**2 / precision, precision**-0.5)
+    drawn = exact.unit.at(np.c_[np.log(scale), z])
+    target = exact.target(fit_whitening(exact.layout, drawn.points, drawn.scores, False))
+    force = target.at(target.whitening.white(drawn.points)).force
+    assert target.whitening.layers[1].from_zero.all()
+    assert np.median(np.square(force).sum(axis=1)) < 1
+
+
+def test_wild_starts_are_drawn_in():
+    def build():
+        pm.Poisson("y", pm.math.exp(pm.Normal("x", 0, 3, shape=30).sum()), observed=2)
+
+    exact = Exact(build)
+    prior = exact.draws(256)
+    starts = scattered_starts(exact.dynamics, prior, prior, 64, np.random.default_rng(0))
+    assert exact.model.terms(prior[:8]).sum(axis=1).min() < -1e6
+    assert exact.model.terms(starts).sum(axis=1).min() > -1e5
+    assert len(np.unique(starts[:, 0])) == 64
 
 
 def test_a_run_that_is_extended_gains_precision(mild):

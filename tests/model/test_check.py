@@ -188,3 +188,13 @@ def test_an_unwatched_copy_leaves_the_original_watched(monkeypatch):
     assert not watched
     np.testing.assert_array_equal(target.terms(points), terms)
     assert len(watched) == 1
+
+
+def test_a_zero_is_left_unchecked_only_where_the_other_terms_leave_no_mass(monkeypatch):
+    with pm.Model() as model:
+        pm.Potential("wall", pt.switch(pm.Normal("x") > 0, 0, -np.inf))
+    target, checked = compile_model(model), []
+    target.verify(np.array([[1.0]]))
+    monkeypatch.setattr(DensityCheck, "_at", lambda self, point, terms: checked.extend(point))
+    target.terms(np.array([[-1000.0], [-30.0]]))
+    assert checked == [-30]

@@ -25,7 +25,7 @@ from pymc_is.core.mixtures._transport import Composition
 from pymc_is.core.mixtures._whitening import Layout, Whitening, fit_whitening
 
 #: The moves in a window, the windows that only scale each coordinate, and the most that follow.
-_MOVES, _SCALING_WINDOWS, _MOST_WINDOWS = 6, 4, 28
+_MOVES, _SCALING_WINDOWS, _MOST_WINDOWS = 6, 4, 20
 #: The leaps of a move while the chains are scaled, and the most that one makes later.
 _FIRST_LEAPS, _MOST_LEAPS = 6, 16
 #: The acceptance rate to aim for, and the largest step. Beyond that one, leaps resonate.
@@ -38,9 +38,8 @@ _LAGGING_SDS, _LEAST_LAG = 8, 15.0
 _MOST_REPLACED = 0.5
 #: The chains have settled once no mean has moved by so many sds in a window.
 _STEADY = 1.0
-#: They stay apart if a coordinate remains this correlated over the steady windows, unless the
-#: whitening is still improving, so that the step has grown this much meanwhile.
-_LASTING, _IMPROVING = 0.9, 1.1
+#: They stay apart if a coordinate remains this correlated over the steady windows.
+_LASTING = 0.9
 #: The states of each chain to which a whitening is fitted, by the steady windows before it, and
 #: the multiple of the last for a refined one.
 _FITTED_STATES, _REFINING_WINDOWS = (4, 6, 12, 18), 4
@@ -90,7 +89,7 @@ def _drawn_in(target: WhitenedTarget, centre: Array, starts: Array) -> Array:
     return starts
 
 
-class _Scored(NamedTuple):
+class _ScoredPoints(NamedTuple):
     """Points, and the gradient of the log density at each."""
 
     points: Array
@@ -120,7 +119,7 @@ class WarmUp:
         if not self.has_density:
             return False
         self._scale()
-        steady, steps = list[Array](), list[float]()
+        steady = list[Array]()
         for _ in range(_MOST_WINDOWS):
             before = self.phase.points
             self.adapt(_MOVES)
@@ -132,19 +131,14 @@ class WarmUp:
             if self._replaced > _MOST_REPLACED * len(lags):
                 return False
             self._refit(sample, is_linear=len(steady) < 2)
-            steps.append(self.step)
             if len(steady) + 1 == len(_FITTED_STATES):
                 self.adapt(_MOVES)
-                if _correlations(steady[0], self.phase.points).max() < _LASTING:
-                    return True
-                if self.step < _IMPROVING * steps[-len(steady)]:
-                    return False
-                del steady[0]
+                return bool(_correlations(steady[0], self.phase.points).max() < _LASTING)
         return False
 
     def tune(self, chains: int) -> None:
         """Take the starts for draws of the target: fit to them, and adapt on so many of them."""
-        self._refit([_Scored(self.phase.points, self.phase.scores)], is_linear=False)
+        self._refit([_ScoredPoints(self.phase.points, self.phase.scores)], is_linear=False)
         self.phase, self.step = self.phase.take(slice(chains)), _LARGEST_STEP / 2
         self.adapt(_MOVES)
 
@@ -186,8 +180,8 @@ class WarmUp:
         """Return the latest states, as ``(state, chain, ...)`` arrays."""
         return Phase(*map(np.stack, zip(*list(self.recent)[-states:], strict=True)))
 
-    def _latest(self, states: int, rows: Array | slice = slice(None)) -> list[_Scored]:
-        return [_Scored(x.points[rows], x.scores[rows]) for x in list(self.recent)[-states:]]
+    def _latest(self, states: int, rows: Array | slice = slice(None)) -> list[_ScoredPoints]:
+        return [_ScoredPoints(x.points[rows], x.scores[rows]) for x in list(self.recent)[-states:]]
 
     def _lags(self) -> Array:
         """Mark the chains that are stuck, or have far less mass about them than most.
@@ -227,7 +221,7 @@ class WarmUp:
         self._refit(sample, is_linear=False)
         self.adapt(_MOVES)
 
-    def _refit(self, sample: list[_Scored], is_linear: bool) -> None:
+    def _refit(self, sample: list[_ScoredPoints], is_linear: bool) -> None:
         """Whiten by a fit to some states, but for the few with extreme values or scores."""
         dynamics, _, threads = self.target
         usual = _are_usual(sample)
@@ -240,16 +234,16 @@ class WarmUp:
             layers = fit_whitening(dynamics.layout, points, scores, is_linear, threads).layers
             self._whiten(Whitening(dynamics.layout, layers, conditioning))
 
-    def _decorrelated(self, states: _Scored, conditioning: Sequence[Array]) -> _Scored:
+    def _decorrelated(self, states: _ScoredPoints, conditioning: Sequence[Array]) -> _ScoredPoints:
         dynamics, _, threads = self.target
         if not (dynamics.preconditioner and conditioning):
             return states
-        return _Scored(*dynamics.preconditioner.forward(conditioning, *states, threads))
+        return _ScoredPoints(*dynamics.preconditioner.forward(conditioning, *states, threads))
 
     def _whiten(self, whitening: Whitening) -> None:
         """Change the coordinates, unless rounding then loses a chain."""
         target = self.target._replace(whitening=whitening)
-        present = _Scored(self.phase.points, self.phase.scores)
+        present = _ScoredPoints(self.phase.points, self.phase.scores)
         points, _ = self._decorrelated(present, whitening.conditioning)
         phase = target.at(whitening.white(points))
         if np.isfinite(phase.log_density).all():
@@ -269,18 +263,18 @@ def as_particles(layout: Layout, states: list[Phase]) -> Particles:
     return Particles(points, np.zeros_like(log_target), log_target)
 
 
-def _stacked(sample: Iterable[_Scored], is_kept: Array) -> _Scored:
+def _stacked(sample: Iterable[_ScoredPoints], is_kept: Array) -> _ScoredPoints:
     """Join the states that a ``(state, chain)`` mask keeps, making only one copy of them."""
     whole = None
     for each, rows, end in zip(sample, is_kept, is_kept.sum(axis=1).cumsum(), strict=True):
-        whole = whole or _Scored(*np.empty((2, is_kept.sum(), each.points.shape[1])))
+        whole = whole or _ScoredPoints(*np.empty((2, is_kept.sum(), each.points.shape[1])))
         for joined, part in zip(whole, each, strict=True):
             joined[end - rows.sum() : end] = part[rows]
     assert whole is not None
     return whole
 
 
-def _are_usual(sample: list[_Scored]) -> Array:
+def _are_usual(sample: list[_ScoredPoints]) -> Array:
     """Mark the ``(state, chain)`` states that neither lie nor slope far more than most do."""
     some = np.vstack([each.points for each in sample[:: 1 + len(sample) // 2]])
     centre, spread = _median_and_spread(some[:: 1 + len(some) // 256])
