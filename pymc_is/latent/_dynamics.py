@@ -219,10 +219,13 @@ def _coloured(layout: Layout, layers: Sequence[Any], white: Node) -> tuple[Node,
         if not parts:
             parts.append(layer.intercept + offset)
             continue
-        standard = (joined(parts) - layer.centre) / layer.width
-        first = moves.pick(standard, slice(layer.reach.size))
+        scales = np.arange(layer.reach.size)
+        first = (at(parts[0], scales) - at(layer.centre, scales)) / at(layer.width, scales)
         ratio = first / layer.reach
-        log_spread = _times(first / tape.apply("sqrt", 1 + ratio * ratio), layer.log_slopes)
+        levels = first / tape.apply("sqrt", 1 + ratio * ratio)
+        centred = [each * tape.exp(-_times(levels, layer.centring)) for each in parts[1:]]
+        standard = (joined([parts[0], *centred]) - layer.centre) / layer.width
+        log_spread = _times(levels, layer.log_slopes)
         mean = layer.intercept + _times(standard, layer.slopes)
         scaled = tape.exp(log_spread) * (offset + layer.from_zero * mean)
         parts.append(scaled + (1 - layer.from_zero) * mean)

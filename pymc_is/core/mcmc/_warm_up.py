@@ -223,7 +223,7 @@ class WarmUp:
 
     def _refit(self, sample: list[_ScoredPoints], is_linear: bool) -> None:
         """Whiten by a fit to some states, but for the few with extreme values or scores."""
-        dynamics, _, threads = self.target
+        dynamics, last, threads = self.target
         usual = _are_usual(sample)
         conditioning: Sequence[Array] = ()
         if dynamics.preconditioner:
@@ -231,7 +231,7 @@ class WarmUp:
             conditioning = dynamics.preconditioner.fitted(*latest, is_linear, threads)
         points, scores = _stacked((self._decorrelated(x, conditioning) for x in sample), usual)
         with suppress(np.linalg.LinAlgError):
-            layers = fit_whitening(dynamics.layout, points, scores, is_linear, threads).layers
+            layers = fit_whitening(dynamics.layout, points, scores, is_linear, threads, last).layers
             self._whiten(Whitening(dynamics.layout, layers, conditioning))
 
     def _decorrelated(self, states: _ScoredPoints, conditioning: Sequence[Array]) -> _ScoredPoints:

@@ -41,6 +41,8 @@ _COLUMNS, _CACHED = 64, 2**16
 _MOST_STEPS, _LEAST_GAIN = 5, 0.1
 #: A mean that drifts informs a log spread by once or twice its variance, by the direction.
 _DRIFT_INFORMATION = 1.5
+#: The numbers of a layer that all its blocks share.
+_OF_GIVEN = "centre", "width", "centring"
 
 
 class Layout(NamedTuple):
@@ -70,6 +72,9 @@ class Layer(NamedTuple):
     ----------
     centre, width, reach
         How the earlier coordinates are standardised, and where the first of them level off.
+    centring
+        The log slopes of spreads by which those between the first layer and this one are divided
+        beforehand. That turns non-centred effects into what the data see.
     intercept, slopes, log_slopes
         The mean's coefficients on the standardised coordinates, and the log spread's on the levels.
     from_zero
@@ -82,6 +87,7 @@ class Layer(NamedTuple):
     centre: Array
     width: Array
     reach: Array
+    centring: Array
     intercept: Array
     slopes: Array
     log_slopes: Array
@@ -96,7 +102,19 @@ class Layer(NamedTuple):
         """Return the standardised earlier coordinates, and the levels of the first of them."""
         standard = (given - self.centre) / self.width
         first = standard[:, : len(self.reach)]
-        return standard, first / np.sqrt(1 + np.square(first / self.reach))
+        levels = first / np.sqrt(1 + np.square(first / self.reach))
+        if self.centring.any():
+            standard[:, self.between] += (
+                given[:, self.between]
+                * np.expm1(-levels @ self.centring)
+                / self.width[self.between]
+            )
+        return standard, levels
+
+    @property
+    def between(self) -> slice:
+        """The places, among the earlier coordinates, of those that are not in the first layer."""
+        return slice(self.centre.size - self.centring.shape[1], None)
 
     def residuals(self, x: Array, standard: Array, spread: Array | float) -> Array:
         """Return the offsets from the mean, over the spread."""
@@ -152,6 +170,7 @@ def _diagonal_layer(layout: Layout, place: int, centre: Array, sd: Array, column
         centre=centre[given],
         width=sd[given],
         reach=reach[:scales].clip(_LEAST_REACH, _MOST_REACH),
+        centring=np.zeros((scales, max(len(given) - layout.layers[0].size, 0))),
         intercept=centre[columns.ravel()],
         slopes=np.zeros((len(given), columns.size)),
         log_slopes=np.zeros((scales, columns.size)),
@@ -178,12 +197,17 @@ def by_block(rows: Array, matrices: Array) -> Array:
 
 
 def fit_whitening(
-    layout: Layout, points: Array, scores: Array, is_linear: bool, threads: int = 1
+    layout: Layout,
+    points: Array,
+    scores: Array,
+    is_linear: bool,
+    threads: int = 1,
+    last: Whitening | None = None,
 ) -> Whitening:
     """Fit the last layer first. The scores of the rest are then those with its noise held fixed.
 
     A fit that `is_linear` has no spread or skew. It is exact for a normal target, even from points
-    that are still far from its mass.
+    that are still far from its mass. The `last` fit shows how effects are to be centred.
     """
     centre, step = points.mean(axis=0), max(_CACHED // points.shape[1], 1)
     pieces = (points[first : first + step] - centre for first in range(0, len(points), step))
@@ -191,6 +215,8 @@ def fit_whitening(
     sd = np.maximum(sd, 1e-14 * np.abs(centre) + 1e-150)
     layers, earlier = Whitening.diagonal(layout, centre, sd).layers, layout.given(-1)
     added = np.zeros((len(points), len(earlier)))
+    if last and len(layers) > 2 and not (is_linear or layout.is_centred):
+        layers[2] = _centred_by(layers[2], last.layers[1], points[:, earlier])
 
     def fit_layer(place: int) -> Layer:
         columns, given = layout.layers[place], layout.given(place)
@@ -202,7 +228,8 @@ def fit_whitening(
             own_scores = scores.take(own.ravel(), 1)
             own_scores += from_later[:, first * width : stop * width] if from_later.size else 0
             fit = _LayerFit(regressors, points.take(own.ravel(), 1), own_scores)
-            part = fit.refitted(_diagonal_layer(layout, place, centre, sd, own))
+            part = _diagonal_layer(layout, place, centre, sd, own)
+            part = fit.refitted(part._replace(**{x: getattr(layers[place], x) for x in _OF_GIVEN}))
             part = part if is_linear else fit.with_skew(fit.with_spread(part))
             parts[first] = part, fit.score_of_given(part)
 
@@ -212,6 +239,16 @@ def fit_whitening(
         return _joined(list(fitted))
 
     return Whitening(layout, [fit_layer(place) for place in reversed(range(len(layers)))][::-1])
+
+
+def _centred_by(layer: Layer, coupled: Layer, given: Array) -> Layer:
+    """Make a layer regress on the `coupled` one without any spread that multiplies its mean."""
+    scales = len(layer.reach)
+    units = (layer.width[:scales] / coupled.width[:scales])[:, None]
+    layer = layer._replace(centring=units * coupled.log_slopes * coupled.from_zero)
+    standard, _ = layer.regressors(given)
+    centre = layer.centre + layer.width * standard.mean(axis=0)
+    return layer._replace(centre=centre, width=layer.width * standard.std(axis=0))
 
 
 def _joined(parts: list[Layer]) -> Layer:
@@ -327,13 +364,17 @@ class _LayerFit:
         """Return what the layer adds to the scores of the earlier ones, its Jacobian included."""
         spread = self._spread(layer)
         total = (self._scores * spread if layer.from_zero.all() else self._scores) @ layer.slopes.T
+        scales, between = len(layer.reach), layer.between
+        flattening = (1 + np.square(self._standard[:, :scales] / layer.reach)) ** -1.5
         if layer.log_slopes.any():
             offsets = self._points
             if not layer.from_zero.all():
                 offsets = layer.residuals(self._points, self._standard, 1.0)
-            scales = len(layer.reach)
-            flattening = (1 + np.square(self._standard[:, :scales] / layer.reach)) ** -1.5
             total[:, :scales] += flattening * ((self._scores * offsets + 1) @ layer.log_slopes.T)
+        if layer.centring.any():
+            centred = (self._standard + layer.centre / layer.width)[:, between]
+            total[:, :scales] -= flattening * ((total[:, between] * centred) @ layer.centring.T)
+            total[:, between] *= np.exp(-self._levels @ layer.centring)
         return total / layer.width
 
 
