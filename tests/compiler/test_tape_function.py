@@ -39,3 +39,11 @@ def test_a_log_gamma_of_counts_is_taken_once_for_each_distinct_value(shapes):
     for row, own, slope in zip(rows, found, slopes, strict=True):
         np.testing.assert_allclose(own, special.gammaln(row * trials + counts), atol=1e-12)
         assert slope == pytest.approx((trials * special.psi(row * trials + counts)).sum())
+
+
+def test_the_log_of_a_chosen_share_does_not_underflow():
+    x, chosen = pt.tensor("x", shape=(3, 2, 3)), np.array([[1, 0], [2, 2], [0, 1]])[..., None]
+    share = pt.take_along_axis(pt.special.softmax(x, axis=-1), pt.constant(chosen), -1)[..., 0]
+    rows = 1000 * np.random.default_rng(0).normal(size=(1, 3, 2, 3))
+    expected = np.take_along_axis(special.log_softmax(rows[0], axis=-1), chosen, -1)[..., 0]
+    np.testing.assert_allclose(BatchedFunction([x], [pt.log(share)])(rows)[0][0], expected)

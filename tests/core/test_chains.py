@@ -10,7 +10,7 @@ from pymc_is.core._thresholds import MAX_TRIES
 from pymc_is.core.errors._many_chains import chain_verdict, divergence_problems, sides_problems
 from pymc_is.core.estimators._annealed_bridge import ChainDesign, Spread, bridged_chains
 from pymc_is.core.mcmc._hamiltonian import Schedule, WhitenedTarget, jittered, moved
-from pymc_is.core.mcmc._warm_up import scattered_starts
+from pymc_is.core.mcmc._warm_up import WarmUp, scattered_starts
 from pymc_is.core.mixtures._transport import Composition
 from pymc_is.core.mixtures._whitening import Whitening, fit_whitening
 from pymc_is.latent._dynamics import dynamics_of
@@ -170,6 +170,29 @@ def test_effects_that_the_data_pin_down_are_whitened_about_zero():
     force = target.at(target.whitening.white(drawn.points)).force
     assert target.whitening.layers[1].from_zero.all()
     assert np.median(np.square(force).sum(axis=1)) < 1
+
+
+def test_blocks_follow_crossed_effects_that_the_data_pin_down():
+    y = np.random.default_rng(0).normal(size=(60, 1)) + np.linspace(-1.5, 1.5, 10)
+
+    def build():
+        items = pm.LogNormal("scale") * pm.Normal("items", shape=10)
+        pm.Normal(
+            "y", pm.Normal("mean") + pm.Normal("people", shape=(60, 1)) + items, 0.3, observed=y
+        )
+
+    exact, rng = Exact(build), np.random.default_rng(1)
+    warm = WarmUp(exact.dynamics, rng.uniform(-1, 1, (64, exact.model.size)), rng, 1)
+    with np.errstate(all="ignore"):
+        assert warm.run()
+        warm.refine()
+    target, points = warm.target, warm.phase.points
+    assert target.whitening.layers[2].centring.any()
+    np.testing.assert_allclose(target.whitening.white(points), warm.phase.white, atol=1e-8)
+    sample = np.hstack([(each.points, each.scores) for each in warm.recent])
+    plain = exact.target(fit_whitening(exact.layout, *sample, is_linear=False))
+    before, after = (x.at(x.whitening.white(points)).force for x in (plain, target))
+    assert np.median(np.square(after).sum(axis=1)) < np.median(np.square(before).sum(axis=1)) / 3
 
 
 def test_wild_starts_are_drawn_in():

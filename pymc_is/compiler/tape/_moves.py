@@ -220,9 +220,9 @@ def operands(x: Node, op: str) -> list[Node]:
     """If `x` is the result of the elementwise `op`, however rearranged, return its operands."""
     if x.op == op:
         return [broadcast(arg, x.shape) for arg in x.args]
-    if x.op not in ("view", "take") or x.args[0].op != op:
+    is_moved = x.op in ("view", "take") and x.args[0].op in (op, "take")
+    if not (is_moved and (args := operands(x.args[0], op))):
         return []
-    args = operands(x.args[0], op)
     if x.op == "view" and x.size == x.args[0].size and x.attr[0] == contiguous(x.shape):
         return [reshape(arg, x.shape) for arg in args]
     index = x.args[1] if x.op == "take" else const(positions(x)[1])

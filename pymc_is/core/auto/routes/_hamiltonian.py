@@ -29,6 +29,8 @@ _FEWEST_STATES, _PILOT_STATES, _FEWEST_PATHS = 64, 4, 8
 _LEAST_STATES = 8
 #: The longest move, in quarter turns, and the most that its step is divided by.
 _LONGEST, _FINEST = 3, 4
+#: The most that the next longer trajectories are likely to divide the variance by.
+_MOST_GAIN = 4
 #: The multiples of a pilot's moves that may lie between two states, and of their length.
 _THINNINGS = (1, 1), (2, 1), (1, 3), (2, 3), (3, 3), (4, 3), (6, 3)
 #: A move takes a slow coordinate as far as this power of its length in unit ones. Ideally, 2.
@@ -84,6 +86,12 @@ def _locate(search: Search) -> tuple[()]:
             search.best.offer_chains(warm.states())
             _Runs(search, warm).until_sound()
     return ()
+
+
+def _may_beat(longer: ChainDesign, best: ChainDesign) -> bool:
+    """Say whether longer trajectories could save enough to be worth a pilot."""
+    hoped = longer._replace(kept=best.kept, paths=best.paths // _MOST_GAIN)
+    return best.paths > best.kept and hoped.work < best.work
 
 
 HAMILTONIAN = Route("Hamiltonian", _refusal, _evaluations, _locate)
@@ -154,9 +162,10 @@ class _Runs:
                 continue
             if is_measured and (best is None or sized.work < best.work):
                 best = sized
-            if best and (best.paths <= best.kept or (design.turns and best is not sized)):
-                return best
+            has_peaked = design.turns and best is not sized
             design = design.longer()
+            if best and (has_peaked or not _may_beat(design, best)):
+                return best
         return best
 
     def _finer(self, design: ChainDesign, factor: float) -> ChainDesign:
