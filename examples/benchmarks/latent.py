@@ -106,11 +106,8 @@ if __name__ == "__main__":
             seconds, evidence, size, beyond = in_new_process(ours, build, n)
             error = f"{evidence.se:.1g}" + " (flagged)" * (not evidence.reliable)
             # The second run finds its compiled code in the cache.
-            peer = (
-                f"{min(in_new_process(nuts, build, n) for _ in range(2)):.1f}"
-                if n == SIZES[0]
-                else ""
-            )
+            peers = [in_new_process(nuts, build, n) for _ in range(2) if n == SIZES[0]]
+            peer = f"{min(peers):.1f}" if peers else ""
             name = build.__name__.replace("_", " ").capitalize()
             cells = name, f"{n:,}", f"{seconds:.1f}", error, f"{size:.0f}", f"{beyond:.0f}", peer
             print("|", " | ".join(cells), "|", flush=True)

@@ -12,7 +12,8 @@ from pymc_is.core.estimators._annealed_bridge import ChainDesign, Spread, bridge
 from pymc_is.core.mcmc._hamiltonian import Schedule, WhitenedTarget, jittered, moved
 from pymc_is.core.mcmc._warm_up import WarmUp, scattered_starts
 from pymc_is.core.mixtures._transport import Composition
-from pymc_is.core.mixtures._whitening import Whitening, fit_whitening
+from pymc_is.core.mixtures._whitening import Whitening
+from pymc_is.core.mixtures._whitening_fit import fit_whitening
 from pymc_is.latent._dynamics import dynamics_of
 from pymc_is.model._compiled import compile_model
 from pymc_is.proposals._prior import prior_proposal

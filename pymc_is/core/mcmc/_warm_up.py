@@ -22,7 +22,8 @@ from pymc_is.core.mcmc._hamiltonian import (
     jittered,
 )
 from pymc_is.core.mixtures._transport import Composition
-from pymc_is.core.mixtures._whitening import Layout, Whitening, fit_whitening
+from pymc_is.core.mixtures._whitening import Layout, Whitening
+from pymc_is.core.mixtures._whitening_fit import fit_whitening
 
 #: The moves in a window, the windows that only scale each coordinate, and the most that follow.
 _MOVES, _SCALING_WINDOWS, _MOST_WINDOWS = 6, 4, 20
