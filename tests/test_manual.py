@@ -21,6 +21,9 @@ def scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+LONG_PAGES = "sequential", "multilevel", "cross-validation", "counts"
+
+
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
 @pytest.mark.slow
 def test_example(script, capsys):
@@ -35,7 +38,11 @@ def test_example(script, capsys):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if PART.search(page.read_text("utf-8"))],
+    [
+        pytest.param(page, marks=[pytest.mark.slow] if page.stem in LONG_PAGES else [])
+        for page in PAGES
+        if PART.search(page.read_text("utf-8"))
+    ],
     ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
 def test_a_page_shows_what_its_code_prints(page):

@@ -42,6 +42,7 @@ def runs(seeds, stages=0):
 
 
 @pytest.mark.parametrize("stages", [0, 3])
+@pytest.mark.slow
 def test_the_mass_in_a_tail_that_the_proposal_lacks_is_measured(stages):
     found = list(runs(40, stages))
     estimates = [run.ratio.estimate for run in found]

@@ -83,6 +83,7 @@ def test_underflow_that_pymc_shares_is_flagged_and_a_true_bound_is_not():
     assert_close(bounded, np.log(0.5), 0.02)
 
 
+@pytest.mark.slow
 def test_fault_of_the_compiler_leads_to_pytensor_and_a_warning(monkeypatch):
     def wrong(x):  # right in the prior, and wrong in the posterior
         return tape.switch(tape.apply("gt", x, 4), 4.0, tape.apply("abs", x))

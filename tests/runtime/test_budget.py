@@ -178,6 +178,7 @@ def test_the_clock_binds_the_drawing_of_latent_values(monkeypatch):
     assert_close(pmis.log_evidence(fit), exact, slack=0.001)
 
 
+@pytest.mark.slow
 def test_a_programming_error_is_not_taken_for_an_unknown_prior_mass(monkeypatch):
     def broken(*args):
         raise ValueError("shapes do not match")

@@ -116,6 +116,7 @@ def test_an_infinity_from_rounding_where_the_data_leave_no_mass_counts_as_zero()
 
 
 @pytest.mark.parametrize("sampler", [pmis.sample_importance, pmis.sample_smc, pmis.sample])
+@pytest.mark.slow
 def test_infinite_and_impossible_targets(sampler):
     with pytest.raises(ValueError, match=r"'odd' is \+inf"):
         sampler(model=with_potential(np.inf), **QUIET)

@@ -141,6 +141,7 @@ def test_a_wrong_way_back_from_the_smaller_models_is_caught(monkeypatch):
 
 
 @pytest.mark.parametrize("has_scale", [False, True])
+@pytest.mark.slow
 def test_a_filter_has_its_own_particles_for_each_value(has_scale):
     y, steps = Y[:6].cumsum(), np.minimum.outer(np.arange(6), np.arange(6)) + 2
     priors = {"fine": pm.Bernoulli.dist(0.4)}

@@ -69,6 +69,7 @@ pmis.sample_smc(300, checkpoint=sys.argv[1], model=model, random_seed=20, cores=
 """
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(tmp_path, monkeypatch):
     path, names = tmp_path / "run.checkpoint", {}
     killed = subprocess.run([sys.executable, "-c", SHARP + KILLED, path], capture_output=True)

@@ -127,6 +127,7 @@ def test_two_scales_with_a_proposal_that_takes_them():
     assert_close(pmis.expectation(fit, "q"), exact[1], 0.05)
 
 
+@pytest.mark.slow
 def test_epidemic_against_the_forward_algorithm():
     fit, (log_evidence, contact) = run(epidemic.epidemic(), **ROUGH), epidemic.exact()
     assert_close(pmis.log_evidence(fit), log_evidence, 0.05)
@@ -134,6 +135,7 @@ def test_epidemic_against_the_forward_algorithm():
     assert (fit.posterior["new"] >= fit.observed_data["reports"]).all()
 
 
+@pytest.mark.slow
 def test_a_transition_that_can_only_be_simulated():
     def move(level, rng, size):
         return level + 0.3 * rng.standard_normal(size)
